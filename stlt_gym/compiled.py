@@ -1,0 +1,144 @@
+"""How kernels are compiled, cached and spread over the cores."""
+
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import cgutils, event
+from numba.extending import intrinsic, is_jitted
+from numba.np.arrayobj import make_array, populate_array
+
+Array = np.ndarray[Any, Any]
+Record = Any  # one row of a structured array, which kernels pass by reference
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing, so that it need not count references."""
+    return _compile(function, _nrt=False)
+
+
+def inline_kernel(function: Function) -> Function:
+    """A kernel so small that calling it would cost more than its body."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    dispatcher = numba.njit(
+        cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+    )(function)
+    if is_jitted(dispatcher):
+        # numba would keep a cached kernel after an upgrade changed one that it calls.
+        dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
+        # It would also compile a kernel anew for each constant that is passed to it.
+        resolve = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda types, named: resolve(
+            tuple(map(numba.types.unliteral, types)), named
+        )
+    return dispatcher
+
+
+@functools.cache
+def _source_stamp(module: str) -> bytes:
+    """A digest of a module and of every module whose kernels it imports."""
+    names = vars(sys.modules[module])
+    digest = hashlib.sha256(Path(names["__file__"]).read_bytes())
+    callees = {value.py_func.__module__ for value in names.values() if is_jitted(value)}
+    for callee in sorted(callees - {module}):
+        digest.update(_source_stamp(callee))
+    return digest.digest()
+
+
+def scratch(size: int, dtype: type = np.float64) -> Callable[[], Array]:
+    """A function that gives a kernel an uninitialised array on its own stack."""
+    if numba.config.DISABLE_JIT:
+        return lambda: np.empty(size, dtype)
+    array_type = numba.types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C")
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        width = context.get_constant(numba.types.intp, np.dtype(dtype).itemsize)
+        length = context.get_constant(numba.types.intp, size)
+        data = cgutils.alloca_once(builder, context.get_data_type(array_type.dtype), size=size)
+        array = make_array(array_type)(context, builder)
+        populate_array(array, data, [length], [width], width, meminfo=None)
+        return array._getvalue()
+
+    @intrinsic
+    def allocate(_context: Any) -> Any:
+        return array_type(), generate
+
+    return allocate
+
+
+@intrinsic
+def _copy_memory(_context: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        origin, destination = (make_array(source)(context, builder, array) for array in arguments)
+        cgutils.raw_memcpy(builder, destination.data, origin.data, origin.nitems, origin.itemsize)
+
+    return (numba.types.void(source, target), generate) if source == target and source.layout == "C" else None
+
+
+# In a kernel: copy one contiguous array over another that is at least as large. Slice assignment
+# would need a temporary.
+copy_into: Callable[[Array, Array], None] = (
+    (lambda source, target: np.copyto(target[: len(source)], source))
+    if numba.config.DISABLE_JIT
+    else _copy_memory
+)
+
+
+def record(**fields: Any) -> np.dtype[Any]:
+    """A structured dtype. Give each field a type, or a (type, shape) pair."""
+    return np.dtype(list(fields.items()), align=True)
+
+
+def cores() -> int:
+    """How many threads kernels may use. NUMBA_NUM_THREADS lowers it."""
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Plain threads, one pool for each process: numba's own pool aborts after a fork.
+    return ThreadPoolExecutor(cores(), thread_name_prefix=f"stlt-gym-{process}")
+
+
+def run_split(function: Callable[..., Any], count: int, grain: int, *arguments: Any) -> None:
+    """Call `function(begin, end, *arguments)` over range(count), at least `grain` to a core."""
+    parts = min(cores(), count // grain)
+    if parts < 2:
+        function(0, count, *arguments)
+        return
+    edges = [count * part // parts for part in range(parts + 1)]
+    pool = _pool(os.getpid())
+    others = [pool.submit(function, *edges[i : i + 2], *arguments) for i in range(1, parts)]
+    try:
+        function(0, edges[1], *arguments)
+    finally:
+        for other in others:
+            other.result()
+
+
+class _CompilingNotice(event.Listener):
+    """Explains the long pause, once, when kernels are not in numba's disk cache."""
+
+    shown = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("stlt_"):
+            self.shown = True
+            print("stlt-gym: compiling kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to add: the pause is over."""
+
+
+event.register("numba:compile", _CompilingNotice())

@@ -1,0 +1,62 @@
+"""The errors raised for users' mistakes, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StltError(ValueError):
+    """Bad input, or a request that cannot be met. The message names the place and the fix."""
+
+
+class FormulaError(StltError):
+    """A formula or an expression cannot be read or evaluated."""
+
+
+class MissionError(StltError):
+    """A mission is malformed, or beyond a limit."""
+
+
+class TraceError(StltError):
+    """Signals or a recorded trace cannot be judged."""
+
+
+class PlanError(StltError):
+    """A controller cannot fly the mission from this start.
+
+    `impossible` is true when no controller could, and false when this one found no way.
+    """
+
+    def __init__(self, message: str, impossible: bool = False) -> None:
+        super().__init__(message)
+        self.impossible = impossible
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = {str(option).lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(map(str, list(names.values())[:30]))}." if names else "None is defined."
+
+
+def check_option(name: str, value: object, known: Iterable[object]) -> None:
+    """Refuse a value that is not one of an option's choices."""
+    choices = list(known)
+    if value not in choices:
+        raise StltError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
+
+
+def refuse_unknown(kind: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse the first of the given names that is not known."""
+    choices = list(known)
+    for name in given:
+        check_option(kind, name, choices)
+
+
+def missing_extra(extra: str, purpose: str) -> StltError:
+    """The error for an optional dependency that is not installed."""
+    return StltError(
+        f"{purpose} needs the {extra!r} extra. In the stlt-gym checkout, run: "
+        f'pip install -c constraints.txt ".[{extra}]"'
+    )

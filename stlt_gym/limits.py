@@ -1,0 +1,21 @@
+"""Sizes past which input is refused. docs/limits.md lists them for users."""
+
+MISSION_BYTES = 256_000
+MISSION_VALUES = 20_000  # counted after YAML aliases are expanded
+MISSION_DEPTH = 20
+TRACE_BYTES = 200_000_000
+TRACE_SAMPLES = 5_000_000  # after resampling
+FORMULA_LENGTH = 20_000
+FORMULA_DEPTH = 100
+FORMULA_NODES = 2048
+MONITOR_CELLS = 50_000_000  # one for each operator at each sample where it matters
+BRANCHES = 256
+EPISODE_STEPS = 100_000
+STATES = 32
+INPUTS = 16
+PREDICATES = 256
+INSTRUCTIONS = 4096
+VERTICES = 2048  # polygon corners and box sides, together
+GRID_STATES = 4
+GRID_CELLS = 20_000_000
+GRID_BYTES = 4_000_000_000

@@ -1,0 +1,1 @@
+"""Formulas, their rewrites and their monitors. Knows no dynamics."""

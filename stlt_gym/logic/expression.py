@@ -1,0 +1,137 @@
+"""Arithmetic over named signals: the predicates' functions and users' ODEs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+def _divide(top: Any, bottom: Any) -> Any:
+    # NaN rather than infinity, so that a division by zero is always reported.
+    return np.where(bottom == 0, np.nan, np.divide(top, bottom))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return np.where((base == 0) & (exponent < 0), np.nan, np.power(base, exponent))
+
+
+BINARY: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": _divide,
+    "^": _power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "atan2": np.arctan2,
+}
+UNARY: dict[str, Any] = {
+    "neg": np.negative,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "tanh": np.tanh,
+    "sign": np.sign,
+}
+OPERATIONS = BINARY | UNARY
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "^": 4}
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+    def __str__(self) -> str:
+        return format_number(self.value)
+
+
+@dataclass(frozen=True)
+class Signal:
+    name: str
+    position: int = field(default=0, compare=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Call:
+    operation: str
+    arguments: tuple[Expression, ...]
+
+    def __str__(self) -> str:
+        binding = _BINDING.get(self.operation)
+        if binding is None:
+            return f"{self.operation}({', '.join(map(str, self.arguments))})"
+        if self.operation == "neg":
+            return "-" + _bracket(self.arguments[0], binding + 1)
+        left, right = self.arguments
+        if self.operation == "^":
+            return f"{_bracket(left, binding + 1)}^{_bracket(right, binding)}"
+        return f"{_bracket(left, binding)} {self.operation} {_bracket(right, binding + 1)}"
+
+
+Expression = Number | Signal | Call
+
+
+def format_number(value: float) -> str:
+    """The shortest text that reads back as the same number."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def _bracket(expression: Expression, binding: int) -> str:
+    text = str(expression)
+    own = _BINDING.get(expression.operation, 5) if isinstance(expression, Call) else 5
+    if isinstance(expression, Number) and text.startswith("-"):
+        own = _BINDING["neg"]
+    return f"({text})" if own < binding else text
+
+
+def signals_in(expression: Expression) -> Iterator[Signal]:
+    """Every mention of a signal, left to right."""
+    if isinstance(expression, Signal):
+        yield expression
+    elif isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from signals_in(argument)
+
+
+def evaluate(expression: Expression, signals: Mapping[str, Any]) -> Any:
+    """The value on numbers or on whole arrays; NaN where it is undefined."""
+
+    def value(part: Expression) -> Any:
+        if isinstance(part, Number):
+            return np.float64(part.value)
+        if isinstance(part, Signal):
+            return signals[part.name]
+        return OPERATIONS[part.operation](*map(value, part.arguments))
+
+    with np.errstate(all="ignore"):
+        return value(expression)
+
+
+def is_affine(expression: Expression, names: frozenset[str]) -> bool:
+    """Whether the expression, as written, is affine in these signals."""
+
+    def mentions(part: Expression) -> bool:
+        return any(signal.name in names for signal in signals_in(part))
+
+    if not isinstance(expression, Call) or not mentions(expression):
+        return True
+    arguments = expression.arguments
+    allowed = (
+        expression.operation in ("+", "-", "neg")
+        or (expression.operation == "*" and not all(map(mentions, arguments)))
+        or (expression.operation == "/" and not mentions(arguments[1]))
+    )
+    return allowed and all(is_affine(argument, names) for argument in arguments)

@@ -1,0 +1,218 @@
+"""Text to formulas and expressions. Nothing is ever evaluated as Python."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import lark
+
+from .. import limits
+from ..errors import FormulaError, suggest
+from . import formula as stl
+from .expression import OPERATIONS, UNARY, Call, Expression, Number, Signal, evaluate
+
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+_SPELLINGS = {"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*", "·": "*", "**": "^"}
+_FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"] + ["pow", "hypot"]
+_KEYWORDS = {"and", "or", "not", "implies", "until", "eventually", "always", "true", "false"}
+
+
+def parse(text: str) -> stl.Formula:
+    """Read an STL formula. A FormulaError points at the column of a mistake."""
+    return _read(text, _as_formula)
+
+
+def parse_expression(text: str) -> Expression:
+    """Read arithmetic."""
+    return _read(text, _as_expression)
+
+
+def as_formula(formula: str | stl.Formula) -> stl.Formula:
+    """Accept text or a formula built in Python, under the same limits."""
+    if not isinstance(formula, stl.Formula):
+        return parse(formula)
+    try:
+        return parse(str(formula))
+    except RecursionError:
+        raise FormulaError(f"The formula nests deeper than {limits.FORMULA_DEPTH}.") from None
+
+
+def is_free_name(name: str) -> bool:
+    """Whether a formula can refer to something by this name."""
+    reserved = name in ("F", "G", "U") or name in _CONSTANTS or name.lower() in _KEYWORDS
+    return re.fullmatch(r"[^\W\d]\w*", name) is not None and not reserved
+
+
+def error_at(text: str, position: int, problem: str) -> FormulaError:
+    """An error that shows the text with a caret under the position."""
+    begin = max(position - 50, 0)
+    excerpt = "".join(c if c.isprintable() else " " for c in text[begin : position + 40])
+    caret = " " * (position - begin) + "^"
+    return FormulaError(f"At column {position + 1}: {problem}\n  {excerpt}\n  {caret}")
+
+
+class _Item(NamedTuple):
+    node: Any
+    position: int
+    depth: int = 1
+
+
+class _Mistake(Exception):
+    """Carries a position and a problem out of the parser."""
+
+
+def _read(text: str, convert: Callable[[_Item], Any]) -> Any:
+    if not isinstance(text, str):
+        raise FormulaError(f"Expected text or a Formula, not {type(text).__name__}.")
+    if len(text) > limits.FORMULA_LENGTH:
+        raise FormulaError(f"The formula is longer than {limits.FORMULA_LENGTH:,} characters.")
+    try:
+        item: Any = _parser().parse(text)
+        return convert(item)
+    except _Mistake as mistake:
+        raise error_at(text, *mistake.args) from None
+    except lark.UnexpectedInput as unexpected:
+        raise error_at(text, *_explain(text, unexpected)) from None
+
+
+def _explain(text: str, unexpected: lark.UnexpectedInput) -> tuple[int, str]:
+    token = getattr(unexpected, "token", None)
+    if token is not None and token.type == "$END":
+        unclosed = text.count("(") > text.count(")")
+        fix = "Close the bracket." if unclosed else "An operand or a ']' is missing."
+        return len(text.rstrip()), f"The text ends too early. {fix}"
+    position = unexpected.pos_in_stream or 0
+    found = text[position] if token is None else str(token)
+    fix = "Write, for example, F[0,5](a & x > 1) | G[0,5] !b."
+    if found == "=":
+        fix = "Compare with ==, <= or >=."
+    elif found == "[" and (word := re.search(r"(\w+)\s*$", text[:position][-50:])):
+        operators = ["F", "G", "U", "eventually", "always", "until"]
+        fix = f"{word[1]!r} takes no window. {suggest(word[1], operators)}"
+    return position, f"Unexpected {found[:30]!r}. {fix}"
+
+
+def _as_formula(item: _Item) -> stl.Formula:
+    if isinstance(item.node, Signal):
+        return stl.Name(item.node.name, item.position)
+    if not isinstance(item.node, stl.Formula):
+        raise _Mistake(item.position, "This is a number, not a condition. Compare it: x > 0.")
+    return item.node
+
+
+def _as_expression(item: _Item) -> Expression:
+    if isinstance(item.node, stl.Formula):
+        raise _Mistake(item.position, "This is a condition, but a number is needed here.")
+    return item.node
+
+
+def _nest(node: Any, *items: _Item) -> _Item:
+    depth = 1 + max(item.depth for item in items)
+    if depth > limits.FORMULA_DEPTH:
+        problem = f"This nests deeper than {limits.FORMULA_DEPTH} levels. Flatten it."
+        raise _Mistake(items[0].position, problem)
+    return _Item(node, items[0].position, depth)
+
+
+def _apply(operation: str, *items: _Item) -> _Item:
+    """A call, folded to a number where no signal is involved."""
+    call = Call(operation, tuple(map(_as_expression, items)))
+    if operation == "/" and call.arguments[1] == Number(0.0):
+        raise _Mistake(items[1].position, "Division by zero. Change the divisor.")
+    if not all(isinstance(argument, Number) for argument in call.arguments):
+        return _nest(call, *items)
+    value = float(evaluate(call, {}))
+    if math.isnan(value):
+        raise _Mistake(items[0].position, f"{call} is not a number. Check its arguments.")
+    return _Item(Number(value), items[0].position)
+
+
+@lark.v_args(inline=True)
+class _Builder(lark.Transformer[lark.Token, _Item]):
+    """One method for each rule of grammar.lark."""
+
+    def number(self, token: Any) -> _Item:
+        return _Item(Number(float(token)), token.start_pos)
+
+    def name(self, token: Any) -> _Item:
+        if token in _CONSTANTS:
+            return _Item(Number(_CONSTANTS[token]), token.start_pos)
+        return _Item(Signal(str(token), token.start_pos), token.start_pos)
+
+    def true(self, token: Any) -> _Item:
+        return _Item(stl.Constant(True), token.start_pos)
+
+    def false(self, token: Any) -> _Item:
+        return _Item(stl.Constant(False), token.start_pos)
+
+    def call(self, token: Any, *arguments: _Item) -> _Item:
+        name = str(token)
+        if name not in _FUNCTIONS:
+            known = [*_FUNCTIONS, "F", "G", "eventually", "always"]
+            raise _Mistake(token.start_pos, f"Unknown function {name!r}. {suggest(name, known)}")
+        if name in ("min", "max") and len(arguments) > 2:
+            return functools.reduce(functools.partial(_apply, name), arguments)
+        needed = 1 if name in UNARY else 2
+        if len(arguments) != needed:
+            raise _Mistake(token.start_pos, f"{name} takes {needed} argument(s).")
+        if name == "hypot":
+            squares = (_apply("^", side, _Item(Number(2.0), 0)) for side in arguments)
+            return _apply("sqrt", _apply("+", *squares))
+        return _apply("^" if name == "pow" else name, *arguments)
+
+    def negative(self, _sign: Any, item: _Item) -> _Item:
+        return _apply("neg", item)
+
+    def positive(self, _sign: Any, item: _Item) -> _Item:
+        return item._replace(node=_as_expression(item))
+
+    def arithmetic(self, left: _Item, token: Any, right: _Item) -> _Item:
+        return _apply(_SPELLINGS.get(token, str(token)), left, right)
+
+    def comparison(self, *chain: Any) -> _Item:
+        sides = [_as_expression(item) for item in chain[::2]]
+        links = (
+            stl.Comparison(sides[index], _SPELLINGS.get(token, str(token)), sides[index + 1])
+            for index, token in enumerate(chain[1::2])
+        )
+        return _nest(stl.all_of(*links), *chain[::2])
+
+    def window(self, bracket: Any, *ends: _Item) -> stl.Window:
+        for end in ends:
+            if not isinstance(end.node, Number):
+                raise _Mistake(end.position, "A window's ends must be numbers, in seconds.")
+        try:
+            return stl.Window(*(end.node.value for end in ends))
+        except FormulaError as error:
+            raise _Mistake(bracket.start_pos, str(error)) from None
+
+    def not_(self, item: _Item) -> _Item:
+        return _nest(stl.Not(_as_formula(item)), item)
+
+    def eventually(self, window: stl.Window | None, item: _Item) -> _Item:
+        return _nest(stl.Eventually(window or stl.Window(), _as_formula(item)), item)
+
+    def always(self, window: stl.Window | None, item: _Item) -> _Item:
+        return _nest(stl.Always(window or stl.Window(), _as_formula(item)), item)
+
+    def until_(self, left: _Item, window: stl.Window | None, right: _Item) -> _Item:
+        until = stl.Until(window or stl.Window(), _as_formula(left), _as_formula(right))
+        return _nest(until, left, right)
+
+    def conjunction(self, *items: _Item) -> _Item:
+        return _nest(stl.all_of(*map(_as_formula, items)), *items)
+
+    def disjunction(self, *items: _Item) -> _Item:
+        return _nest(stl.any_of(*map(_as_formula, items)), *items)
+
+    def implies(self, left: _Item, right: _Item) -> _Item:
+        return _nest(stl.Implies(_as_formula(left), _as_formula(right)), left, right)
+
+
+@functools.cache
+def _parser() -> lark.Lark:
+    grammar = files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")
+    return lark.Lark(grammar, parser="lalr", lexer="basic", transformer=_Builder())
