@@ -1,0 +1,1 @@
+"""The bundled missions: one YAML file each."""

@@ -1,0 +1,167 @@
+"""A mission as a Gymnasium environment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from ..compiled import Array
+from ..errors import StltError, check_option
+from ..logic.program import FALSE, TRUE, VERDICTS
+from ..mission import Mission, MissionSource
+from ..render.scene import Overlay, Scene, make_scene
+from .episodes import DEFAULT_MISSION, Episodes
+from .kernels import run_episodes
+from .rewards import Objective
+
+if TYPE_CHECKING:
+    from ..render.view import View
+
+_ONLY = np.zeros(1, np.int64)
+
+
+def write_action(action: Any, into: Array) -> None:
+    """Copy an action into a buffer whose last axis is the inputs, refusing any other size."""
+    try:
+        if (action.size if type(action) is np.ndarray else np.size(action)) == into.size:
+            into[...] = action
+            return
+    except (TypeError, ValueError):
+        pass
+    shape = into.shape[1:] if len(into) == 1 else into.shape
+    raise StltError(f"Expected an action of shape {shape}, not {action!r}.")
+
+
+class MissionEnv(gym.Env[Array, Array]):
+    """Reward, termination and progress come from monitoring the mission's formula.
+
+    Args:
+        mission: A path, a bundled mission's name, a dict or a `Mission`.
+        reward: "shaped", "sparse" or "robustness".
+        semantics: "exact" for STL's verdict, "paper" for that of the paper's tree.
+        end_when_lost: End an episode as soon as a deadline is provably out of reach.
+        objective: "effort", "time", or a function of (state, inputs) that returns a cost.
+        objective_weight: What a cost of 1 at every step of the horizon takes off the return.
+        render_mode: "human", "rgb_array" or None.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}
+
+    def __init__(
+        self,
+        mission: MissionSource = DEFAULT_MISSION,
+        *,
+        reward: str = "shaped",
+        semantics: str = "exact",
+        end_when_lost: bool = True,
+        objective: Objective = None,
+        objective_weight: float = 1.0,
+        render_mode: str | None = None,
+        **unknown: Any,
+    ) -> None:
+        check_option("render_mode", render_mode, [None, *self.metadata["render_modes"]])
+        self.episodes = Episodes(
+            1, mission, reward, semantics, end_when_lost, objective, objective_weight, **unknown
+        )
+        self.mission: Mission = self.episodes.mission
+        self.action_space = self.episodes.action_space
+        self.observation_space = self.episodes.observation_space
+        self.render_mode = render_mode
+        self.metadata = self.metadata | {"render_fps": max(round(1 / self.mission.dt), 1)}
+        self.overlay: Callable[[], Overlay] | None = None  # a controller's additions to pictures
+        self.running = False
+        self._step = 0
+        self._view: View | None = None
+
+    @property
+    def state(self) -> Array:
+        """The state. Setting it in mid-episode pushes the system there."""
+        return self.episodes.states[0].copy()
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.episodes.push(0, state)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode. `options={"state": [...]}` sets the start."""
+        start = self.episodes.start_from(options)
+        super().reset(seed=seed)
+        self.episodes.reset(_ONLY, [self.np_random], start)
+        self.running, self._step = True, 0
+        if self.render_mode == "human":
+            self.render()
+        verdict = VERDICTS[self.episodes.records["verdict"][0]]
+        info = {"state": self.state, "time": 0.0, "verdict": verdict, "cost": 0.0}
+        return self.episodes.observations[0].copy(), info
+
+    def require_running(self) -> None:
+        if not self.running:
+            raise gym.error.ResetNeeded("No episode is running. Call reset() first.")
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Hold the action, clipped to [-1, 1], for one step."""
+        episodes = self.episodes
+        if not self.running:
+            self.require_running()
+        write_action(action, episodes.actions)
+        verdict, reward = run_episodes(0, 1, *episodes.arguments)
+        if verdict > TRUE:
+            raise episodes.fault(0)
+        self._step += 1
+        info: dict[str, Any] = {
+            "state": episodes.states[0].copy(),
+            "time": self._step * self.mission.dt,
+            "verdict": VERDICTS[verdict],
+            "cost": 1.0 if verdict == FALSE else 0.0,
+        }
+        if verdict:
+            self.running = False
+            episodes.close(_ONLY)
+            record = episodes.records[0]
+            reward = float(record["reward"])
+            info["is_success"] = verdict == TRUE
+            info["robustness"] = float(record["robustness"])
+            info["reason"] = episodes.reasons(_ONLY)[0]
+        if episodes.own_objective is not None:
+            reward -= episodes.own_cost(0)
+        if self.render_mode == "human":
+            self.render()
+        return episodes.observations[0].copy(), reward, not self.running, False, info
+
+    def scene(self) -> Scene:
+        """What a picture of this moment shows."""
+        return scene_of(self.episodes, 0, self.overlay() if self.overlay else Overlay())
+
+    def render(self) -> Any:
+        """Draw the episode: to a window, or as an array of shape (height, width, 3)."""
+        if self.render_mode is None:
+            gym.logger.warn('Nothing was drawn. Pass render_mode="rgb_array" or "human" to make().')
+            return None
+        if self._view is None:
+            from ..render.view import View
+
+            self._view = View(self.mission, self.episodes.program)
+        if self.render_mode == "human":
+            return self._view.show(self.scene())
+        return self._view.picture(self.scene())
+
+    def close(self) -> None:
+        if self._view is not None:
+            self._view.close()
+            self._view = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_view": None}
+
+
+def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:
+    """What a picture of one episode shows."""
+    verdict = int(episodes.records["verdict"][index])
+    reason = episodes.reasons(np.array([index]))[0] if verdict else ""
+    trail, action = episodes.trail(index), episodes.actions[index]
+    return make_scene(episodes.program, episodes.cells[index], trail, action, verdict, reason, overlay)

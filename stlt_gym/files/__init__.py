@@ -1,0 +1,1 @@
+"""Readers of users' files: mission files and recorded traces."""

@@ -1,0 +1,1 @@
+"""Reachability: outer bounds, the grid solver and its cache."""

@@ -1,0 +1,232 @@
+"""Reachable sets, time-to-reach fields and feedback tables, on a grid.
+
+A set is an array of values at the grid's points, and holds the points where they are 0 or more.
+"""
+
+import functools
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from .. import limits
+from ..compiled import Array, run_split
+from ..errors import MissionError
+from ..logic.formula import Formula
+from ..mission import Mission
+from ..systems.world import rates_on
+from .cache import cached
+from .grid import grid_for
+from .sweep import SUCCESSOR, best_successors, find_successors
+
+_CELLS_PER_STEP = 2.0  # longer steps blur less, but switch inputs more coarsely
+_GRAIN = 4096
+_LARGE = 1e6  # stands for infinity, which would not interpolate
+_SETTLED = 1e-4  # a change this small, against the values' range, ends an iteration
+_PATIENCE = 1.0  # seconds before a progress bar appears
+_STRAY_COST = 30.0  # of a second outside the allowed set, against 1 for one outside the target
+
+
+class Solver:
+    """Hamilton-Jacobi reachability for one mission's system."""
+
+    def __init__(self, mission: Mission, points: Mapping[str, int] | None = None) -> None:
+        self.mission, self.grid = mission, grid_for(mission, points)
+        self.controls = _controls(mission)
+        self._check_memory(slices=16)
+        self.step = self._choose_step()
+        self._started = time.monotonic()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_successors"}
+
+    def values_of(self, formula: Formula) -> Array:
+        """The set of states in which a formula with no temporal operator holds."""
+        return as_values(self.mission.depth(formula, self.grid.points))
+
+    def maximal(self, target: Array, low: float, high: float, within: Array | None = None) -> Array:
+        """R^M: some input reaches the target at some time in [low, high], staying `within`."""
+        ceiling = np.float32(_LARGE) if within is None else within
+
+        def solve() -> Array:
+            start = np.minimum(target, ceiling)
+            tube = self._after(start, high - low, lambda v: np.minimum(np.maximum(v, start), ceiling))
+            return self._after(tube, low, lambda v: np.minimum(v, ceiling))
+
+        return self._cached(solve, "maximal", target, low, high, within)
+
+    def minimal(self, target: Array, low: float, high: float) -> Array:
+        """R^m: every input reaches the target at some time in [low, high]."""
+
+        def solve() -> Array:
+            escapes = self._after(-target, high - low, lambda values: np.minimum(values, -target))
+            return -self._after(escapes, low, lambda values: values)
+
+        return self._cached(solve, "minimal", target, low, high)
+
+    def value_function(self, target: Array, duration: float) -> Array:
+        """Row k is the most that the target's value can be after exactly k steps.
+
+        The rows stop early once they no longer change.
+        """
+        steps = math.ceil(duration / self.step)
+        self._check_memory(slices=2 * steps)
+        rows = self._iterate(target, steps, lambda values: values)
+        return self._cached(lambda: np.array([target, *rows]), "value", target, steps)
+
+    def time_to_reach(self, target: Array, duration: float, within: Array | None = None) -> Array:
+        """The least time to the target while staying `within`; inf if over `duration`."""
+        ceiling = np.float32(_LARGE) if within is None else within
+
+        def solve() -> Array:
+            before = start = np.minimum(target, ceiling)
+            times = np.where(start >= 0, 0, np.inf).astype(np.float32)
+            steps = math.ceil(duration / self.step)
+            tubes = self._iterate(start, steps, lambda v: np.minimum(np.maximum(v, start), ceiling))
+            for index, tube in enumerate(tubes):
+                new = (tube >= 0) & (before < 0)
+                times[new] = self.step * (index + before[new] / (before[new] - tube[new]))
+                before = tube
+            return np.where(times <= duration, times, np.float32(np.inf))
+
+        return self._cached(solve, "time", target, duration, within)
+
+    def feedback(self, target: Array, within: Array, stay: bool = True, care: float = 1.0) -> Array:
+        """A law that reaches the target soon and, with `stay`, remains deep in it.
+
+        Row 0 is the cost to go, which is about the time to the target. The other rows are the
+        inputs. `care` is the berth it gives the edge of `within`, in cells.
+        """
+
+        def solve() -> Array:
+            # Levels are relative to the best that both sets allow together, so that a target
+            # thinner than a cell still attracts.
+            depth = np.minimum(target, within)
+            peak = max(float(depth.max()), 1e-6)
+            cost = np.where(depth >= min(0.0, depth.max()), 0.5 * (1 - depth / peak).clip(0, 1), 1.0)
+            berth = max(min(care * self._cell_change(within), peak / 2), 1e-6)
+            cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
+            price = as_values(self.step * cost)
+            arrived = np.zeros(len(depth), bool) if stay else depth >= min(peak / 2, depth.max())
+            reach = np.abs(self.mission.inputs).max(axis=1)
+            prices = 0.02 * self.step * ((self.controls / reach) ** 2).mean(axis=1)
+            horizon = min(max(self.mission.horizon, 20 * self.step), 400 * self.step)
+            discount = np.float32(math.exp(-self.step / horizon))
+            choices = np.zeros(self.grid.size, np.uint8)
+            values = -price
+            for values in self._iterate(  # noqa: B007
+                -price,
+                math.ceil(horizon / self.step),
+                lambda future: np.where(arrived, np.float32(0), discount * future - price),
+                (prices, _STRAY_COST * horizon / 10, choices),
+            ):
+                pass
+            return np.vstack([-values, self.controls[choices].T]).astype(np.float32)
+
+        return self._cached(solve, "feedback", target, within, stay, care, self.mission.horizon)
+
+    def _cell_change(self, values: Array) -> float:
+        """How much the values change over one cell, near the set's edge."""
+        shaped = values.reshape(self.grid.shape)
+        jumps = [np.abs(np.diff(shaped, axis=a))[np.diff(shaped >= 0, axis=a)] for a in range(shaped.ndim)]
+        return max((float(jump.mean()) for jump in jumps if len(jump)), default=0.0)
+
+    def _after(self, values: Array, duration: float, limit: Callable[[Array], Array]) -> Array:
+        """The values after a time that need not be a whole number of steps."""
+        steps = min(duration, self.mission.horizon + 1e3) / self.step
+        for index, following in enumerate(self._iterate(values, math.ceil(steps), limit)):
+            values = values + np.float32(min(steps - index, 1.0)) * (following - values)
+        return values
+
+    def _iterate(
+        self,
+        values: Array,
+        steps: int,
+        limit: Callable[[Array], Array],
+        pricing: tuple[Array, float, Array] | None = None,
+    ) -> Iterator[Array]:
+        """Step backwards in time, applying `limit` after each step, until nothing changes."""
+        free = np.zeros(len(self.controls)), 0.0, np.empty(self.grid.size, np.uint8)
+        prices, leaving, choices = pricing or free
+        tolerance = _SETTLED * min(float(np.ptp(values)), 10.0)
+        for _ in _with_progress(steps, self._started):
+            best = np.empty_like(values)
+            tables = self.grid.records, self._successors, values, as_values(prices)
+            run_split(best_successors, self.grid.size, _GRAIN, *tables, leaving, best, choices)
+            before, values = values, limit(best)
+            yield values
+            if np.abs(values - before).max() <= tolerance:
+                return
+
+    @functools.cached_property
+    def _successors(self) -> Array:
+        successors = np.empty((self.grid.size, len(self.controls)), SUCCESSOR)
+        tables = self.mission.worlds, self.grid.records, self.grid.points, self.controls
+        run_split(find_successors, self.grid.size, _GRAIN, *tables, self.step, successors)
+        return successors
+
+    def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
+        dynamics = self.mission.dynamics
+        system = dynamics.kind, dynamics.inputs, [(s, str(r)) for s, r in dynamics.rates.items()]
+        method = self.grid.records["periodic"], self.grid.spans, self.grid.shape, self.controls, self.step
+        substep = float(self.mission.worlds["substep"][0])
+        self._started = time.monotonic()
+        return cached([system, *method, substep, *question], self.grid.size, solve)
+
+    def _choose_step(self) -> float:
+        rng = np.random.default_rng(0)
+        probes = rng.uniform(*self.grid.spans.T, (512, len(self.grid.shape)))
+        inputs = self.controls[np.arange(len(probes)) % len(self.controls)]
+        rates = np.nan_to_num(np.abs(rates_on(self.mission.dynamics, probes, inputs)))
+        cells_per_second = (np.quantile(rates, 0.9, axis=0) / self.grid.spacing).max()
+        return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
+
+    def _check_memory(self, slices: int) -> None:
+        each = len(self.controls) * SUCCESSOR.itemsize + 8 * len(self.grid.shape) + 4 * slices
+        if self.grid.size * each > limits.GRID_BYTES:
+            raise MissionError(
+                f"Solving on {' x '.join(map(str, self.grid.shape))} points would take "
+                f"{self.grid.size * each / 1e9:.1f} GB; the limit is {limits.GRID_BYTES / 1e9:g} GB. "
+                "Lower the numbers under `grid`, or shorten the windows."
+            )
+
+
+def as_values(values: Array) -> Array:
+    """Finite float32. Where a predicate is undefined, it does not hold."""
+    return np.nan_to_num(values, nan=-_LARGE).clip(-_LARGE, _LARGE).astype(np.float32)
+
+
+def _controls(mission: Mission) -> Array:
+    """The inputs to try: the box's corners and the rest between them, gentlest first."""
+    count = len(mission.inputs)
+    levels = []
+    for low, high in mission.inputs:
+        middle = 0.0 if low < 0 < high else (low + high) / 2
+        fine = count == 1 or (count == 2 and bool(mission.dynamics.not_affine()))
+        levels.append([low, middle, high] + [(low + middle) / 2, (high + middle) / 2] * fine)
+    if count <= 4:
+        controls = np.array(list(itertools.product(*levels)))
+    else:
+        picks = np.random.default_rng(0).integers(0, 3, (80, count))
+        controls = np.array(levels)[np.arange(count), np.vstack([np.ones(count, int), picks])]
+    return controls[np.argsort(np.abs(controls).sum(axis=1), kind="stable")]
+
+
+def _with_progress(steps: int, started: float) -> Iterator[int]:
+    """range(steps), with a bar on standard error once the solve has gone on for a while."""
+    for step in range(steps):
+        if time.monotonic() - started > _PATIENCE:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            with Progress(console=Console(stderr=True), transient=True) as progress:
+                task = progress.add_task("Solving reachability", total=steps, completed=step)
+                if not progress.console.is_terminal:
+                    progress.console.print("stlt-gym: solving reachability on a grid.")
+                for later in range(step, steps):
+                    yield later
+                    progress.advance(task)
+            return
+        yield step

@@ -1,0 +1,66 @@
+"""The grid solver's kernels: one semi-Lagrangian step of the Hamilton-Jacobi equation.
+
+Where each input carries each grid point is worked out once. A step is then only interpolation,
+and it is stable however many cells it crosses.
+"""
+
+import math
+
+import numpy as np
+
+from .. import limits
+from ..compiled import Array, kernel, record
+from ..systems.motion import advance, new_vector
+from .grid import blend, locate, new_shares
+
+# `corner` is stored as its complement where the successor lies off the grid.
+SUCCESSOR = record(corner=np.int32, shares=(np.uint8, (limits.GRID_STATES,)))
+_WHOLE = 255
+
+
+@kernel
+def find_successors(
+    begin: int, end: int, worlds: Array, grids: Array, points: Array, controls: Array, step: float, successors: Array
+) -> None:
+    after, shares = new_vector(), new_shares()
+    for point in range(begin, end):
+        for control in range(len(controls)):
+            advance(worlds[0], points[point], controls[control], step, after)
+            corner, outside = locate(grids[0], after, shares)
+            successor = successors[point, control]
+            successor.corner = ~corner if outside else corner
+            for axis in range(limits.GRID_STATES):
+                successor.shares[axis] = int(shares[axis] * _WHOLE + 0.5)
+
+
+@kernel
+def best_successors(
+    begin: int,
+    end: int,
+    grids: Array,
+    successors: Array,
+    values: Array,
+    prices: Array,
+    leaving: float,
+    result: Array,
+    choices: Array,
+) -> None:
+    """For each point, the most that a control can reach, less its price, and which control.
+
+    Leaving the grid costs `leaving` on top. The first control wins a tie.
+    """
+    grid, shares = grids[0], new_shares()
+    for point in range(begin, end):
+        best, choice = np.float32(-math.inf), 0
+        row = successors[np.uint64(point)]
+        for control in range(len(row)):
+            successor, price = row[control], prices[control]
+            corner = np.int64(successor.corner)
+            if corner < 0:
+                corner, price = ~corner, price + np.float32(leaving)
+            for axis in range(limits.GRID_STATES):
+                shares[axis] = np.float32(successor.shares[axis]) * np.float32(1 / _WHOLE)
+            value = blend(grid, values, corner, shares) - price
+            choice = control if value > best else choice
+            best = max(best, value)
+        result[np.uint64(point)], choices[np.uint64(point)] = best, choice

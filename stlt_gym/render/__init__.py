@@ -1,0 +1,1 @@
+"""Pictures of rollouts and trees. Imported only when something is drawn."""

@@ -1,0 +1,1 @@
+"""Dynamics and regions, and the flat record through which kernels see them."""

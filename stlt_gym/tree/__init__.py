@@ -1,0 +1,1 @@
+"""The signal temporal logic tree (sTLT): structure, set nodes and time coding."""
