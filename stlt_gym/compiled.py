@@ -25,9 +25,23 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inline_kernel(function: Function) -> Function:
-    """A kernel so small that calling it would cost more than its body."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """An inner kernel so small that calling it would cost more than its body."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def spliced_kernel(function: Function) -> Function:
+    """An inner kernel that is compiled only as part of its caller.
+
+    numba compiles all that a kernel calls anew at each level, so a few lines around a large
+    kernel would otherwise take as long to compile as that kernel does.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, inline="always")
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
@@ -56,7 +70,7 @@ def _source_stamp(module: str) -> bytes:
     return digest.digest()
 
 
-def scratch(size: int, dtype: type = np.float64) -> Callable[[], Array]:
+def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
     """A function that gives a kernel an uninitialised array on its own stack."""
     if numba.config.DISABLE_JIT:
         return lambda: np.empty(size, dtype)

@@ -117,6 +117,24 @@ class Mission:
         """The one or two states that pictures show."""
         return [self.state_names.index(name) for name in meaning.plane_of(self.state_names)]
 
+    @functools.cached_property
+    def states_read(self) -> set[str]:
+        """The states that the formula depends on."""
+        read: set[str] = set()
+        for predicate in self.predicates[: self.watched]:
+            shape = self.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+            if isinstance(shape, stl.Formula):
+                read |= set(stl.signal_names(shape))
+            else:
+                read |= {self.state_names[axis] for axis in shape.axes}
+        return read
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether the formula and the bounds on angles leave all but x and y free."""
+        angles = [self.state_names.index(name) for name in self.dynamics.angles]
+        return self.states_read <= {"x", "y"} and bool((np.ptp(self.bounds[angles], axis=1) >= 6.28).all())
+
     def program(self, semantics: str = "exact", between_samples: bool = False) -> Program:
         """The formula laid out for the monitor."""
         check_option("semantics", semantics, SEMANTICS)
@@ -172,6 +190,10 @@ class Mission:
 
     def deepest(self, formula: stl.Formula) -> float:
         """About the most that `depth` reaches in the workspace; below 0 if the set seems empty."""
+        return float(self.depth(formula, self.deepest_point(formula)[None])[0])
+
+    def deepest_point(self, formula: stl.Formula) -> Array:
+        """Where that is: the best of the probes, refined by a random search."""
         rng, points = np.random.default_rng(0), self.probes
         low, high = self.probes.min(axis=0), self.probes.max(axis=0)
         for spread in 0.05 * 0.5 ** np.arange(12):
@@ -179,7 +201,7 @@ class Mission:
             best = points[np.argsort(depths)[-16:]]
             nudges = spread * (high - low) * rng.normal(size=(256, len(low)))
             points = np.vstack([best, np.clip(best.repeat(16, axis=0) + nudges, low, high)])
-        return float(depths.max())
+        return best[-1]
 
     def check_state(self, state: Any) -> Array:
         """A state that a user gave, as a list or by name, which must lie within the bounds."""

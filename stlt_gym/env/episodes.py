@@ -14,6 +14,7 @@ from ..logic.progress import feature_count
 from ..logic.verdict import new_cells, replay
 from ..mission import MissionSource, as_mission
 from ..reach.outer import no_outer_sets, outer_sets
+from ..systems.motion import inputs_of
 from ..systems.world import depths_at
 from . import kernels
 from .kernels import EPISODE, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP
@@ -143,15 +144,10 @@ class Episodes:
         """The states of an episode so far."""
         return self.trails[index, : self.records["step"][index] + 1]
 
-    def inputs(self, actions: Array) -> Array:
-        """Actions in the units of the mission's inputs."""
-        low, high = self.mission.inputs.T
-        return (high + low) / 2 + (high - low) / 2 * np.clip(actions, -1, 1)
-
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""
         assert self.own_objective is not None
-        cost = float(self.own_objective(self.states[index].copy(), self.inputs(self.actions[index])))
+        cost = float(self.own_objective(self.states[index].copy(), inputs_of(self.mission.worlds, self.actions[index])))
         if not np.isfinite(cost):
             raise StltError(f"The objective returned {cost} at state {self.states[index]}.")
         return float(self.settings["weight"][0]) * cost / self.mission.steps

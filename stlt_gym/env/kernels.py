@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, copy_into, inline_kernel, kernel, record, scratch
+from ..compiled import Array, Record, copy_into, record, scratch, inline_kernel, kernel, spliced_kernel
 from ..logic.blame import blame
 from ..logic.program import FALSE, OPEN
 from ..logic.progress import measure
@@ -95,7 +95,7 @@ def run_episodes(
     return (2 if last.fault else last.verdict), last.reward
 
 
-@inline_kernel
+@spliced_kernel
 def _move(world: Record, episode: Record, state: Array, action: Array, pushes: Array, after: Array) -> int:
     inputs = new_vector()
     episode.effort = 0.0
@@ -123,7 +123,7 @@ def _read_depths(world: Record, state: Array, depths: Array) -> int:
     return FINE
 
 
-@inline_kernel
+@spliced_kernel
 def _judge(
     world: Record, outer: Array, nodes: Array, cells: Array, episode: Record, state: Array, depths: Array
 ) -> None:

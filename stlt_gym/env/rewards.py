@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..compiled import Array, inline_kernel
+from ..compiled import Array, inline_kernel, kernel
 from ..logic.program import OPEN, TRUE
 
 REWARDS = ("shaped", "sparse", "robustness")
@@ -14,7 +14,7 @@ Objective = str | Callable[[Array, Array], float] | None
 _LARGEST_REWARD = 1e3  # robustness is infinite where a constant or an empty window decides
 
 
-@inline_kernel
+@kernel
 def mission_reward(kind: int, verdict: int, before: float, after: float, robustness: float) -> float:
     """The reward for one step, from the potentials before and after it.
 

@@ -72,8 +72,7 @@ class MissionEnv(gym.Env[Array, Array]):
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": max(round(1 / self.mission.dt), 1)}
         self.overlay: Callable[[], Overlay] | None = None  # a controller's additions to pictures
-        self.running = False
-        self._step = 0
+        self.running, self.steps_made, self.resets = False, 0, 0
         self._view: View | None = None
 
     @property
@@ -92,7 +91,7 @@ class MissionEnv(gym.Env[Array, Array]):
         start = self.episodes.start_from(options)
         super().reset(seed=seed)
         self.episodes.reset(_ONLY, [self.np_random], start)
-        self.running, self._step = True, 0
+        self.running, self.steps_made, self.resets = True, 0, self.resets + 1
         if self.render_mode == "human":
             self.render()
         verdict = VERDICTS[self.episodes.records["verdict"][0]]
@@ -112,10 +111,10 @@ class MissionEnv(gym.Env[Array, Array]):
         verdict, reward = run_episodes(0, 1, *episodes.arguments)
         if verdict > TRUE:
             raise episodes.fault(0)
-        self._step += 1
+        self.steps_made += 1
         info: dict[str, Any] = {
             "state": episodes.states[0].copy(),
-            "time": self._step * self.mission.dt,
+            "time": self.steps_made * self.mission.dt,
             "verdict": VERDICTS[verdict],
             "cost": 1.0 if verdict == FALSE else 0.0,
         }

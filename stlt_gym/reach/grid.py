@@ -9,7 +9,6 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, Record, inline_kernel, kernel, record, scratch
 from ..errors import MissionError
-from ..logic import formula as stl
 from ..mission import Mission
 from ..systems.motion import wrap
 
@@ -67,15 +66,9 @@ def grid_for(mission: Mission, points: Mapping[str, int] | None = None) -> Grid:
             f"{mission.name} has {len(names)} states, and set nodes need a grid, which takes "
             f"{limits.GRID_STATES} at most. The environment works; the controllers do not."
         )
-    read: set[str] = set()
-    for predicate in mission.predicates[: mission.watched]:
-        if isinstance(predicate, stl.Name):
-            read |= {names[axis] for axis in vars(mission.regions[predicate.name])["axes"]}
-        else:
-            read |= set(stl.signal_names(predicate))
     periodic = [name in mission.dynamics.angles for name in names]
     unread = 1.0 if len(names) < 3 else np.where(periodic, 0.55, 0.3)
-    weights = np.where([name in read for name in names], 1.0, unread)
+    weights = np.where([name in mission.states_read for name in names], 1.0, unread)
     if "x" in names and "y" in names:  # square cells
         lengths = np.ptp(mission.workspace[mission.plane], axis=1)
         weights[mission.plane] *= np.clip(lengths / np.sqrt(lengths.prod()), 0.25, 4)
@@ -107,7 +100,7 @@ def locate(grid: Record, state: Array, shares: Array) -> tuple[int, bool]:
 
 
 @inline_kernel
-def _blend_plane(grid: Record, values: Array, corner: int, shares: Array) -> float:
+def blend_plane(grid: Record, values: Array, corner: int, shares: Array) -> float:
     across, up = grid.strides[0], grid.strides[1]
     near, far = values[np.uint64(corner)], values[np.uint64(corner + across)]
     near += shares[1] * (values[np.uint64(corner + up)] - near)
@@ -118,13 +111,13 @@ def _blend_plane(grid: Record, values: Array, corner: int, shares: Array) -> flo
 @inline_kernel
 def blend(grid: Record, values: Array, corner: int, shares: Array) -> float:
     """Multilinear interpolation within a cell that `locate` found."""
-    value = _blend_plane(grid, values, corner, shares)
+    value = blend_plane(grid, values, corner, shares)
     if grid.axes > 2:
-        value += shares[2] * (_blend_plane(grid, values, corner + grid.strides[2], shares) - value)
+        value += shares[2] * (blend_plane(grid, values, corner + grid.strides[2], shares) - value)
     if grid.axes > 3:
         corner += grid.strides[3]
-        far = _blend_plane(grid, values, corner, shares)
-        far += shares[2] * (_blend_plane(grid, values, corner + grid.strides[2], shares) - far)
+        far = blend_plane(grid, values, corner, shares)
+        far += shares[2] * (blend_plane(grid, values, corner + grid.strides[2], shares) - far)
         value += shares[3] * (far - value)
     return value
 

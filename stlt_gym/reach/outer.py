@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, record
+from ..compiled import Array, Record, record, inline_kernel, inner_kernel
 from ..logic.formula import Formula, Name
 from ..logic.interval import enclose
 from ..logic.program import FALSE, LEAF
@@ -110,7 +110,7 @@ def _shave(mission: Mission, predicate: Record, sign: int) -> Array:
     return box
 
 
-@kernel
+@inner_kernel
 def rule_out(
     world: Record, outer: Array, nodes: Array, cells: Array, state: Array, depths: Array, step: int, stride: int
 ) -> bool:

@@ -106,7 +106,7 @@ class Solver:
             depth = np.minimum(target, within)
             peak = max(float(depth.max()), 1e-6)
             cost = np.where(depth >= min(0.0, depth.max()), 0.5 * (1 - depth / peak).clip(0, 1), 1.0)
-            berth = max(min(care * self._cell_change(within), peak / 2), 1e-6)
+            berth = max(min(care * self.cell_change(within), peak / 2), 1e-6)
             cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
             price = as_values(self.step * cost)
             arrived = np.zeros(len(depth), bool) if stay else depth >= min(peak / 2, depth.max())
@@ -127,7 +127,7 @@ class Solver:
 
         return self._cached(solve, "feedback", target, within, stay, care, self.mission.horizon)
 
-    def _cell_change(self, values: Array) -> float:
+    def cell_change(self, values: Array) -> float:
         """How much the values change over one cell, near the set's edge."""
         shaped = values.reshape(self.grid.shape)
         jumps = [np.abs(np.diff(shaped, axis=a))[np.diff(shaped >= 0, axis=a)] for a in range(shaped.ndim)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, scratch
+from ..compiled import Array, Record, scratch, inline_kernel, inner_kernel
 from ..logic.bytecode import run
 from .dynamics import DOUBLE_INTEGRATOR, SINGLE_INTEGRATOR, UNICYCLE
 
@@ -25,6 +25,12 @@ def to_input(world: Record, index: int, action: float) -> float:
     return (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
 
 
+def inputs_of(worlds: Array, actions: Array) -> Array:
+    """`to_input` on whole actions."""
+    low, high = (worlds[0][side][: actions.shape[-1]] for side in ("input_low", "input_high"))
+    return (high + low) / 2 + (high - low) / 2 * np.clip(actions, -1, 1)
+
+
 @inline_kernel
 def to_action(world: Record, index: int, value: float) -> float:
     """The inverse of `to_input`, clipped likewise."""
@@ -32,7 +38,7 @@ def to_action(world: Record, index: int, value: float) -> float:
     return min(max((2 * value - high - low) / (high - low), -1.0), 1.0)
 
 
-@kernel
+@inner_kernel
 def rates_at(world: Record, state: Array, inputs: Array, rates: Array) -> None:
     """The right-hand side of the ODE."""
     signals = new_vector()
@@ -65,7 +71,7 @@ def advance(world: Record, state: Array, inputs: Array, dt: float, after: Array)
         _runge_kutta(world, state, inputs, dt, after)
 
 
-@kernel
+@inner_kernel
 def _runge_kutta(world: Record, state: Array, inputs: Array, dt: float, after: Array) -> None:
     probe, slope, total = new_vector(), new_vector(), new_vector()
     substeps = max(math.ceil(dt / world.substep - 1e-9), 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, kernel
+from ..compiled import Array, Record, inline_kernel, inner_kernel, kernel
 from ..logic.bytecode import run
 from ..logic.formula import Formula
 from .motion import new_vector, wrap
@@ -79,7 +79,7 @@ def gap_to_span(world: Record, axis: int, state: Array, low: float, high: float)
     return max(low - state[at], state[at] - high)
 
 
-@kernel
+@inner_kernel
 def _other_depth(world: Record, predicate: Record, state: Array) -> float:
     seen = new_vector()
     for axis in range(world.states):

@@ -25,6 +25,7 @@ PREDICATE = record(
     kind=np.int32,
     across=np.int32,  # the two states of a disc or polygon
     up=np.int32,
+    axes=np.int64,  # a bit for each state that a shape reads
     begin=np.int32,  # its stretch of `points` or `code`
     end=np.int32,
     x=np.float64,
@@ -80,6 +81,7 @@ def build_world(
     for row, predicate in zip(world["predicates"], predicates, strict=False):
         region = regions[predicate.name] if isinstance(predicate, Name) else None
         row["begin"] = len(points if region else code)
+        row["axes"] = sum(1 << axis for axis in getattr(region, "axes", ()))
         if isinstance(region, Disc | Polygon):
             row["across"], row["up"] = region.axes
         if isinstance(region, Disc):

@@ -1,0 +1,1 @@
+"""The filter that always holds a witness: `method="certified"`."""

@@ -1,0 +1,82 @@
+"""The arrays behind a batch of episodes under the certified method."""
+
+import numpy as np
+
+from stlt_gym.compiled import Array, run_split
+from stlt_gym.env.kernels import EPISODE
+from stlt_gym.logic.verdict import observe
+from stlt_gym.systems.world import depths_at
+
+from .entry import run_pilots
+from .fields import Atlas
+from .records import CANDIDATE, FOUND, NEEDS_FIELD, PILOT
+from .shield import SAVINGS
+
+_GRAIN = 4  # fewer episodes than this are filtered sooner than a thread wakes
+
+
+class Pilots:
+    def __init__(self, atlas: Atlas, count: int, candidates: int, shared: tuple[Array, ...] = ()) -> None:
+        """`shared` is the kernel's last seven arguments, where there is an environment."""
+        mission = atlas.mission
+        steps, states, inputs = mission.steps, len(mission.state_names), len(mission.inputs)
+        self.atlas = atlas
+        self.records = np.zeros(count, PILOT)
+        self.cells = np.zeros((count, 2, *atlas.blank.shape), np.int32)
+        self.actions = np.zeros((count, 2, steps, inputs), np.float32)
+        self.paths = np.zeros((count, 2, steps + 1, states))
+        self.references = np.zeros((count, steps, states + inputs + inputs * states))
+        self.candidates = np.zeros((count, candidates), CANDIDATE)
+        self.shared = shared or (
+            *(np.zeros(count, EPISODE), np.zeros((count, 1, states)), np.zeros((count, states))),
+            *(np.zeros((count, inputs)), np.zeros((count, inputs), np.float32)),
+            *np.zeros((2, count), bool),
+        )
+
+    def start(self, index: int, state: Array) -> None:
+        """Put one pilot at time 0, with no witness."""
+        mission = self.atlas.mission
+        self.records[index] = np.zeros((), PILOT)
+        pilot = self.records[index]
+        pilot["state"][: len(state)], pilot["budget"] = state, SAVINGS
+        pilot["cautious"] = self.atlas.guides["cushion"][0] > 0
+        self.cells[index, 0] = self.atlas.blank
+        depths = depths_at(mission.worlds, state[None], mission.watched)[0]
+        observe(self.atlas.program.nodes, self.cells[index, 0], depths, 0)
+
+    def save(self, index: int) -> tuple[Array, ...]:
+        return tuple(array[index].copy() for array in self._episode_arrays)
+
+    def load(self, index: int, saved: tuple[Array, ...]) -> None:
+        for array, value in zip(self._episode_arrays, saved, strict=True):
+            array[index] = value
+
+    @property
+    def _episode_arrays(self) -> tuple[Array, ...]:
+        return self.records, self.cells, self.actions, self.paths, self.references
+
+    def run(self, indices: Array, task: Array, tables: tuple[Array, ...] | None = None) -> None:
+        """Do a task for these pilots, making the fields that they turn out to need.
+
+        `tables` stands in for the first of the atlas's tables.
+        """
+        own = self.records, self.cells, self.actions, self.paths, self.references, self.candidates
+        while True:
+            given = self.atlas.tables if tables is None else tables + self.atlas.tables[len(tables) :]
+            if len(indices) < 2 * _GRAIN:
+                if not run_pilots(0, len(indices), indices, task, *given, *own, *self.shared):
+                    return
+            else:
+                run_split(run_pilots, len(indices), _GRAIN, indices, task, *given, *own, *self.shared)
+            indices = indices[self.records["status"][indices] == NEEDS_FIELD]
+            if not len(indices):
+                return
+            for index in indices:
+                if not self.atlas.guides["full"][0]:
+                    pilot = self.records[index]
+                    self.atlas.add(int(pilot["missing_target"]), int(pilot["missing_keep"]))
+
+    def succeeds(self, *task: int, tables: tuple[Array, ...] | None = None) -> bool:
+        """Do a task for the first pilot. Returns whether it found a witness."""
+        self.run(np.zeros(1, np.int64), np.array(task, np.int64), tables)
+        return bool(self.records["status"][0] == FOUND)

@@ -1,0 +1,82 @@
+"""What the agent and the filters need of a method."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from stlt_gym.compiled import Array, kernel
+from stlt_gym.env.episodes import Episodes
+from stlt_gym.errors import PlanError
+from stlt_gym.render.scene import Overlay
+from stlt_gym.systems.motion import to_action, to_input
+
+_SAME = 1e-6  # rounding to float32 is no intervention
+
+
+class Controller(ABC):
+    """Turns proposed actions into applied ones, for each episode of a batch."""
+
+    def __init__(self, episodes: Episodes) -> None:
+        dynamics = episodes.mission.dynamics
+        if offenders := dynamics.not_affine():
+            raise PlanError(
+                f"The rate of {offenders[0]}, {dynamics.rates[offenders[0]]}, is not affine in the "
+                "inputs, so barrier conditions are not linear in them and cannot be enforced. "
+                "Write it as f(x) + g(x)*u, for instance by making the input a state."
+            )
+        self.episodes = episodes
+        self.proposed = np.zeros(episodes.actions.shape)
+        self.applied = np.zeros(episodes.actions.shape, np.float32)
+        self.intervened = np.zeros(len(self.applied), bool)
+        self.certified = np.zeros(len(self.applied), bool)
+
+    @abstractmethod
+    def begin(self, index: int) -> None:
+        """Prepare for an episode that has just been reset, or raise PlanError."""
+
+    @abstractmethod
+    def correct(self, indices: Array, follow: bool) -> None:
+        """Fill `applied` and `intervened` from `proposed`; with `follow`, from the nominal control."""
+
+    def review(self, indices: Array) -> None:  # noqa: B027
+        """Take in the step that the episodes have just made."""
+
+    def corrections(self) -> Array:
+        """The squared size of each latest correction, from 0 to 1. Not finite counts in full."""
+        change = np.nan_to_num(np.abs(self.applied - self.proposed.clip(-1, 1)), nan=2.0)
+        return ((change / 2) ** 2).mean(axis=1) * self.intervened
+
+    def extra_info(self) -> dict[str, Array]:
+        """The method's own keys of `info`, with a value for each episode."""
+        return {}
+
+    @abstractmethod
+    def overlay(self, index: int) -> Overlay:
+        """What the method adds to a picture."""
+
+
+@kernel
+def read_action(worlds: Array, action: Array, inputs: Array) -> bool:
+    """Map an action, clipped, to inputs. Returns false if it is not finite."""
+    for index in range(len(action)):
+        if not math.isfinite(action[index]):
+            return False
+        inputs[index] = to_input(worlds[0], index, action[index])
+    return True
+
+
+@kernel
+def write_action(worlds: Array, inputs: Array, proposed: Array, applied: Array) -> bool:
+    """Map inputs to an action. Returns whether it differs from the proposed one."""
+    for index in range(len(applied)):
+        applied[index] = to_action(worlds[0], index, inputs[index])
+    return differs(proposed, applied)
+
+
+@kernel
+def differs(proposed: Array, applied: Array) -> bool:
+    changed = False
+    for index in range(len(applied)):
+        changed |= not abs(applied[index] - proposed[index]) <= _SAME
+    return changed

@@ -1,0 +1,1 @@
+"""The CBF-QP as published: `method="paper"`."""

@@ -1,0 +1,171 @@
+"""One barrier for each temporal fragment, and the rows of the QP that they give."""
+
+import math
+
+import numpy as np
+
+from stlt_gym.compiled import Array, Record, inline_kernel, kernel, record
+from stlt_gym.reach.grid import blend, locate, new_shares, sample
+from stlt_gym.systems.motion import new_vector, rates_at
+from stlt_gym.systems.regions import depth_of
+
+# A disc has the paper's R(t)^2 - |x - c|^2, any other shape its signed distance.
+DISC, SHAPE, ON_GRID = range(3)
+_NUDGE = 1e-6
+_ROUNDING = 1e-9
+
+BARRIER = record(
+    kind=np.int64,
+    predicate=np.int64,
+    sign=np.float64,
+    growth=np.float64,
+    speed=np.float64,  # at which a closed form shrinks
+    row=np.int64,  # its value function's first row in the tables, and how many it has
+    rows=np.int64,
+    interval=np.float64,  # seconds between those rows
+    guide=np.int64,  # the first row of the nominal control's inputs, or -1
+    attracts=np.bool_,  # false for a set that only keeps the system out of somewhere
+    core=np.float64,  # the depth at which the nominal control stops
+    margin=np.float64,
+    gain=np.float64,
+    # The time coding, which events rewrite. A barrier depends on time only through
+    # `latest - t`, so an event shifts it.
+    begins=np.float64,
+    ends=np.float64,
+    earliest=np.float64,
+    latest=np.float64,
+    awaits_event=np.bool_,
+    triggered=np.bool_,
+)
+
+
+@kernel
+def barrier_at(
+    world: Record, grid: Record, tables: Array, barrier: Record, state: Array, left: float, gradient: Array
+) -> tuple[float, float]:
+    """b and its rate in time, `left` seconds before its set is due. Fills the gradient."""
+    shrinking = left > _ROUNDING
+    left = left if shrinking else 0.0
+    if barrier.kind == ON_GRID:
+        position = min(left / barrier.interval, barrier.rows - 1)
+        row = max(min(math.ceil(position) - 1, barrier.rows - 2), 0)
+        value, rate = sample(grid, tables[barrier.row + row], state, gradient), 0.0
+        if shrinking and barrier.rows > 1:
+            other, share = new_vector(), position - row
+            change = sample(grid, tables[barrier.row + row + 1], state, other) - value
+            for axis in range(world.states):
+                gradient[axis] += share * (other[axis] - gradient[axis])
+            value += share * change
+            rate = -change / barrier.interval if position < barrier.rows - 1 else 0.0
+        return value - barrier.margin, rate
+    slack = barrier.growth - barrier.margin + barrier.speed * left
+    rate = -barrier.speed if shrinking else 0.0
+    if barrier.kind == DISC:
+        disc = world.predicates[barrier.predicate]
+        across, up, radius = state[disc.across] - disc.x, state[disc.up] - disc.y, disc.radius + slack
+        gradient[disc.across], gradient[disc.up] = -2 * across, -2 * up
+        return radius**2 - across**2 - up**2, 2 * radius * rate
+    return _depth_and_gradient(world, barrier, state, gradient) + slack, rate
+
+
+@inline_kernel
+def _depth_and_gradient(world: Record, barrier: Record, state: Array, gradient: Array) -> float:
+    probe = new_vector()
+    for axis in range(world.states):
+        probe[axis] = state[axis]
+    for axis in range(world.states):
+        probe[axis] = state[axis] + _NUDGE
+        ahead = depth_of(world, barrier.predicate, probe)
+        probe[axis] = state[axis] - _NUDGE
+        behind = depth_of(world, barrier.predicate, probe)
+        gradient[axis], probe[axis] = barrier.sign * (ahead - behind) / (2 * _NUDGE), state[axis]
+    return barrier.sign * depth_of(world, barrier.predicate, state)
+
+
+@kernel
+def find_events(worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float) -> bool:
+    """Mark the barriers whose sets the state has entered within their start intervals."""
+    found, gradient = False, new_vector()
+    for barrier in barriers:
+        barrier.triggered = False
+        if barrier.awaits_event and time >= barrier.earliest - _ROUNDING:
+            value, _ = barrier_at(worlds[0], grids[0], tables, barrier, state, 0.0, gradient)
+            barrier.triggered = value >= 0 or time >= barrier.latest - _ROUNDING
+            found |= barrier.triggered
+    return found
+
+
+@inline_kernel
+def _is_active(barrier: Record, time: float) -> bool:
+    return barrier.begins - _ROUNDING <= time < barrier.ends - _ROUNDING
+
+
+@kernel
+def build_rows(
+    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float, wanted: Array, matrix: Array, floor: Array
+) -> bool:
+    """Write `matrix @ u >= floor`, a row for each barrier. Returns whether `wanted` meets it."""
+    world, meets = worlds[0], True
+    inputs, drift, rates, gradient = new_vector(), new_vector(), new_vector(), new_vector()
+    for index in range(world.inputs):
+        inputs[index] = 0.0
+    rates_at(world, state, inputs, drift)
+    for row in range(len(barriers)):
+        barrier, reached = barriers[row], 0.0
+        if not _is_active(barrier, time):
+            floor[row] = -1.0
+            for index in range(world.inputs):
+                matrix[row, index] = 0.0
+            continue
+        value, rate = barrier_at(world, grids[0], tables, barrier, state, barrier.latest - time, gradient)
+        floor[row] = -barrier.gain * value - rate
+        for axis in range(world.states):
+            floor[row] -= gradient[axis] * drift[axis]
+        for index in range(world.inputs):
+            inputs[index], matrix[row, index] = 1.0, 0.0
+            rates_at(world, state, inputs, rates)
+            inputs[index] = 0.0
+            for axis in range(world.states):
+                matrix[row, index] += gradient[axis] * (rates[axis] - drift[axis])
+            reached += matrix[row, index] * wanted[index]
+        meets &= reached >= floor[row]
+    return meets
+
+
+@kernel
+def nominal_control(
+    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float, inputs: Array
+) -> None:
+    """The paper's heuristic: head for the active barrier whose time domain ends first."""
+    world, chosen, soonest = worlds[0], -1, math.inf
+    for index in range(len(barriers)):
+        barrier = barriers[index]
+        # Of two that end together, the one that is not due yet is the one still to be reached.
+        ends = barrier.ends - _NUDGE * barrier.latest
+        if barrier.attracts and _is_active(barrier, time) and ends < soonest:
+            chosen, soonest = index, ends
+    for index in range(world.inputs):
+        inputs[index] = min(max(0.0, world.input_low[index]), world.input_high[index])
+    if chosen < 0:
+        return
+    barrier, gradient, shares = barriers[chosen], new_vector(), new_shares()
+    if barrier.guide >= 0:
+        corner, _ = locate(grids[0], state, shares)
+        for index in range(world.inputs):
+            inputs[index] = blend(grids[0], tables[barrier.guide + index], corner, shares)
+        return
+    # A closed form: up the signed distance, slowing down well inside the shape.
+    depth = _depth_and_gradient(world, barrier, state, gradient)
+    pace = barrier.speed * min(max((barrier.core - depth) / (5 * barrier.speed * world.dt), 0.0), 1.0)
+    for index in range(world.inputs):
+        inputs[index] = pace * gradient[index]
+
+
+@kernel
+def fill_barriers(worlds: Array, grids: Array, tables: Array, barriers: Array, states: Array, time: float, values: Array) -> None:
+    """Each barrier's value at each state."""
+    gradient = new_vector()
+    for row in range(len(states)):
+        for index in range(len(barriers)):
+            left = barriers[index].latest - time
+            values[row, index] = barrier_at(worlds[0], grids[0], tables, barriers[index], states[row], left, gradient)[0]

@@ -1,0 +1,127 @@
+"""The offline phase: the tree, its sets, and a table of barriers for each branch."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+from stlt_gym.errors import PlanError, StltError
+from stlt_gym.logic import formula as stl
+from stlt_gym.mission import Mission
+from stlt_gym.reach.grid import GRID
+from stlt_gym.tree.sets import Grown, Joined, StateSet, TreeSets
+from stlt_gym.tree.structure import Fragment, SetNode, Tree
+from stlt_gym.tree.timing import TimeCoding
+
+from .barriers import BARRIER, DISC, ON_GRID, SHAPE
+
+
+@dataclass
+class Branch:
+    barriers: Array  # of BARRIER, with no times, margin or gain yet
+    fragments: list[Fragment]  # that each belongs to
+    tables: Array
+    grids: Array
+
+
+class Design:
+    def __init__(self, mission: Mission) -> None:
+        self.mission = mission
+        self.tree, self.sets = Tree(mission.formula), TreeSets(mission)
+        self._branches: dict[int, Branch] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return design_for, (self.mission,)
+
+    def coding(self) -> TimeCoding:
+        return TimeCoding(self.tree, self.mission.dt, self.mission.horizon)
+
+    def choose_branch(self, state: Array, wanted: int | None) -> int:
+        """The wanted branch, or the one whose set holds the start most deeply."""
+        tops = self.tree.branches
+        if wanted is not None and wanted not in range(len(tops)):
+            listed = "; ".join(f"{index}: {top.formula}" for index, top in enumerate(tops[:8]))
+            raise StltError(f"There is no branch {wanted!r}. The branches are {listed}.")
+        depths = {i: self._depth(tops[i], state) for i in (range(len(tops)) if wanted is None else [wanted])}
+        best = max(depths, key=depths.__getitem__)
+        if depths[best] < 0:
+            top = tops[best]
+            parts = top.child.children if top.child and top.child.symbol == "&" else [top]
+            worst = min(parts, key=lambda part: self._depth(part, state))
+            where = "root set" if wanted is None else f"set of branch {wanted}"
+            raise PlanError(
+                f"The start {state.round(6).tolist()} is outside the tree's {where}: the paper's method "
+                f"cannot meet {worst.formula} from there. Start nearer, widen the windows or the "
+                'inputs, or use method="certified", which asks only for the formula itself.'
+            )
+        return best
+
+    def _depth(self, node: SetNode, state: Array) -> float:
+        return float(self.sets.depth(self.sets.of(node), state[None])[0])
+
+    def branch(self, index: int) -> Branch:
+        if index not in self._branches:
+            self._branches[index] = self._build(self.tree.branches[index])
+        return self._branches[index]
+
+    def _build(self, top: SetNode) -> Branch:
+        sets, coding = self.sets, self.coding()
+        fragments = self.tree.fragments(top)
+        rules = [f.node for f in fragments if coding.start[f.node][1] == 0 and _avoids(f.node)]
+        rows, owners = [], []
+        tables: list[Array] = []
+        for fragment in fragments:
+            node, latest = fragment.node, coding.start[fragment.node][1]
+            # A set that is due from the start never shrinks, so its parts can stand alone.
+            static = latest == 0 and sets.can_stand
+            for part in _parts(sets.of(node)) if static else [sets.of(node)]:
+                row = np.zeros((), BARRIER)
+                row["attracts"], row["guide"] = not _avoids(node) and latest > 0, -1
+                if isinstance(part, Grown) and (sets.can_grow(part) or (static and sets.shape(part))):
+                    self._closed_form(row, part)
+                else:
+                    lasting = [r for r in rules if coding.end(r) >= latest]
+                    self._on_grid(row, part, latest, coding.duration[node], lasting, tables)
+                rows.append(row)
+                owners.append(fragment)
+        if not tables:
+            return Branch(np.array(rows, BARRIER), owners, np.zeros((0, 0), np.float32), np.zeros(1, GRID))
+        return Branch(np.array(rows), owners, np.concatenate(tables), sets.solver.grid.records)
+
+    def _closed_form(self, row: Array, part: Grown) -> None:
+        mission, negated = self.mission, isinstance(part.literal, stl.Not)
+        row["kind"] = DISC if self.sets.disc(part) and self.sets.speed else SHAPE
+        row["predicate"] = mission.predicates.index(stl.predicates_in(part.literal)[0])
+        row["sign"], row["growth"], row["speed"] = -1 if negated else 1, part.growth, self.sets.speed
+        row["core"] = mission.deepest(part.literal)
+
+    def _on_grid(
+        self, row: Array, part: StateSet, latest: float, duration: float, rules: list[SetNode], tables: list[Array]
+    ) -> None:
+        sets, solver = self.sets, self.sets.solver
+        values = sets.on_grid(part)
+        if duration > 0 and not sets.can_stand:  # with drift, only part of a set can be held
+            values = -solver.minimal(-values, 0, duration)
+        function = solver.value_function(values, latest)
+        row["kind"], row["interval"], row["core"] = ON_GRID, solver.step, max(values.max(), 0)
+        row["row"], row["rows"] = sum(map(len, tables)), len(function)
+        tables.append(function)
+        if row["attracts"]:
+            allowed = [sets.on_grid(sets.of(rule)) for rule in rules]
+            within = functools.reduce(np.minimum, allowed, solver.values_of(stl.Constant(True)))
+            row["guide"] = sum(map(len, tables))
+            tables.append(solver.feedback(values, within, care=2.0)[1:])
+
+
+def _parts(states_in: StateSet) -> list[StateSet]:
+    return list(states_in.parts) if isinstance(states_in, Joined) and not states_in.is_union else [states_in]
+
+
+def _avoids(node: SetNode) -> bool:
+    return all(isinstance(n.formula, stl.Not) for n in node.below() if n.child is None)
+
+
+@functools.lru_cache(maxsize=4)
+def design_for(mission: Mission) -> Design:
+    return Design(mission)
