@@ -12,7 +12,7 @@ from ..compiled import Array
 from ..errors import StltError, check_option
 from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
-from ..render.scene import Overlay, Scene, make_scene
+from ..render.scene import Overlay, Scene, timeline_rows
 from .episodes import DEFAULT_MISSION, Episodes
 from .kernels import run_episodes
 from .rewards import Objective
@@ -163,4 +163,5 @@ def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:
     verdict = int(episodes.records["verdict"][index])
     reason = episodes.reasons(np.array([index]))[0] if verdict else ""
     trail, action = episodes.trail(index), episodes.actions[index]
-    return make_scene(episodes.program, episodes.cells[index], trail, action, verdict, reason, overlay)
+    rows = timeline_rows(episodes.program, episodes.cells[index], len(trail) - 1)
+    return Scene(trail, action, verdict, reason, rows, overlay)

@@ -36,12 +36,11 @@ def find_focus(nodes: Array, cells: Array, focus: Array, status: Array) -> None:
         node = nodes[index]
         if node.role == HIDDEN:
             continue
-        own = value_at(node, cells, focus[index])
-        if own != OPEN:
-            status[index] = own
+        if status[index] == OPEN:
+            status[index] = value_at(node, cells, focus[index])
         if node.kind < PAIR or node.is_set:
-            for inner in range(node.begin, position):
-                focus[inner], status[inner], recurs[inner] = focus[index], OPEN, False
+            for inner in (node.left, node.right) if node.kind == PAIR else (position, position):
+                focus[np.uint64(inner)], status[np.uint64(inner)] = focus[index], status[index]
             continue
         for side in range(1 if node.role in (EVENTUALLY, ALWAYS) else 2):
             instant = focus[index]

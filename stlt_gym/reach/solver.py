@@ -221,10 +221,13 @@ def _with_progress(steps: int, started: float) -> Iterator[int]:
             from rich.console import Console
             from rich.progress import Progress
 
-            with Progress(console=Console(stderr=True), transient=True) as progress:
+            console = Console(stderr=True)
+            if not console.is_terminal:  # a log gets one line, not a bar
+                console.print(f"stlt-gym: solving reachability, step {step} of at most {steps}.")
+                yield from range(step, steps)
+                return
+            with Progress(console=console, transient=True) as progress:
                 task = progress.add_task("Solving reachability", total=steps, completed=step)
-                if not progress.console.is_terminal:
-                    progress.console.print("stlt-gym: solving reachability on a grid.")
                 for later in range(step, steps):
                     yield later
                     progress.advance(task)

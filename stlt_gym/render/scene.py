@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array
-from ..logic.program import Program
+from ..logic.program import FALSE, HIDDEN, OPEN, UNTIL, WINDOW, Program
 from ..logic.progress import find_focus
+from ..logic.verdict import VALUE
 
 
 @dataclass
@@ -29,8 +30,7 @@ class Row(NamedTuple):
     node: int
     opens: float  # the window of its instance in focus, in seconds
     closes: float
-    begun: bool
-    status: int
+    status: str  # waiting, open, met, failed or unused
 
 
 @dataclass
@@ -43,14 +43,31 @@ class Scene:
     overlay: Overlay
 
 
-def make_scene(
-    program: Program, cells: Array, trail: Array, action: Array, verdict: int, reason: str, overlay: Overlay
-) -> Scene:
-    focus, status = np.zeros((2, len(program.nodes)), np.int64)
-    find_focus(program.nodes, cells, focus, status)
-    rows = []
-    for index in program.fragments:
-        node, instant = program.nodes[index], focus[index]
-        opens, closes = (instant + node["low"]) * program.dt, (instant + node["high"]) * program.dt
-        rows.append(Row(int(index), opens, closes, instant < len(trail), int(status[index])))
-    return Scene(trail, action, verdict, reason, rows, overlay)
+def timeline_rows(program: Program, cells: Array, step: int) -> list[Row]:
+    """Each fragment at its instance in focus; below a decided one, at the instance that decided."""
+    nodes = program.nodes
+    focus, status = np.zeros((2, len(nodes)), np.int64)
+    find_focus(nodes, cells, focus, status)
+
+    def values(index: int, low: int, high: int) -> Array:
+        node = nodes[index]
+        low, high = max(low, node["first"]), min(high, node["last"])
+        return cells[node["offset"] + low : node["offset"] + max(high + 1, low), VALUE]
+
+    rows = {}
+    for index, node in reversed(list(enumerate(nodes))):
+        if node["role"] == HIDDEN or node["is_set"]:
+            continue
+        instant = int(focus[index])
+        own = int(values(index, instant, instant).sum())
+        low, high = instant + node["low"], instant + node["high"]
+        if status[index] != OPEN:
+            is_temporal = node["kind"] == WINDOW or node["role"] >= UNTIL
+            for child in (node["goal"],) if is_temporal else (node["left"], node["right"]):
+                seen = values(child, low, high)
+                wanted = seen == own if (seen == own).any() else seen == OPEN
+                focus[child] = low + (wanted.argmax() if wanted.any() else 0)
+        word = "waiting" if low > step else "open"
+        word = ("failed" if own == FALSE else "met") if own else "unused" if status[index] else word
+        rows[index] = Row(index, low * program.dt, high * program.dt, word)
+    return [rows[index] for index in program.fragments]
