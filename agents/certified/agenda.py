@@ -5,7 +5,7 @@ Times here count half steps, as the monitor with instances between samples does.
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, record, scratch, inner_kernel, spliced_kernel
+from stlt_gym.compiled import Array, Record, inner_kernel, record, scratch, spliced_kernel
 from stlt_gym.logic.program import ALWAYS, AND, EVENTUALLY, FALSE, OPEN, OR, UNTIL
 from stlt_gym.logic.verdict import next_open, value_at
 

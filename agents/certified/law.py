@@ -197,9 +197,12 @@ def _steer_mass(tables: Tables, field: Array, state: Array, pace: float, lag: fl
     moving = math.sqrt(state[2] ** 2 + state[3] ** 2)
     distance = _distance_left(tables, field, state, math.inf)
     # It steers by the direction some way ahead, so that it turns in time.
-    lead = min(lag + moving / (2 * push), 0.6 * distance / (moving + 1e-9))
-    x, y = state[0] + lead * state[2], state[1] + lead * state[3]
-    east, north = _direction(grid, field, x, y)
+    change, x, y, east, north = moving, 0.0, 0.0, 0.0, 0.0
+    for _ in range(2):  # first as if to stop, then only as far as that turn needs
+        lead = min(lag + min(change, moving) / (2 * push), 0.6 * distance / (moving + 1e-9))
+        x, y = state[0] + lead * state[2], state[1] + lead * state[3]
+        east, north = _direction(grid, field, x, y)
+        change = math.sqrt((moving * east - state[2]) ** 2 + (moving * north - state[3]) ** 2)
     speed = pace * 0.98 * _reach(world.view_low, world.view_high, 2, east, north)
     left = max(distance - moving * lag, 0.0)
     speed = min(speed, math.sqrt(2 * push * left), distance / (1.5 * lag), room / (2 * lag))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, scratch, inline_kernel, inner_kernel
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
 from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import LEAF
 
 from .agenda import ALTERNATIVE, FALLBACK, PRECAUTION, REQUIRED, new_demands, read_agenda
+from .between import read_depths
 from .records import LEG, NEVER, Tables
-from .rollout import read_depths
 from .sets import can_hold, mask_depth
 
 PROPOSALS = 48
@@ -46,15 +46,14 @@ def propose(tables: Tables, cells: Array, step: int, state: Array, last_target: 
                 leg = legs[count]
                 leg.target, leg.opens, leg.due, leg.release = demand.target, opens, due, release
                 leg.dwell = (demand.dwell + 1) // 2
-                if _choose_keeps(tables, demands, holding, demand.keep, care, step, leg) and _is_new(legs, count):
-                    keys[count] = key + care * 0.1 * guide.steps
-                    count += 1
+                if _choose_keeps(tables, demands, holding, demand.keep, care, step, leg):
+                    count = _enter(legs, keys, count, key + care * 0.1 * guide.steps)
     for care in range(2 if is_done or count == 0 else 0):
         leg = legs[count]  # stay safe to the end
         leg.target, leg.opens, leg.due, leg.release, leg.dwell = 0, step, NEVER, NEVER, 0
         _choose_keeps(tables, demands, holding, 0, care, step, leg)
-        leg.target, leg.wary_until, keys[count] = leg.keep, 0, care - 2.0
-        count += _is_new(legs, count)
+        leg.target, leg.wary_until = leg.keep, 0
+        count = _enter(legs, keys, count, care - 2.0)
     return count
 
 
@@ -99,10 +98,15 @@ def _choose_keeps(tables: Tables, demands: Array, holding: int, keep: int, care:
     return care < 2 or leg.wary != 0
 
 
-@inline_kernel
-def _is_new(legs: Array, count: int) -> bool:
-    new, found = legs[count], False
-    for old in legs[:count]:
-        found |= (old.target, old.keep, old.wary, old.opens, old.dwell, old.release) == (
-            new.target, new.keep, new.wary, new.opens, new.dwell, new.release)
-    return not found
+@inner_kernel
+def _enter(legs: Array, keys: Array, count: int, key: float) -> int:
+    """Accept legs[count], or merge it with its twin under the better key. Returns the new count."""
+    new = legs[count]
+    for index in range(count):
+        old = legs[index]
+        same_sets = old.target == new.target and old.keep == new.keep and old.wary == new.wary
+        if same_sets and old.opens == new.opens and old.dwell == new.dwell and old.release == new.release:
+            keys[index], old.due = min(keys[index], key), min(old.due, new.due)
+            return count
+    keys[count] = key
+    return count + 1

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, scratch, inline_kernel, inner_kernel
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.program import ALWAYS, AND, LEAF, PAIR, UNTIL, Program

@@ -5,17 +5,25 @@ import math
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, scratch, inline_kernel, inner_kernel, spliced_kernel
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch, spliced_kernel
 from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import TRUE
 from stlt_gym.logic.verdict import propagate
 from stlt_gym.systems.motion import new_vector, to_action, to_input
 
 from ..controller import differs
+from .between import (
+    begin_stretches,
+    find_bend,
+    flush_stretches,
+    mark_step,
+    new_stretches,
+    read_depths,
+)
 from .law import note_progress, steer, track
 from .nearest import nearest_action
 from .records import CAREFUL, FAILED, FOUND, NEEDS_FIELD, TIGHT, Tables, Work
-from .rollout import UNTIL_DECIDED, adopt, copy_plan, find_bend, mark_step, read_depths, roll
+from .rollout import UNTIL_DECIDED, adopt, copy_plan, roll
 from .search import search
 
 # Searches draw on a budget of simulated steps. A policy that is refused at every step gets the
@@ -94,7 +102,10 @@ def catch_up(tables: Tables, work: Work, trail: Array, state: Array, action: Arr
             length = find_bend(world, previous, inputs, after, bend)
         read_depths(world, pilot.state, before)
         read_depths(world, after, depths)
-        mark_step(tables, work.cells, step, previous, bend, after, length, before, depths, 0.0)
+        stretches = new_stretches()
+        begin_stretches(tables, stretches)
+        mark_step(tables, work.cells, stretches, step, previous, bend, after, length, before, depths, 0.0)
+        flush_stretches(tables, work.cells, stretches, step)
         propagate(tables.nodes, work.cells)
         plan.current, plan.held = note_progress(tables, plan, plan.current, plan.held, step, depths, 0.0)
         pilot.step, pilot.budget = step, min(pilot.budget + INCOME, SAVINGS)

@@ -5,7 +5,16 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, copy_into, record, scratch, inline_kernel, kernel, spliced_kernel
+from ..compiled import (
+    Array,
+    Record,
+    copy_into,
+    inline_kernel,
+    kernel,
+    record,
+    scratch,
+    spliced_kernel,
+)
 from ..logic.blame import blame
 from ..logic.program import FALSE, OPEN
 from ..logic.progress import measure

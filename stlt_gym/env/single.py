@@ -12,7 +12,7 @@ from ..compiled import Array
 from ..errors import StltError, check_option
 from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
-from ..render.scene import Overlay, Scene, timeline_rows
+from ..render.scene import Overlay, Scene, read_timeline
 from .episodes import DEFAULT_MISSION, Episodes
 from .kernels import run_episodes
 from .rewards import Objective
@@ -163,5 +163,5 @@ def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:
     verdict = int(episodes.records["verdict"][index])
     reason = episodes.reasons(np.array([index]))[0] if verdict else ""
     trail, action = episodes.trail(index), episodes.actions[index]
-    rows = timeline_rows(episodes.program, episodes.cells[index], len(trail) - 1)
-    return Scene(trail, action, verdict, reason, rows, overlay)
+    rows, reached = read_timeline(episodes.program, episodes.cells[index], len(trail) - 1)
+    return Scene(trail, action, verdict, reason, rows, reached, overlay)

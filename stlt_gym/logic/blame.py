@@ -25,10 +25,11 @@ def blame(nodes: Array, cells: Array) -> tuple[int, int, int]:
             low = instant + (node.low if node.kind == WINDOW else 0)
             high = instant + (0 if node.kind == PAIR else node.high)
             for position in range(cells[operand, READ_BEFORE], cells[operand, LOGGED]):
-                when = logged(nodes[operand], cells, position)
-                if low <= when <= high and value_at(nodes[operand], cells, when) == verdict:
+                begin, end, value = logged(nodes[operand], cells, position)
+                if max(low, begin) <= min(high, end) and value == verdict:
                     # One instance settles the node, so take the first; or all must, so the last.
                     first_wins = verdict == node.decisive
+                    when = max(low, begin) if first_wins else min(high, end)
                     if child < 0 or (when < found if first_wins else when > found):
                         child, found = operand, when
         if child < 0:

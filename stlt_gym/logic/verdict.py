@@ -1,7 +1,8 @@
 """The incremental three-valued monitor.
 
 Each instance is decided once, and only then wakes its parents, so a sample costs a constant
-amount of work on average, however long the windows are. All state is one int32 table, `cells`.
+amount of work on average, however long the windows are. Neighbours that are decided together
+travel as one stretch. All state is one int32 table, `cells`.
 """
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from ..compiled import Array, Record, inline_kernel, kernel
 from .program import CHAIN, CONSTANT, FALSE, LEAF, OPEN, PAIR, TRUE, WINDOW, Program
 
-# An instance's row: its value; how far to jump towards the next open instance; the length of the
-# run of like values that it ends; and one slot of the node's log of decided instances.
-VALUE, SKIP, RUN, LOG = range(4)
+# An instance's row. JUMP is 0 while it is open; then its sign is the value, and its size leads
+# towards the next open instance. RUN is the length of the run of like values that it ends.
+# FROM and TO are one entry of the node's log of decided stretches.
+JUMP, RUN, FROM, TO = range(4)
 # A node's own row: its log's length now, when its parents last read it, and the time before.
 LOGGED, READ, READ_BEFORE = range(3)
 
@@ -28,17 +30,24 @@ def _decide_what_needs_no_sample(nodes: Array, cells: Array) -> None:
     for index in range(len(nodes)):
         node = nodes[index]
         if node.kind == CONSTANT:
-            decide_range(node, index, cells, node.first, node.last, node.decisive)
+            decide(node, index, cells, node.first, node.last, node.decisive)
         elif node.kind == WINDOW:  # windows that open after the end
             beyond = nodes[node.left].end - node.low + 1
-            decide_range(node, index, cells, beyond, node.last, -node.decisive)
+            decide(node, index, cells, beyond, node.last, -node.decisive)
+
+
+@inline_kernel
+def _at(row: int, column: int) -> tuple[int, int]:
+    """An index that numba need not check for being negative."""
+    return np.uint64(row), column
 
 
 @inline_kernel
 def value_at(node: Record, cells: Array, instant: int) -> int:
     """TRUE, FALSE or OPEN; OPEN too outside the node's range."""
     if node.first <= instant <= node.last:
-        return cells[np.uint64(node.offset + instant), VALUE]
+        jump = cells[_at(node.offset + instant, JUMP)]
+        return int(jump > 0) - int(jump < 0)
     return OPEN
 
 
@@ -51,38 +60,42 @@ def holds(node: Record, depth: float) -> bool:
 @inline_kernel
 def next_open(node: Record, cells: Array, instant: int) -> int:
     """The first open instance from this one on, or `last + 1`."""
-    row = np.uint64(node.offset + min(max(instant, node.first), node.last + 1))
-    while cells[row, SKIP]:
+    row = node.offset + min(max(instant, node.first), node.last + 1)
+    jump = np.int64(cells[_at(row, JUMP)])
+    while jump:
         # Lengthen the jump for next time, as union-find does.
-        cells[row, SKIP] += cells[row + np.uint64(cells[row, SKIP]), SKIP]
-        row += np.uint64(cells[row, SKIP])
-    return np.int64(row) - node.offset
+        length = abs(jump) + abs(cells[_at(row + abs(jump), JUMP)])
+        cells[_at(row, JUMP)] = length if jump > 0 else -length
+        row += length
+        jump = np.int64(cells[_at(row, JUMP)])
+    return row - node.offset
 
 
 @inline_kernel
-def decide(node: Record, index: int, cells: Array, instant: int, value: int) -> None:
-    """Settle an instance that is open."""
-    row, own = np.uint64(node.offset + instant), np.uint64(index)
-    cells[row, VALUE], cells[row, SKIP] = value, 1
-    cells[np.uint64(node.offset + node.first + cells[own, LOGGED]), LOG] = instant
-    cells[own, LOGGED] += 1
-
-
-@inline_kernel
-def decide_range(node: Record, index: int, cells: Array, low: int, high: int, value: int) -> None:
+def decide(node: Record, index: int, cells: Array, low: int, high: int, value: int) -> None:
     """Settle every open instance from `low` to `high`."""
-    high = min(high, node.last)
-    if max(low, node.first) <= high:
-        instant = next_open(node, cells, low)
-        while instant <= high:
-            decide(node, index, cells, instant, value)
-            instant = next_open(node, cells, instant + 1)
+    offset, low, high = node.offset, max(low, node.first), min(high, node.last)
+    while low <= high:
+        if cells[_at(offset + low, JUMP)]:
+            low = next_open(node, cells, low)
+            continue
+        stop = low + 1
+        while stop <= high and not cells[_at(offset + stop, JUMP)]:
+            stop += 1
+        for instant in range(low, stop):
+            cells[_at(offset + instant, JUMP)] = value * (stop - instant)
+        entry = offset + node.first + cells[_at(index, LOGGED)]
+        cells[_at(entry, FROM)], cells[_at(entry, TO)] = low, stop - 1
+        cells[_at(index, LOGGED)] += 1
+        low = stop
 
 
 @inline_kernel
-def logged(node: Record, cells: Array, position: int) -> int:
-    """The instance that was decided in this position."""
-    return np.int64(cells[np.uint64(node.offset + node.first + position), LOG])
+def logged(node: Record, cells: Array, position: int) -> tuple[int, int, int]:
+    """The stretch that was decided in this position, and its value."""
+    entry = node.offset + node.first + position
+    low, high = np.int64(cells[_at(entry, FROM)]), np.int64(cells[_at(entry, TO)])
+    return low, high, TRUE if cells[_at(node.offset + low, JUMP)] > 0 else FALSE
 
 
 @kernel
@@ -90,10 +103,9 @@ def observe(nodes: Array, cells: Array, values: Array, instant: int) -> int:
     """Take in one sample's predicate values. Returns the verdict."""
     for index in range(len(nodes)):
         node = nodes[index]
-        wanted = node.kind == LEAF and node.first <= instant <= node.last
-        if wanted and value_at(node, cells, instant) == OPEN:
-            is_true = holds(node, node.sign * values[node.predicate])
-            decide(node, index, cells, instant, TRUE if is_true else FALSE)
+        if node.kind == LEAF and node.first <= instant <= node.last:
+            is_true = holds(node, node.sign * values[np.uint64(node.predicate)])
+            decide(node, index, cells, instant, instant, TRUE if is_true else FALSE)
     return propagate(nodes, cells)
 
 
@@ -115,13 +127,14 @@ def propagate(nodes: Array, cells: Array) -> int:
             operand = np.uint64(node.right if side else node.left)
             child = nodes[operand]
             for position in range(cells[operand, READ], cells[operand, LOGGED]):
-                instant = logged(child, cells, position)
+                low, high, value = logged(child, cells, position)
                 if node.kind == WINDOW:
-                    _wake_window(node, index, child, cells, instant)
+                    _wake_window(node, index, child, cells, low, high, value)
                 elif node.kind == CHAIN:
-                    _wake_chain(node, index, nodes, cells, instant)
+                    _wake_chain(node, index, nodes, cells, low, high)
                 else:
-                    _wake_pair(node, index, nodes, cells, instant)
+                    other = nodes[np.uint64(node.left if side else node.right)]
+                    _wake_pair(node, index, other, cells, low, high, value)
     for index in range(len(nodes)):
         cells[index, READ_BEFORE] = cells[index, READ]
         cells[index, READ] = cells[index, LOGGED]
@@ -129,44 +142,51 @@ def propagate(nodes: Array, cells: Array) -> int:
 
 
 @inline_kernel
-def _wake_pair(node: Record, index: int, nodes: Array, cells: Array, instant: int) -> None:
-    if node.first <= instant <= node.last and value_at(node, cells, instant) == OPEN:
-        left = value_at(nodes[np.uint64(node.left)], cells, instant)
-        right = value_at(nodes[np.uint64(node.right)], cells, instant)
-        value = max(left, right) if node.decisive == TRUE else min(left, right)
-        if value != OPEN:
-            decide(node, index, cells, instant, value)
+def _wake_pair(node: Record, index: int, other: Record, cells: Array, low: int, high: int, value: int) -> None:
+    """A decisive value settles the node; the other kind only where both operands have it."""
+    low, high, offset = max(low, node.first), min(high, node.last), other.offset
+    while low <= high:
+        stop = high + 1 if value == node.decisive else low
+        while stop <= high and value * cells[_at(offset + stop, JUMP)] > 0:
+            stop += 1
+        decide(node, index, cells, low, stop - 1, value)
+        low = stop + 1
 
 
 @inline_kernel
-def _wake_window(node: Record, index: int, child: Record, cells: Array, instant: int) -> None:
-    value = value_at(child, cells, instant)
-    low, high = instant - node.high, instant - node.low
+def _wake_window(node: Record, index: int, child: Record, cells: Array, low: int, high: int, value: int) -> None:
+    earliest, latest = low - node.high, high - node.low
     if value != node.decisive:
         # Only a whole window of this value settles an instance, so join the neighbouring runs.
         # A child has one WINDOW parent at most, so their lengths can stay in its own rows.
-        row = child.offset + instant
-        before = cells[np.uint64(row - 1), RUN] if instant > child.first else 0
-        after = cells[np.uint64(row + 1), RUN]
-        cells[np.uint64(row - before), RUN] = cells[np.uint64(row + after), RUN] = (
-            before + after + 1
-        )
-        low = max(low, instant - before - node.low)
-        if instant + after < child.end:
-            high = min(high, instant + after - node.high)
-    decide_range(node, index, cells, low, high, value)
+        low -= cells[_at(child.offset + low - 1, RUN)] if low > child.first else 0
+        high += cells[_at(child.offset + high + 1, RUN)]
+        cells[_at(child.offset + low, RUN)] = cells[_at(child.offset + high, RUN)] = high - low + 1
+        earliest = max(earliest, low - node.low)
+        if high < child.end:
+            latest = min(latest, high - node.high)
+    decide(node, index, cells, earliest, latest, value)
 
 
 @inline_kernel
-def _wake_chain(node: Record, index: int, nodes: Array, cells: Array, instant: int) -> None:
+def _wake_chain(node: Record, index: int, nodes: Array, cells: Array, low: int, high: int) -> None:
     """p U q is p & (q | next(p U q)), so a decision runs back in time while it settles more."""
-    sign = node.decisive
-    while node.first <= instant <= node.last and value_at(node, cells, instant) == OPEN:
-        following = FALSE if instant == node.end else sign * value_at(node, cells, instant + 1)
-        hold = sign * value_at(nodes[node.left], cells, instant)
-        goal = sign * value_at(nodes[node.right], cells, instant)
-        value = min(hold, max(goal, following))
-        if value == OPEN:
-            break
-        decide(node, index, cells, instant, sign * value)
+    sign, instant = node.decisive, min(high, node.last)
+    hold, goal = nodes[np.uint64(node.left)], nodes[np.uint64(node.right)]
+    following = FALSE if instant == node.end else sign * value_at(node, cells, instant + 1)
+    pending, pending_to = OPEN, instant  # a stretch of equal decisions, not yet logged
+    while True:
+        fresh = OPEN
+        if instant >= node.first:
+            own = sign * value_at(node, cells, instant)
+            if own == OPEN:
+                either = max(sign * value_at(goal, cells, instant), following)
+                own = fresh = min(sign * value_at(hold, cells, instant), either)
+            following = own
+        if fresh != pending:
+            if pending != OPEN:
+                decide(node, index, cells, instant + 1, pending_to, sign * pending)
+            pending, pending_to = fresh, instant
+        if fresh == OPEN and instant <= max(low, node.first):
+            return
         instant -= 1

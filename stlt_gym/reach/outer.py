@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, record, inline_kernel, inner_kernel
+from ..compiled import Array, Record, inline_kernel, inner_kernel, record
 from ..logic.formula import Formula, Name
 from ..logic.interval import enclose
 from ..logic.program import FALSE, LEAF
-from ..logic.verdict import decide_range, next_open
+from ..logic.verdict import decide, next_open
 from ..mission import Mission
 from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE, UNICYCLE
 from ..systems.regions import DISC, Polygon, gap_to_span
@@ -128,7 +128,7 @@ def rule_out(
             seconds = _soonest(world, outer[node.predicate, int(node.sign < 0)], node, state, -depth)
             last = (step + math.ceil(min(seconds / world.dt, _FAR)) - 1) * stride
             if first <= last:
-                decide_range(node, index, cells, first, last, FALSE)
+                decide(node, index, cells, first, last, FALSE)
                 found = True
     return found
 

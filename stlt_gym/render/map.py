@@ -36,9 +36,8 @@ class Map:
             {int(node) for node in program.fragments if area.predicate in _sought(program.formulas[node])}
             for area in self.areas
         ]
-        self.seekers = [
-            {n for n in nodes if not any(program.nodes["begin"][n] <= m < n for m in nodes)} for nodes in self.seekers
-        ]
+        for nodes in self.seekers:  # only the innermost ones
+            nodes -= {n for n in nodes for m in nodes if program.nodes["begin"][n] <= m < n}
         self._background: tuple[list[str], pygame.Surface] | None = None
         self._shapes = [self._shape(area.predicate) for area in self.areas]
 
@@ -55,10 +54,12 @@ class Map:
     def roles(self, scene: Scene) -> list[str]:
         met = {row.node for row in scene.rows if row.status == "met"}
         still_open = {row.node for row in scene.rows if row.status in ("open", "waiting")}
-        return [
-            "finished" if area.role == "goal" and nodes & met and not nodes & still_open else area.role
-            for area, nodes in zip(self.areas, self.seekers, strict=True)
-        ]
+        roles = []
+        for area, nodes in zip(self.areas, self.seekers, strict=True):
+            is_passed = len(nodes) == 1 and area.predicate in scene.reached
+            is_finished = is_passed or (nodes & met and not nodes & still_open)
+            roles.append("finished" if area.role == "goal" and is_finished else area.role)
+        return roles
 
     def draw(self, canvas: Canvas, scene: Scene) -> None:
         roles = self.roles(scene)
@@ -129,6 +130,8 @@ class Map:
                 room = distance_transform_edt(np.pad(alone if alone.sum() > 300 else inside, 1))
                 spots = np.argwhere(room >= room.max() - 1)
                 spot = spots[np.abs(spots - spots.mean(axis=0)).sum(axis=1).argmin()][::-1]
+                if room.max() < 26 and area.role == "goal":  # too small to hold it and the robot
+                    spot[1] = max(np.flatnonzero(inside.any(axis=1))[0] - 9, 9)
                 label = f"{area.predicate}{' ✓' * (role == 'finished')}"
                 colour = style.BLUE if role == "stay in" else style.ROLE[role]
                 canvas.text(label, self.corner + spot, 13, colour, "center", bold=True, width=220)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array
-from ..logic.program import FALSE, HIDDEN, OPEN, UNTIL, WINDOW, Program
+from ..logic.formula import Formula
+from ..logic.program import EVENTUALLY, FALSE, HIDDEN, OPEN, TRUE, UNTIL, WINDOW, Program
 from ..logic.progress import find_focus
-from ..logic.verdict import VALUE
+from ..logic.verdict import JUMP
 
 
 @dataclass
@@ -40,10 +41,11 @@ class Scene:
     verdict: int
     reason: str
     rows: list[Row]
+    reached: list[Formula]  # sets that a sequence has passed
     overlay: Overlay
 
 
-def timeline_rows(program: Program, cells: Array, step: int) -> list[Row]:
+def read_timeline(program: Program, cells: Array, step: int) -> tuple[list[Row], list[Formula]]:
     """Each fragment at its instance in focus; below a decided one, at the instance that decided."""
     nodes = program.nodes
     focus, status = np.zeros((2, len(nodes)), np.int64)
@@ -52,9 +54,9 @@ def timeline_rows(program: Program, cells: Array, step: int) -> list[Row]:
     def values(index: int, low: int, high: int) -> Array:
         node = nodes[index]
         low, high = max(low, node["first"]), min(high, node["last"])
-        return cells[node["offset"] + low : node["offset"] + max(high + 1, low), VALUE]
+        return np.sign(cells[node["offset"] + low : node["offset"] + max(high + 1, low), JUMP])
 
-    rows = {}
+    rows, above = {}, {}
     for index, node in reversed(list(enumerate(nodes))):
         if node["role"] == HIDDEN or node["is_set"]:
             continue
@@ -67,7 +69,12 @@ def timeline_rows(program: Program, cells: Array, step: int) -> list[Row]:
                 seen = values(child, low, high)
                 wanted = seen == own if (seen == own).any() else seen == OPEN
                 focus[child] = low + (wanted.argmax() if wanted.any() else 0)
+        for inner in range(node["begin"], index) if node["role"] in (EVENTUALLY, UNTIL) else ():
+            above[inner] = index
         word = "waiting" if low > step else "open"
         word = ("failed" if own == FALSE else "met") if own else "unused" if status[index] else word
+        if word == "failed" and not status[above.get(index, index)]:
+            word = "waiting"  # at this instant; its F or | has others left
         rows[index] = Row(index, low * program.dt, high * program.dt, word)
-    return [rows[index] for index in program.fragments]
+    reached = np.flatnonzero(nodes["is_set"] & (status == TRUE))
+    return [rows[index] for index in program.fragments], [program.formulas[index] for index in reached]

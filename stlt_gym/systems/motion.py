@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, scratch, inline_kernel, inner_kernel
+from ..compiled import Array, Record, inline_kernel, inner_kernel, scratch
 from ..logic.bytecode import run
 from .dynamics import DOUBLE_INTEGRATOR, SINGLE_INTEGRATOR, UNICYCLE
 
