@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from stlt_gym.compiled import Array
+from stlt_gym.env.episodes import ONLY
 from stlt_gym.env.single import MissionEnv, write_action
 from stlt_gym.env.vector import MissionVectorEnv, add_info
 from stlt_gym.errors import StltError
@@ -14,8 +15,6 @@ from stlt_gym.render.scene import Overlay
 
 from .controller import Controller
 from .methods import make_controller
-
-_ONLY = np.zeros(1, np.int64)
 
 
 class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
@@ -66,11 +65,11 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         if self._serial != base.resets:  # something inside reset it, or `reset` raised
             self._begin()
         write_action(action, controller.proposed)
-        controller.correct(_ONLY, follow=False)
+        controller.correct(ONLY, follow=False)
         self._interventions[base.steps_made] = controller.intervened[0]
         observation, reward, terminated, truncated, info = self.env.step(controller.applied[0].copy())
         if base.running and self._serial == base.resets:
-            controller.review(_ONLY)
+            controller.review(ONLY)
         elif info.get("verdict") == "violated":
             controller.certified[0] = False
         if self._penalty:

@@ -91,24 +91,6 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
     return allocate
 
 
-@intrinsic
-def _copy_memory(_context: Any, source: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        origin, destination = (make_array(source)(context, builder, array) for array in arguments)
-        cgutils.raw_memcpy(builder, destination.data, origin.data, origin.nitems, origin.itemsize)
-
-    return (numba.types.void(source, target), generate) if source == target and source.layout == "C" else None
-
-
-# In a kernel: copy one contiguous array over another that is at least as large. Slice assignment
-# would need a temporary.
-copy_into: Callable[[Array, Array], None] = (
-    (lambda source, target: np.copyto(target[: len(source)], source))
-    if numba.config.DISABLE_JIT
-    else _copy_memory
-)
-
-
 def record(**fields: Any) -> np.dtype[Any]:
     """A structured dtype. Give each field a type, or a (type, shape) pair."""
     return np.dtype(list(fields.items()), align=True)

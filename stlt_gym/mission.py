@@ -140,20 +140,25 @@ class Mission:
         check_option("semantics", semantics, SEMANTICS)
         key = semantics, between_samples
         if key not in self._programs:
-            formula = positive_normal_form(self.formula)
-            if semantics == "paper":
-                # A cut G is vacuously true, which the rewrite must not turn to its advantage.
-                is_cut = self.steps < stl.horizon_steps(formula, self.dt)
-                formula = paper_form(formula) & formula if is_cut else paper_form(formula)
-            self._programs[key] = compile_formula(
-                formula,
-                self.dt,
-                self.steps,
-                regions=self.regions,
-                predicates=self.predicates,
-                between_samples=between_samples,
-            )
+            self._programs[key] = self.compile(self.formula, *key)
         return self._programs[key]
+
+    def compile(self, formula: stl.Formula, semantics: str, between_samples: bool = False) -> Program:
+        """Lay out the formula or a part of it, on this mission's predicates and horizon."""
+        check_option("semantics", semantics, SEMANTICS)
+        formula = positive_normal_form(formula)
+        if semantics == "paper":
+            # A cut G is vacuously true, which the rewrite must not turn to its advantage.
+            is_cut = self.steps < stl.horizon_steps(formula, self.dt)
+            formula = paper_form(formula) & formula if is_cut else paper_form(formula)
+        return compile_formula(
+            formula,
+            self.dt,
+            self.steps,
+            regions=self.regions,
+            predicates=self.predicates,
+            between_samples=between_samples,
+        )
 
     def depth(self, formula: stl.Formula, states: Array) -> Array:
         """The robustness, at each state, of a formula with no temporal operator."""

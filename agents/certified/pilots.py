@@ -3,6 +3,7 @@
 import numpy as np
 
 from stlt_gym.compiled import Array, run_split
+from stlt_gym.env.episodes import ONLY
 from stlt_gym.env.kernels import EPISODE
 from stlt_gym.logic.verdict import observe
 from stlt_gym.systems.world import depths_at
@@ -53,7 +54,7 @@ class Pilots:
 
     @property
     def _episode_arrays(self) -> tuple[Array, ...]:
-        return self.records, self.cells, self.actions, self.paths, self.references
+        return self.records, self.cells[:, 0, : self.atlas.program.rows], self.actions, self.paths, self.references
 
     def run(self, indices: Array, task: Array, tables: tuple[Array, ...] | None = None) -> None:
         """Do a task for these pilots, making the fields that they turn out to need.
@@ -78,5 +79,5 @@ class Pilots:
 
     def succeeds(self, *task: int, tables: tuple[Array, ...] | None = None) -> bool:
         """Do a task for the first pilot. Returns whether it found a witness."""
-        self.run(np.zeros(1, np.int64), np.array(task, np.int64), tables)
+        self.run(ONLY, np.array(task, np.int64), tables)
         return bool(self.records["status"][0] == FOUND)

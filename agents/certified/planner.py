@@ -6,12 +6,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import Episodes
+from stlt_gym.env.episodes import disproof
 from stlt_gym.errors import PlanError
-from stlt_gym.logic.program import FALSE
 from stlt_gym.mission import Mission
 from stlt_gym.reach.outer import no_outer_sets
 from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR
@@ -64,7 +61,7 @@ class Planner:
         if self._search(shuffles=0):
             return None
         attempt, unmet = pilot["attempt"].copy(), pilots.atlas.program.formulas[pilot["unmet"]]
-        proof = self._disproof(start)
+        proof = disproof(self.mission, self.semantics, start)
         if proof is None and (self._search(_SHUFFLES) or self._optimise(start, attempt)):
             return None
         pilot["plan"], pilot["has_reference"] = attempt, False
@@ -76,12 +73,6 @@ class Planner:
             f"{where}: no plan was found that meets {unmet} along with the rest. The mission is "
             f"unsolved, not proved impossible. Widen that part's window or its regions. {advice}"
         )
-
-    def _disproof(self, start: Array) -> str | None:
-        """Why no inputs at all can satisfy the mission, where the outer sets show it."""
-        episodes, only = Episodes(1, self.mission, semantics=self.semantics), np.zeros(1, np.int64)
-        episodes.reset(only, [np.random.default_rng(0)], start)
-        return episodes.reasons(only)[0] if episodes.records["verdict"][0] == FALSE else None
 
     def _search(self, shuffles: int, tables: tuple[Array, ...] | None = None) -> bool:
         """The calmest style that works; then, with shuffles, mixtures of them."""

@@ -6,10 +6,10 @@ The promise rests on this file and between.py. The rest only proposes what to ch
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, copy_into, inline_kernel, inner_kernel
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel
 from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import FALSE, OPEN, TRUE
-from stlt_gym.logic.verdict import propagate
+from stlt_gym.logic.verdict import copy_cells, propagate
 from stlt_gym.reach.outer import rule_out
 from stlt_gym.systems.motion import advance, new_vector, to_action, to_input
 from stlt_gym.systems.regions import axis_out_of_bounds
@@ -41,7 +41,7 @@ def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
     world, guide, nodes, pilot, cells = tables.world, tables.guide, tables.nodes, work.pilot, work.trial_cells
     plan, actions, path = pilot.trial, work.actions[1 - pilot.witness], work.paths[1 - pilot.witness]
     inputs, bend, before, depths = new_vector(), new_vector(), new_depths(), new_depths()
-    copy_into(work.cells, cells)
+    copy_cells(work.cells, cells)
     stretches = new_stretches()
     begin_stretches(tables, stretches)
     step, current, held = pilot.step, plan.current, plan.held

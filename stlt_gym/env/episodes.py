@@ -12,7 +12,7 @@ from ..logic.blame import describe
 from ..logic.program import FALSE, OPEN
 from ..logic.progress import feature_count
 from ..logic.verdict import new_cells, replay
-from ..mission import MissionSource, as_mission
+from ..mission import Mission, MissionSource, as_mission
 from ..reach.outer import no_outer_sets, outer_sets
 from ..systems.motion import inputs_of
 from ..systems.world import depths_at
@@ -22,6 +22,7 @@ from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
 _OPTIONS = ("mission", "reward", "semantics", "end_when_lost", "objective", "objective_weight")
+ONLY = np.zeros(1, np.int64)  # the indices of a batch of one
 _DRAWS = 200  # tries at a random start that is not lost at once
 _GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 
@@ -195,3 +196,10 @@ class Episodes:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._bind()
+
+
+def disproof(mission: Mission, semantics: str, start: Array) -> str | None:
+    """Why no inputs at all can satisfy the mission from a start, where the outer sets show it."""
+    episodes = Episodes(1, mission, semantics=semantics)
+    episodes.reset(ONLY, [np.random.default_rng(0)], start)
+    return episodes.reasons(ONLY)[0] if episodes.records["verdict"][0] == FALSE else None

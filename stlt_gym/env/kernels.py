@@ -8,7 +8,6 @@ from .. import limits
 from ..compiled import (
     Array,
     Record,
-    copy_into,
     inline_kernel,
     kernel,
     record,
@@ -19,13 +18,14 @@ from ..logic.blame import blame
 from ..logic.program import FALSE, OPEN
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
-from ..logic.verdict import observe, propagate
+from ..logic.verdict import copy_cells, observe, propagate
 from ..reach.outer import rule_out
 from ..systems.motion import advance, new_vector, to_input
 from ..systems.regions import BOUNDS_TOLERANCE, axis_out_of_bounds, depth_of, fill_depths
 from .rewards import mission_reward, objective_cost
 
-STEP, RESET, REST = range(3)  # what the next call does to an episode
+# What the next call does to an episode. REPLAY steps to a state that is already in its trail.
+STEP, RESET, REST, REPLAY = range(4)
 BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH = range(3)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 
@@ -78,10 +78,14 @@ def run_episodes(
             continue
         if episode.command == RESET:
             episode.fault = _read_depths(world, state, depths)
-            copy_into(blank, cells[index])
+            copy_cells(blank, cells[index])
             episode.step, episode.verdict, episode.serial = 0, OPEN, episode.serial + 1
         else:
-            episode.fault = _move(world, episode, state, actions[index], pushes[index], after)
+            if episode.command == REPLAY:
+                for axis in range(world.states):
+                    after[axis] = trails[index, episode.step + 1, axis]
+            else:
+                episode.fault = _move(world, episode, state, actions[index], pushes[index], after)
             episode.fault = episode.fault or _read_depths(world, after, depths)
             if episode.fault:
                 continue

@@ -13,14 +13,13 @@ from ..errors import StltError, check_option
 from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
 from ..render.scene import Overlay, Scene, read_timeline
-from .episodes import DEFAULT_MISSION, Episodes
+from .episodes import DEFAULT_MISSION, ONLY, Episodes
 from .kernels import run_episodes
 from .rewards import Objective
 
 if TYPE_CHECKING:
     from ..render.view import View
 
-_ONLY = np.zeros(1, np.int64)
 
 
 def write_action(action: Any, into: Array) -> None:
@@ -90,7 +89,7 @@ class MissionEnv(gym.Env[Array, Array]):
         """Start an episode. `options={"state": [...]}` sets the start."""
         start = self.episodes.start_from(options)
         super().reset(seed=seed)
-        self.episodes.reset(_ONLY, [self.np_random], start)
+        self.episodes.reset(ONLY, [self.np_random], start)
         self.running, self.steps_made, self.resets = True, 0, self.resets + 1
         if self.render_mode == "human":
             self.render()
@@ -120,12 +119,12 @@ class MissionEnv(gym.Env[Array, Array]):
         }
         if verdict:
             self.running = False
-            episodes.close(_ONLY)
+            episodes.close(ONLY)
             record = episodes.records[0]
             reward = float(record["reward"])
             info["is_success"] = verdict == TRUE
             info["robustness"] = float(record["robustness"])
-            info["reason"] = episodes.reasons(_ONLY)[0]
+            info["reason"] = episodes.reasons(ONLY)[0]
         if episodes.own_objective is not None:
             reward -= episodes.own_cost(0)
         if self.render_mode == "human":

@@ -48,7 +48,8 @@ def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dic
     return matched
 
 
-def _number(value: Any) -> float:
+def read_number(value: Any) -> float:
+    """A number, or text such as "pi/2"."""
     if isinstance(value, str):
         if re.fullmatch(r"[-+]?\d+,\d+", value):
             raise ValueError(f"{value!r} has a decimal comma. {_COMMAS}")
@@ -104,7 +105,7 @@ def _tagged(value: Any) -> str:
     return "(list)" if isinstance(value, list | tuple) else "(number)"
 
 
-Real = Annotated[float, BeforeValidator(_number), WithJsonSchema({"type": ["number", "string"]})]
+Real = Annotated[float, BeforeValidator(read_number), WithJsonSchema({"type": ["number", "string"]})]
 Finite = Annotated[Real, AfterValidator(_finite)]
 Positive = Annotated[Finite, AfterValidator(_positive)]
 Text = Annotated[str, BeforeValidator(_text)]

@@ -3,7 +3,7 @@
 from ..compiled import Array, kernel
 from .formula import Always
 from .program import AND, FALSE, OR, PAIR, TRUE, UNTIL, WINDOW, Program
-from .verdict import LOGGED, READ_BEFORE, logged, value_at
+from .verdict import FRESH, logged, value_at
 
 
 @kernel
@@ -24,7 +24,7 @@ def blame(nodes: Array, cells: Array) -> tuple[int, int, int]:
             operand = node.right if side else node.left
             low = instant + (node.low if node.kind == WINDOW else 0)
             high = instant + (0 if node.kind == PAIR else node.high)
-            for position in range(cells[operand, READ_BEFORE], cells[operand, LOGGED]):
+            for position in range(cells[operand, FRESH]):
                 begin, end, value = logged(nodes[operand], cells, position)
                 if max(low, begin) <= min(high, end) and value == verdict:
                     # One instance settles the node, so take the first; or all must, so the last.

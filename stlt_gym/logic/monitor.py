@@ -77,6 +77,13 @@ def robustness(formula: str | stl.Formula, signals: Mapping[str, Any], dt: float
     1.0
     """
     prepared, dt = _prepare(formula), check_positive("dt", dt)
+    values = predicate_values(formula, signals, dt)
+    return root_robustness(_program(prepared, dt, len(values) - 1, stl.FOREVER), values)
+
+
+def predicate_values(formula: str | stl.Formula, signals: Mapping[str, Any], dt: float) -> Array:
+    """A row for each sample and a column for each predicate, in order of appearance."""
+    prepared = _prepare(formula)
     columns = {}
     # A formula of constants reads no signal, but the trace still has a length.
     for name in prepared.names or list(signals)[:1]:
@@ -98,7 +105,7 @@ def robustness(formula: str | stl.Formula, signals: Mapping[str, Any], dt: float
         step = int(np.isnan(values).any(axis=1).argmax())
         sample = {name: float(column[step]) for name, column in columns.items()}
         raise _undefined(prepared, sample, values[step], step * dt)
-    return root_robustness(_program(prepared, dt, shape[0] - 1, stl.FOREVER), values)
+    return values
 
 
 class Monitor:

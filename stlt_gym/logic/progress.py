@@ -38,16 +38,14 @@ def find_focus(nodes: Array, cells: Array, focus: Array, status: Array) -> None:
             continue
         if status[index] == OPEN:
             status[index] = value_at(node, cells, focus[index])
-        if node.kind < PAIR or node.is_set:
-            for inner in (node.left, node.right) if node.kind == PAIR else (position, position):
-                focus[np.uint64(inner)], status[np.uint64(inner)] = focus[index], status[index]
+        if node.kind < PAIR:
             continue
         for side in range(1 if node.role in (EVENTUALLY, ALWAYS) else 2):
             instant = focus[index]
             if node.role in (AND, OR):
                 child = np.uint64(node.right if side else node.left)
                 recurs[child] = recurs[index] and node.role == AND
-                seeks = recurs[child]
+                seeks = recurs[child] and not node.is_set
             else:
                 child = np.uint64(node.hold if side else node.goal)
                 recurs[child] = node.role == ALWAYS

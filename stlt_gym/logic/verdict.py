@@ -12,15 +12,16 @@ from .program import CHAIN, CONSTANT, FALSE, LEAF, OPEN, PAIR, TRUE, WINDOW, Pro
 
 # An instance's row. JUMP is 0 while it is open; then its sign is the value, and its size leads
 # towards the next open instance. RUN is the length of the run of like values that it ends.
-# FROM and TO are one entry of the node's log of decided stretches.
-JUMP, RUN, FROM, TO = range(4)
-# A node's own row: its log's length now, when its parents last read it, and the time before.
-LOGGED, READ, READ_BEFORE = range(3)
+JUMP, RUN = range(2)
+# The table's second half is working space: each node's log of stretches that it has just decided.
+FROM, TO = range(2)
+# A node's own row: its log's length, and what that was when `propagate` last emptied it.
+LOGGED, FRESH = range(2)
 
 
 def new_cells(program: Program) -> Array:
     """The monitor before any sample."""
-    cells = np.zeros((program.rows, 4), np.int32)
+    cells = np.zeros((2 * program.rows, 2), np.int32)
     _decide_what_needs_no_sample(program.nodes, cells)
     return cells
 
@@ -34,6 +35,15 @@ def _decide_what_needs_no_sample(nodes: Array, cells: Array) -> None:
         elif node.kind == WINDOW:  # windows that open after the end
             beyond = nodes[node.left].end - node.low + 1
             decide(node, index, cells, beyond, node.last, -node.decisive)
+    propagate(nodes, cells)
+
+
+@inline_kernel
+def copy_cells(source: Array, target: Array) -> None:
+    """Copy a monitor that has propagated all that it knows."""
+    flat_source, flat_target = source.reshape(source.size), target.reshape(target.size)
+    for position in range(source.size // 2):
+        flat_target[position] = flat_source[position]
 
 
 @inline_kernel
@@ -84,7 +94,7 @@ def decide(node: Record, index: int, cells: Array, low: int, high: int, value: i
             stop += 1
         for instant in range(low, stop):
             cells[_at(offset + instant, JUMP)] = value * (stop - instant)
-        entry = offset + node.first + cells[_at(index, LOGGED)]
+        entry = len(cells) // 2 + offset + node.first + cells[_at(index, LOGGED)]
         cells[_at(entry, FROM)], cells[_at(entry, TO)] = low, stop - 1
         cells[_at(index, LOGGED)] += 1
         low = stop
@@ -93,7 +103,7 @@ def decide(node: Record, index: int, cells: Array, low: int, high: int, value: i
 @inline_kernel
 def logged(node: Record, cells: Array, position: int) -> tuple[int, int, int]:
     """The stretch that was decided in this position, and its value."""
-    entry = node.offset + node.first + position
+    entry = len(cells) // 2 + node.offset + node.first + position
     low, high = np.int64(cells[_at(entry, FROM)]), np.int64(cells[_at(entry, TO)])
     return low, high, TRUE if cells[_at(node.offset + low, JUMP)] > 0 else FALSE
 
@@ -110,10 +120,13 @@ def observe(nodes: Array, cells: Array, values: Array, instant: int) -> int:
 
 
 @kernel
-def replay(nodes: Array, cells: Array, values: Array) -> None:
-    """Take in samples from time 0, one for each row."""
-    for instant in range(len(values)):
-        observe(nodes, cells, values[instant], instant)
+def replay(nodes: Array, cells: Array, values: Array) -> tuple[int, int]:
+    """Take in samples from time 0 until there is a verdict. Returns it, and the last one taken."""
+    verdict, instant = OPEN, -1
+    while verdict == OPEN and instant + 1 < len(values):
+        instant += 1
+        verdict = observe(nodes, cells, values[instant], instant)
+    return verdict, instant
 
 
 @kernel
@@ -126,7 +139,7 @@ def propagate(nodes: Array, cells: Array) -> int:
         for side in range(1 if node.kind == WINDOW else 2):
             operand = np.uint64(node.right if side else node.left)
             child = nodes[operand]
-            for position in range(cells[operand, READ], cells[operand, LOGGED]):
+            for position in range(cells[operand, LOGGED]):
                 low, high, value = logged(child, cells, position)
                 if node.kind == WINDOW:
                     _wake_window(node, index, child, cells, low, high, value)
@@ -136,8 +149,7 @@ def propagate(nodes: Array, cells: Array) -> int:
                     other = nodes[np.uint64(node.left if side else node.right)]
                     _wake_pair(node, index, other, cells, low, high, value)
     for index in range(len(nodes)):
-        cells[index, READ_BEFORE] = cells[index, READ]
-        cells[index, READ] = cells[index, LOGGED]
+        cells[index, FRESH], cells[index, LOGGED] = cells[index, LOGGED], 0
     return value_at(nodes[len(nodes) - 1], cells, 0)
 
 

@@ -30,6 +30,9 @@ OUTER = record(
     fall=_AXES,  # how fast each state can fall and rise
     rise=_AXES,
     speed=np.float64,  # how fast a shape's signed distance can change
+    # About the most that the bound can come to: `distance * pace + delay`. It only saves work.
+    pace=np.float64,
+    delay=np.float64,
 )
 
 
@@ -44,7 +47,9 @@ def outer_sets(mission: Mission) -> Array:
     rates = _rate_bounds(mission)
     outer["fall"][..., :count], outer["rise"][..., :count] = -rates[:, 0], rates[:, 1]
     outer["low"], outer["high"] = -math.inf, math.inf
-    outer["speed"] = math.inf
+    outer["speed"] = outer["pace"] = math.inf
+    slowest, kind = (rates * [-1, 1]).min(axis=1), mission.dynamics.kind
+    turning = {UNICYCLE: 2.0, DOUBLE_INTEGRATOR: 3 * np.abs(rates[:2]).max()}.get(kind, 0.0)
     for index, (inside, outside) in enumerate(outer):
         predicate = mission.predicates[index]
         shape = mission.regions[predicate.name] if isinstance(predicate, Name) else predicate
@@ -54,6 +59,8 @@ def outer_sets(mission: Mission) -> Array:
             continue
         axes = list(shape.axes)
         inside["low"][axes], inside["high"][axes] = np.transpose(shape.spans)
+        if kind != ODE and set(axes) <= {0, 1} and slowest.min() > 0:
+            outer["pace"][index], outer["delay"][index] = 1 / slowest[:2].min(), turning / slowest[2:].min(initial=1.0)
         # A polygon's distance jumps where an angle wraps.
         if not isinstance(shape, Polygon) or not world["periodic"][axes].any():
             outside["speed"] = inside["speed"] = np.linalg.norm(np.abs(rates[axes]).max(axis=1))
@@ -124,8 +131,9 @@ def rule_out(
         if depth >= 0:
             continue
         first = next_open(node, cells, step * stride + 1)
-        if first <= node.last:
-            seconds = _soonest(world, outer[node.predicate, int(node.sign < 0)], node, state, -depth)
+        bound = outer[np.uint64(node.predicate), np.uint64(node.sign < 0)]
+        if first <= node.last and (first - (step + 1) * stride) * world.dt <= stride * (bound.delay - depth * bound.pace):
+            seconds = _soonest(world, bound, node, state, -depth)
             last = (step + math.ceil(min(seconds / world.dt, _FAR)) - 1) * stride
             if first <= last:
                 decide(node, index, cells, first, last, FALSE)

@@ -1,0 +1,83 @@
+"""`stlt-gym explain`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import rich.tree
+import typer
+
+from stlt_gym import Mission, limits
+from stlt_gym.compiled import Array
+from stlt_gym.env.episodes import disproof
+from stlt_gym.errors import FormulaError, StltError
+from stlt_gym.tree.advice import stricter_parts, traps
+from stlt_gym.tree.sets import TreeSets
+from stlt_gym.tree.structure import SetNode, Tree
+from stlt_gym.tree.timing import TimeCoding
+
+from .shared import MISSION_HELP, Start, check_output, console, read_start
+
+
+def explain(
+    mission: Annotated[str, typer.Argument(help=MISSION_HELP)],
+    save: Annotated[Path | None, typer.Option(help="Draw the tree and its sets: .png, .pdf or .svg.")] = None,
+    semantics: Annotated[str, typer.Option(help="Which tree to show: exact or paper.")] = "exact",
+    start: Start = None,
+) -> None:
+    """Show how a mission is read, its tree, and its traps."""
+    chosen = Mission(mission)
+    if save:
+        check_output(save, [".png", ".pdf", ".svg"])
+    given = read_start(chosen, start)
+    state = chosen.start.mean(axis=1) if given is None else given
+    tree = Tree(chosen.formula, semantics)
+    print(f"{chosen.name}: {chosen.steps} steps of {chosen.dt:g} s")
+    print(f"Formula, as read: {chosen.formula}\n\nTree ({semantics} semantics):")
+    console().print(_outline(tree.root, TimeCoding(tree, chosen.dt, chosen.horizon)))
+    _print_paper_form(chosen)
+    sets = TreeSets(chosen) if len(chosen.state_names) <= limits.GRID_STATES else None
+    _print_start(chosen, tree, sets, state)
+    found = list(dict.fromkeys(traps(chosen)))
+    print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
+    if save:
+        from stlt_gym.render.figures import MOST_NODES, tree_figure
+
+        if len(tree.nodes) > MOST_NODES:
+            raise StltError(f"The tree has {len(tree.nodes)} set nodes; a picture takes {MOST_NODES}.")
+        depth = (lambda node, states: sets.depth(sets.of(node), states)) if sets else None
+        tree_figure(chosen, tree, depth, state).savefig(save, dpi=110)
+        print(f"Saved {save.resolve()}")
+
+
+def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
+    (earliest, latest), duration = coding.start[node], coding.duration[node]
+    when = f"at {earliest:g} s" if coding.is_fixed(node) else f"starts in [{earliest:g}, {latest:g}] s"
+    outline = rich.tree.Tree(f"{node}  {node.child or node.formula}   ({when}{f', for {duration:g} s' * (duration > 0)})")
+    outline.children = [_outline(child, coding) for child in (node.child.children if node.child else ())]
+    return outline
+
+
+def _print_paper_form(mission: Mission) -> None:
+    try:
+        paper = Tree(mission.formula)
+        counts = len(paper.complete_paths()), len(paper.fragments()), len(paper.branches)
+        print(f"\nThe paper's desired form: {paper.formula}")
+        print("Complete paths: {}. Temporal fragments: {}. Branches: {}.".format(*counts))
+    except FormulaError as error:
+        print(f"\n{error}")
+    stricter = list(dict.fromkeys(stricter_parts(mission.formula)))
+    print("It asks for more than the formula:" if stricter else "It asks for no more than the formula.")
+    for line in stricter:
+        print(f"  {line}")
+
+
+def _print_start(mission: Mission, tree: Tree, sets: TreeSets | None, state: Array) -> None:
+    start = f"\nThe start {state.round(4).tolist()}"
+    if proof := disproof(mission, tree.semantics, state):
+        print(f"{start} lies outside the root set. The mission is impossible from there: {proof}.")
+    elif sets is None:
+        print(f"{start} is not checked: there are no set nodes above {limits.GRID_STATES} states.")
+    elif sets.depth(sets.of(tree.root), state[None])[0] >= 0:
+        print(f"{start} lies in the root set: each part can be met on its own.")
+    else:
+        print(f"{start} lies outside the root set as computed, which errs small. It may still be feasible.")

@@ -1,0 +1,125 @@
+"""A run folder: what was trained, how, and its latest checkpoint."""
+
+import dataclasses
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from stlt_gym import Mission, __version__
+from stlt_gym.env.rewards import OBJECTIVES, REWARDS
+from stlt_gym.errors import StltError, check_option
+from stlt_gym.mission import SEMANTICS
+
+from ..methods import METHODS
+
+FORMAT = 1
+ALGORITHMS = ("ppo", "sac")
+RECORD, MODEL, BUFFER, CURVE, LOGS = "run.json", "model.zip", "buffer.pkl", "curve.json", "tensorboard"
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Everything but the mission that decides what a run learns."""
+
+    algo: str = "ppo"
+    method: str | None = None  # of the filter; None for no filter
+    reward: str = "shaped"
+    semantics: str = "exact"
+    objective: str | None = None
+    objective_weight: float = 4.0
+    correction_penalty: float = 0.0
+    envs: int = 32
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_option("algo", self.algo, ALGORITHMS)
+        check_option("method", self.method, [None, *METHODS])
+        check_option("reward", self.reward, REWARDS)
+        check_option("semantics", self.semantics, SEMANTICS)
+        check_option("objective", self.objective, OBJECTIVES)
+
+    @classmethod
+    def with_defaults(cls, **given: Any) -> "Options":
+        """Fill in what is None. Behind a filter success teaches nothing, so effort is the task."""
+        defaults: dict[str, Any] = {"envs": 8} if given.get("algo") == "sac" else {}
+        if given.get("method"):
+            defaults |= {"objective": "effort", "correction_penalty": 0.1}
+        chosen = defaults | {key: value for key, value in given.items() if value is not None}
+        return cls(**chosen | ({"objective": None} if chosen.get("objective") == "none" else {}))
+
+    @property
+    def environment(self) -> dict[str, Any]:
+        """The options of `gym.make`."""
+        return {key: getattr(self, key) for key in ("reward", "semantics", "objective", "objective_weight")}
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Write to the path that this yields; `path` changes only once that is complete."""
+    partial = path.with_name(f"partial-{path.name}")
+    try:
+        yield partial
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, data: Any) -> None:
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(data, indent=1), encoding="utf-8")
+
+
+def read_record(path: Path, what: str) -> dict[str, Any]:
+    """One of our own JSON files, in a format that this release knows."""
+    try:
+        record = json.loads(path.read_text(encoding="utf-8-sig"))
+        version = record["format"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise StltError(f"{path.parent} is not {what}: {path.name} is missing or damaged ({error}).") from None
+    if version != FORMAT:
+        raise StltError(f"{path} has format {version}, and this release reads {FORMAT}. Upgrade stlt-gym.")
+    return record
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    mission: Mission
+    options: Options
+
+    @classmethod
+    def open(cls, path: Path) -> "RunFolder":
+        record = read_record(path / RECORD, "a run folder")
+        try:
+            return cls(path, Mission(record["mission"]), Options(**record["options"]))
+        except (KeyError, TypeError) as error:
+            raise StltError(f"{path / RECORD} is damaged ({error}). Restore it, or train again.") from None
+
+    def create(self, overwrite: bool = False) -> None:
+        """Start the folder. Only a run's own files are ever removed, and only with `overwrite`."""
+        if self.path.exists() and any(self.path.iterdir()):
+            if not (overwrite and (self.path / RECORD).exists()):
+                fix = "Pass --resume to go on, --overwrite to start again, or" if (self.path / RECORD).exists() else "It is no run folder, so"
+                raise StltError(f"{self.path} already exists. {fix} choose another --out.")
+            for name in (MODEL, BUFFER, CURVE):
+                (self.path / name).unlink(missing_ok=True)
+            shutil.rmtree(self.path / LOGS, ignore_errors=True)
+        self.path.mkdir(parents=True, exist_ok=True)
+        packages = ("gymnasium", "stable-baselines3", "torch", "numpy")
+        record = {
+            "format": FORMAT,
+            "mission": self.mission.to_dict(),
+            "options": dataclasses.asdict(self.options),
+            "versions": {"stlt-gym": __version__} | {name: metadata.version(name) for name in packages},
+        }
+        write_json(self.path / RECORD, record)
+
+    def curve(self) -> list[dict[str, float]]:
+        """The training statistics up to the latest checkpoint."""
+        path = self.path / CURVE
+        return read_record(path, "a run folder")["points"] if path.exists() else []

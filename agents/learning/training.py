@@ -1,0 +1,145 @@
+"""Training a policy with Stable-Baselines3, with checkpoints."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from stlt_gym.errors import StltError, missing_extra
+
+try:
+    import tensorboard  # noqa: F401
+    import torch
+    from stable_baselines3 import PPO, SAC
+    from stable_baselines3.common.callbacks import BaseCallback
+    from stable_baselines3.common.logger import configure
+    from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+except ImportError:
+    raise missing_extra("rl", "Learning") from None
+
+from ..filter import VectorSafetyFilter
+from ..sb3 import SB3VecEnv
+from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, RunFolder, replacing, write_json
+
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ppo": {"n_steps": 128, "batch_size": 512, "learning_rate": 1e-3, "gamma": 0.99},
+    "sac": {"learning_starts": 2000, "buffer_size": 300_000, "gradient_steps": 2, "learning_rate": 1e-3, "ent_coef": "auto_0.01", "policy_kwargs": {"net_arch": [128, 128]}},
+}
+_CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
+_REPORT_EVERY = 8192  # steps
+_CHECKPOINT_EVERY = 30.0  # seconds
+
+Report = Callable[[dict[str, float]], None]
+
+
+def make_training_env(run: RunFolder) -> VecEnv:
+    options = run.options
+    env = gym.make_vec("stlt_gym/Mission-v0", options.envs, mission=run.mission, **options.environment)
+    if options.method:
+        env = VectorSafetyFilter(env, options.method, correction_penalty=options.correction_penalty)
+    return VecMonitor(SB3VecEnv(env))
+
+
+def load_policy(run: RunFolder, env: VecEnv | None = None) -> Any:
+    """The checkpoint. Loading one runs code from it."""
+    path = run.path / MODEL
+    if not path.exists():
+        raise StltError(f"{run.path} has no checkpoint yet. Run: stlt-gym train --resume --out {run.path}")
+    torch.set_num_threads(1)  # these networks are too small to gain from more
+    try:
+        return _CLASSES[run.options.algo].load(path, env, device="cpu")
+    except (ValueError, RuntimeError, KeyError, AssertionError) as error:
+        raise StltError(f"{path} cannot be loaded ({error}). Restore it, or train again.") from None
+
+
+def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bool:
+    """Train until the run has made `steps` in all. Returns false if Ctrl-C stopped it first."""
+    torch.set_num_threads(1)
+    options, env = run.options, make_training_env(run)
+    if (run.path / MODEL).exists():
+        model = load_policy(run, env)
+        model.set_random_seed((options.seed + model.num_timesteps) % 2**32)  # not the same episodes again
+        if (run.path / BUFFER).exists():
+            model.load_replay_buffer(run.path / BUFFER)
+    else:
+        settings = SETTINGS[options.algo] | {"seed": options.seed * 10_000 % 2**32, "device": "cpu"}
+        model = _CLASSES[options.algo]("MlpPolicy", env, **settings)
+    if model.num_timesteps >= steps:
+        return True
+    model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
+    recorder = _Recorder(run, report)
+    with _on_interrupt(recorder.stop):
+        model.learn(steps - model.num_timesteps, recorder, reset_num_timesteps=False)
+    model.logger.close()
+    return not recorder.stop.is_set()
+
+
+@contextmanager
+def _on_interrupt(flag: threading.Event) -> Iterator[None]:
+    """Turn Ctrl-C into a flag, so that training stops between steps and not within an update."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, lambda *_: flag.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+class _Recorder(BaseCallback):
+    """Keeps the learning curve, and saves checkpoints."""
+
+    def __init__(self, run: RunFolder, report: Report) -> None:
+        super().__init__()
+        self.run, self.report, self.stop = run, report, threading.Event()
+        self.points = run.curve()
+        self.episodes, self.lost = (int(self.points[-1][key]) if self.points else 0 for key in ("episodes", "missions_lost"))
+        self.endings: list[tuple[bool, float]] = []
+        self.steps = self.changed = 0
+        self.saved = time.monotonic()
+
+    def _on_step(self) -> bool:
+        infos = self.locals["infos"]
+        self.steps += len(infos)
+        self.changed += sum(info.get("filter_intervened", False) for info in infos)
+        for index in np.flatnonzero(self.locals["dones"]):
+            self.endings.append((infos[index]["is_success"], infos[index]["robustness"]))
+        if self.steps >= _REPORT_EVERY:
+            self._add_point()
+            if time.monotonic() - self.saved > _CHECKPOINT_EVERY:
+                self._save()
+        return not self.stop.is_set()
+
+    def _on_training_end(self) -> None:
+        if self.steps:
+            self._add_point()
+        self.logger.dump(self.num_timesteps)
+        self._save()
+
+    def _add_point(self) -> None:
+        self.episodes += len(self.endings)
+        self.lost += sum(not succeeded for succeeded, _ in self.endings)
+        point = {"steps": self.num_timesteps, "episodes": self.episodes, "missions_lost": self.lost}
+        values: dict[str, float] = {**point, "interventions": self.changed / self.steps}
+        if self.endings:
+            values["success"], values["robustness"] = np.clip(self.endings, -1e6, 1e6).mean(axis=0).tolist()
+        for key in values.keys() - {"steps"}:
+            self.logger.record(f"mission/{key}", values[key])
+        self.points.append(values)
+        self.endings, self.steps, self.changed = [], 0, 0
+        self.report(values)
+
+    def _save(self) -> None:
+        with replacing(self.run.path / MODEL) as partial:
+            self.model.save(partial)
+        if isinstance(self.model, SAC):
+            with replacing(self.run.path / BUFFER) as partial:
+                self.model.save_replay_buffer(partial)
+        write_json(self.run.path / CURVE, {"format": FORMAT, "points": self.points})
+        self.saved = time.monotonic()
