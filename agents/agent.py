@@ -59,7 +59,9 @@ class CBFAgent:
         for index in np.flatnonzero(records["serial"] != self._serials):
             controller.begin(index)
             self._serials[index] = records["serial"][index]
-        controller.correct(np.flatnonzero(records["step"] < controller.episodes.mission.steps), follow=True)
+        controller.correct(
+            np.flatnonzero(records["step"] < controller.episodes.mission.steps), follow=True
+        )
         return (controller.applied if is_batch else controller.applied[0]).copy(), state
 
     def _overlay(self) -> Overlay:

@@ -1,15 +1,13 @@
 """What the agent and the filters need of a method."""
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from stlt_gym.compiled import Array, kernel
+from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.env.episodes import Episodes
 from stlt_gym.errors import PlanError
 from stlt_gym.render.scene import Overlay
-from stlt_gym.systems.motion import to_action, to_input
 
 _SAME = 1e-6  # rounding to float32 is no intervention
 
@@ -56,25 +54,7 @@ class Controller(ABC):
         """What the method adds to a picture."""
 
 
-@kernel
-def read_action(worlds: Array, action: Array, inputs: Array) -> bool:
-    """Map an action, clipped, to inputs. Returns false if it is not finite."""
-    for index in range(len(action)):
-        if not math.isfinite(action[index]):
-            return False
-        inputs[index] = to_input(worlds[0], index, action[index])
-    return True
-
-
-@kernel
-def write_action(worlds: Array, inputs: Array, proposed: Array, applied: Array) -> bool:
-    """Map inputs to an action. Returns whether it differs from the proposed one."""
-    for index in range(len(applied)):
-        applied[index] = to_action(worlds[0], index, inputs[index])
-    return differs(proposed, applied)
-
-
-@kernel
+@inner_kernel
 def differs(proposed: Array, applied: Array) -> bool:
     changed = False
     for index in range(len(applied)):

@@ -39,7 +39,13 @@ class Episode:
     seconds_per_step: float  # leaving out the first, which may plan
 
 
-def play(env: gym.Env[Any, Any], policy: Policy, seed: int, start: Any = None, watch: Callable[[], None] | None = None) -> Episode:
+def play(
+    env: gym.Env[Any, Any],
+    policy: Policy,
+    seed: int,
+    start: Any = None,
+    watch: Callable[[], None] | None = None,
+) -> Episode:
     """`watch` is called before the first step and after each."""
     base = env.unwrapped
     assert isinstance(base, MissionEnv)

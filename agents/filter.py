@@ -37,9 +37,16 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         return super().__new__(cls)
 
     def __init__(
-        self, env: gym.Env[Any, Array], method: str = "certified", *, correction_penalty: float = 0.0, **options: Any
+        self,
+        env: gym.Env[Any, Array],
+        method: str = "certified",
+        *,
+        correction_penalty: float = 0.0,
+        **options: Any,
     ) -> None:
-        RecordConstructorArgs.__init__(self, method=method, correction_penalty=correction_penalty, **options)
+        RecordConstructorArgs.__init__(
+            self, method=method, correction_penalty=correction_penalty, **options
+        )
         self._controller = _filtering(env, method, correction_penalty, options)
         gym.Wrapper.__init__(self, env)
         assert isinstance(env.unwrapped, MissionEnv)
@@ -48,7 +55,9 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         self._serial = -1  # of the episode that the controller is ready for
         self._interventions = np.zeros(self._base.mission.steps, bool)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._begin()
         self._controller.applied[0], self._controller.intervened[0] = 0, False
@@ -67,7 +76,9 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         write_action(action, controller.proposed)
         controller.correct(ONLY, follow=False)
         self._interventions[base.steps_made] = controller.intervened[0]
-        observation, reward, terminated, truncated, info = self.env.step(controller.applied[0].copy())
+        observation, reward, terminated, truncated, info = self.env.step(
+            controller.applied[0].copy()
+        )
         if base.running and self._serial == base.resets:
             controller.review(ONLY)
         elif info.get("verdict") == "violated":
@@ -98,7 +109,12 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
     """`SafetyFilter` for the environment that `gym.make_vec` builds, on all cores."""
 
     def __init__(
-        self, env: gym.vector.VectorEnv, method: str = "certified", *, correction_penalty: float = 0.0, **options: Any
+        self,
+        env: gym.vector.VectorEnv,
+        method: str = "certified",
+        *,
+        correction_penalty: float = 0.0,
+        **options: Any,
     ) -> None:
         super().__init__(env)
         if not isinstance(env.unwrapped, MissionVectorEnv):
@@ -110,7 +126,9 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         self._controller = _filtering(env, method, correction_penalty, options)
         self._serials = np.zeros(self.num_envs, np.int64)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)
         self._report(infos, self._begin())
         return observations, infos
@@ -121,7 +139,11 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         fresh = serials != self._serials
         for index in np.flatnonzero(fresh):
             controller.begin(index)
-            self._serials[index], controller.applied[index], controller.intervened[index] = serials[index], 0, False
+            self._serials[index], controller.applied[index], controller.intervened[index] = (
+                serials[index],
+                0,
+                False,
+            )
         return fresh
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
@@ -131,7 +153,9 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         write_action(actions, controller.proposed)
         moving = ~base.ended
         controller.correct(np.flatnonzero(moving), follow=False)
-        observations, rewards, terminated, truncated, infos = self.env.step(controller.applied.copy())
+        observations, rewards, terminated, truncated, infos = self.env.step(
+            controller.applied.copy()
+        )
         if self._penalty:
             rewards = rewards - self._penalty * controller.corrections() * moving
         last = infos.get("final_info", infos)
@@ -147,7 +171,11 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
 
     def _report(self, infos: dict[str, Any], mask: Array) -> None:
         controller = self._controller
-        own = {"filter_intervened": controller.intervened, "filter_action": controller.applied, "certified": controller.certified}
+        own = {
+            "filter_intervened": controller.intervened,
+            "filter_action": controller.applied,
+            "certified": controller.certified,
+        }
         for key, values in (own | controller.extra_info()).items():
             add_info(infos, key, values.copy(), mask)
 

@@ -72,7 +72,9 @@ class SB3VecEnv(VecEnv):
             raise StltError("These environments share one object, so set the attribute on all.")
         setattr(self.env, attr_name, value)
 
-    def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
+    ) -> list[Any]:
         """Calls the method once, as the environments share one object."""
         result = self.get_attr(method_name, 0)[0](*method_args, **method_kwargs)
         return [result for _ in self._get_indices(indices)]

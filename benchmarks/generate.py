@@ -1,6 +1,6 @@
 """Missions that are feasible by construction: drive first, then describe the drive.
 
-    python benchmarks/generate.py FOLDER --each 3     # NAME.yaml and NAME.witness.json
+python benchmarks/generate.py FOLDER --each 3     # NAME.yaml and NAME.witness.json
 """
 
 import argparse
@@ -17,7 +17,11 @@ import yaml
 from stlt_gym import Mission
 
 KINDS = ("timed", "nested", "keys", "choice", "patrol", "response", "corridor", "dwell")
-INPUTS = {"single_integrator": ("vx", "vy"), "unicycle": ("v", "omega"), "double_integrator": ("ax", "ay")}
+INPUTS = {
+    "single_integrator": ("vx", "vy"),
+    "unicycle": ("v", "omega"),
+    "double_integrator": ("ax", "ay"),
+}
 DT = 0.1
 
 
@@ -57,7 +61,11 @@ class Drive:
 
 def _shape(rng, centre, size):
     if rng.random() < 0.5:
-        return {"shape": "disc", "center": centre.round(1).tolist(), "radius": round(rng.uniform(*size), 1)}
+        return {
+            "shape": "disc",
+            "center": centre.round(1).tolist(),
+            "radius": round(rng.uniform(*size), 1),
+        }
     half = rng.uniform(*size, 2)
     x, y = np.column_stack([centre - half, centre + half]).round(1).tolist()
     return {"shape": "box", "x": x, "y": y}
@@ -102,7 +110,11 @@ def _describe(kind, rng, drive, places, regions):
         begin = len(drive.states) - 1
         drive.visit(place)
         stretch = np.array(drive.states[begin:])[:, :2]
-        x, y = np.column_stack([stretch.min(axis=0) - 0.5, stretch.max(axis=0) + 0.5]).round(1).tolist()
+        x, y = (
+            np.column_stack([stretch.min(axis=0) - 0.5, stretch.max(axis=0) + 0.5])
+            .round(1)
+            .tolist()
+        )
         regions[f"room{index}"] = {"shape": "box", "x": x, "y": y}
     return f"G[0,{due(drive.time) + 1}](room0 | room1 | room2) & F[0,{due(drive.time)}] c"
 
@@ -115,15 +127,21 @@ def generate(kind, system, seed):
         points = rng.uniform(1, 9, (5, 2)).round(1)
         if min(itertools.starmap(math.dist, itertools.combinations(points, 2))) < 2.3:
             continue
-        start = np.r_[points[4], round(rng.uniform(-3, 3), 1) if len(names) == 3 else 0, 0][: len(names)]
+        start = np.r_[points[4], round(rng.uniform(-3, 3), 1) if len(names) == 3 else 0, 0][
+            : len(names)
+        ]
         mission = {
             "dynamics": system,
             "inputs": {name: [-1, 1] for name in INPUTS[system]},
-            "bounds": {name: [-1, 1] if name[0] == "v" else [0, 10] for name in names if name != "theta"},
+            "bounds": {
+                name: [-1, 1] if name[0] == "v" else [0, 10] for name in names if name != "theta"
+            },
             "start": dict(zip(names, start.tolist(), strict=True)),
             "dt": DT,
         }
-        regions = {name: _shape(rng, at, (0.5, 0.9)) for name, at in zip("abcd", points, strict=False)}
+        regions = {
+            name: _shape(rng, at, (0.5, 0.9)) for name, at in zip("abcd", points, strict=False)
+        }
         drive = Drive(mission, start, pace=rng.uniform(0.8, 0.9))
         formula = _describe(kind, rng, drive, points[:4], regions)
         steps = max(Mission(mission | {"regions": regions, "formula": formula}).steps, 1)
@@ -133,7 +151,9 @@ def generate(kind, system, seed):
         states = np.array(drive.states)
         walls = []
         for _ in range(0 if kind == "corridor" else 60):  # obstacles that the drive passes closely
-            wall = _shape(rng, states[rng.integers(len(states)), :2] + rng.normal(0, 1, 2), (0.4, 0.8))
+            wall = _shape(
+                rng, states[rng.integers(len(states)), :2] + rng.normal(0, 1, 2), (0.4, 0.8)
+            )
             if len(walls) < 3 and 0.2 < -judge.depth(wall, states).max() < 0.5:
                 walls.append(f"wall{len(walls)}")
                 regions[walls[-1]] = wall

@@ -42,7 +42,9 @@ def depth(region, states):
         return region["radius"] - np.hypot(x - region["center"][0], y - region["center"][1])
     (left, right), (bottom, top) = region["x"], region["y"]
     inside = np.min([x - left, right - x, y - bottom, top - y], axis=0)
-    return np.where(inside >= 0, inside, -np.hypot(x - x.clip(left, right), y - y.clip(bottom, top)))
+    return np.where(
+        inside >= 0, inside, -np.hypot(x - x.clip(left, right), y - y.clip(bottom, top))
+    )
 
 
 def robustness(mission, states, refine=1):
@@ -52,13 +54,17 @@ def robustness(mission, states, refine=1):
     def first(part, count):
         """The subformula's robustness at its first `count` samples."""
         if isinstance(part, stl.Name):
-            return depth(mission["regions"][part.name], states[np.arange(count).clip(max=len(states) - 1)])
+            return depth(
+                mission["regions"][part.name], states[np.arange(count).clip(max=len(states) - 1)]
+            )
         if isinstance(part, stl.Not):
             return -first(part.child, count)
         if isinstance(part, stl.Implies):
             return np.maximum(-first(part.left, count), first(part.right, count))
         if isinstance(part, stl.And | stl.Or):
-            return (np.min if isinstance(part, stl.And) else np.max)([first(p, count) for p in part.parts], axis=0)
+            return (np.min if isinstance(part, stl.And) else np.max)(
+                [first(p, count) for p in part.parts], axis=0
+            )
         low, high = round(part.window.low / dt), round(part.window.high / dt)
         operands = [first(child, count + high) for child in stl.children(part)]
         values = []

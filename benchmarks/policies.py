@@ -41,7 +41,9 @@ def hostile(env, seed):
             goals[:] = [at for name, at in centres["goal"].items() if name not in done] or goals
         rams = centres["keep out"] and ((step // spell + phase) % 2 or not goals)
         places = centres["keep out"].values() if rams else goals
-        offset = min((place - state[:2] for place in places), key=np.linalg.norm, default=np.ones(2))
+        offset = min(
+            (place - state[:2] for place in places), key=np.linalg.norm, default=np.ones(2)
+        )
         angle = math.atan2(offset[1], offset[0]) + (0 if rams else math.pi) + veer
         if len(state) == 3:
             return np.array([1.0, np.clip(3 * math.remainder(angle - state[2], math.tau), -1, 1)])

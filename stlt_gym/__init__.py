@@ -33,7 +33,9 @@ __all__ = [
 
 
 def _register() -> None:
-    missions = {environment_id(name): {"mission": str(path)} for name, path in bundled_missions().items()}
+    missions = {
+        environment_id(name): {"mission": str(path)} for name, path in bundled_missions().items()
+    }
     for name, options in {"stlt_gym/Mission-v0": {}, **missions}.items():
         gymnasium.register(
             name,

@@ -79,7 +79,10 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         width = context.get_constant(numba.types.intp, np.dtype(dtype).itemsize)
         length = context.get_constant(numba.types.intp, size)
-        data = cgutils.alloca_once(builder, context.get_data_type(array_type.dtype), size=size)
+        # Padded, as neighbours a power of two apart would fight over one set of the cache.
+        data = cgutils.alloca_once(
+            builder, context.get_data_type(array_type.dtype), size=size + size // 64 + 1
+        )
         array = make_array(array_type)(context, builder)
         populate_array(array, data, [length], [width], width, meminfo=None)
         return array._getvalue()
@@ -89,6 +92,18 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
         return array_type(), generate
 
     return allocate
+
+
+def bind(
+    function: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] = ()
+) -> Callable[..., Any]:
+    """A kernel with its first arguments fixed, which skips numba's check of their types.
+
+    `later` are examples of the remaining arguments, whose types must then never change.
+    """
+    if is_jitted(function):
+        function = function.compile(tuple(map(numba.typeof, (*arguments, *later))))  # type: ignore[attr-defined]
+    return functools.partial(function, *arguments)
 
 
 def record(**fields: Any) -> np.dtype[Any]:

@@ -37,7 +37,11 @@ def suggest(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {names[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(map(str, list(names.values())[:30]))}." if names else "None is defined."
+    return (
+        f"Choose from: {', '.join(map(str, list(names.values())[:30]))}."
+        if names
+        else "None is defined."
+    )
 
 
 def check_option(name: str, value: object, known: Iterable[object]) -> None:

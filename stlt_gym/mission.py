@@ -133,7 +133,9 @@ class Mission:
     def is_planar(self) -> bool:
         """Whether the formula and the bounds on angles leave all but x and y free."""
         angles = [self.state_names.index(name) for name in self.dynamics.angles]
-        return self.states_read <= {"x", "y"} and bool((np.ptp(self.bounds[angles], axis=1) >= 6.28).all())
+        return self.states_read <= {"x", "y"} and bool(
+            (np.ptp(self.bounds[angles], axis=1) >= 6.28).all()
+        )
 
     def program(self, semantics: str = "exact", between_samples: bool = False) -> Program:
         """The formula laid out for the monitor."""
@@ -143,7 +145,9 @@ class Mission:
             self._programs[key] = self.compile(self.formula, *key)
         return self._programs[key]
 
-    def compile(self, formula: stl.Formula, semantics: str, between_samples: bool = False) -> Program:
+    def compile(
+        self, formula: stl.Formula, semantics: str, between_samples: bool = False
+    ) -> Program:
         """Lay out the formula or a part of it, on this mission's predicates and horizon."""
         check_option("semantics", semantics, SEMANTICS)
         formula = positive_normal_form(formula)
@@ -165,7 +169,9 @@ class Mission:
         depths = depths_at(self.worlds, states, len(self.predicates))
 
         def value(part: stl.Formula) -> Array:
-            if isinstance(part, stl.Name) and isinstance(inner := self.regions[part.name], stl.Formula):
+            if isinstance(part, stl.Name) and isinstance(
+                inner := self.regions[part.name], stl.Formula
+            ):
                 return value(positive_normal_form(inner))
             if isinstance(part, stl.Predicate):
                 return depths[:, self.predicates.index(part)]
@@ -188,7 +194,11 @@ class Mission:
                 batch = rng.uniform(low, high, (512, len(low)))
                 for axis, span in zip(region.axes, region.spans, strict=True):
                     is_angle = self.state_names[axis] in self.dynamics.angles
-                    ends = span if is_angle and np.ptp(span) < 7 else np.clip(span, low[axis], high[axis])
+                    ends = (
+                        span
+                        if is_angle and np.ptp(span) < 7
+                        else np.clip(span, low[axis], high[axis])
+                    )
                     batch[:, axis], batch[0, axis] = rng.uniform(*ends, len(batch)), np.mean(ends)
                 batches.append(batch)
         return np.vstack(batches)
@@ -221,7 +231,9 @@ class Mission:
         except (KeyProblem, StltError) as problem:
             raise MissionError(str(problem)) from None
         except (TypeError, ValueError):
-            problem_text = f"A state is {len(names)} finite numbers ({', '.join(names)}), not {state}."
+            problem_text = (
+                f"A state is {len(names)} finite numbers ({', '.join(names)}), not {state}."
+            )
             raise MissionError(problem_text) from None
         return values
 
@@ -259,9 +271,13 @@ class Mission:
                 for axis, span in zip(region.axes, region.spans, strict=True):
                     marks[axis] += filter(math.isfinite, span)
         for predicate in self.predicates:
-            sides = (predicate.left, predicate.right) if isinstance(predicate, stl.Comparison) else ()
+            sides = (
+                (predicate.left, predicate.right) if isinstance(predicate, stl.Comparison) else ()
+            )
             for one, other in zip(sides, sides[::-1], strict=True):
-                if str(one) in self.state_names and math.isfinite(getattr(other, "value", math.inf)):
+                if str(one) in self.state_names and math.isfinite(
+                    getattr(other, "value", math.inf)
+                ):
                     marks[self.state_names.index(str(one))].append(vars(other)["value"])
         extent = np.array([(min(values), max(values)) for values in marks])
         extent += np.maximum(np.ptp(extent, axis=1, keepdims=True) / 2, 4.0) * [-1, 1]
@@ -271,7 +287,11 @@ class Mission:
 
     def _build_world(self) -> Array:
         vectors = {"disturbance": np.abs(self.disturbance).max(axis=1)}
-        for prefix, spans in (("input_", self.inputs), ("", self.bounds), ("view_", self.workspace)):
+        for prefix, spans in (
+            ("input_", self.inputs),
+            ("", self.bounds),
+            ("view_", self.workspace),
+        ):
             vectors[prefix + "low"], vectors[prefix + "high"] = spans.T
         return build_world(
             self.dynamics, self.regions, self.predicates, vectors, self.watched, self.dt

@@ -37,7 +37,9 @@ def planar(formula, system="single_integrator", **keys):
     return {
         "dynamics": system,
         "inputs": {name: [-1, 1] for name in inputs[system].split()},
-        "bounds": {name: [-1, 1] if name[0] == "v" else [0, 10] for name in states if name != "theta"},
+        "bounds": {
+            name: [-1, 1] if name[0] == "v" else [0, 10] for name in states if name != "theta"
+        },
         "regions": {"a": disc(4, 1, 0.8), "b": disc(4, 6, 0.8), "wall": box(x=[3, 5], y=[3, 4])},
         "formula": formula,
         "start": {name: int(name in "xy") for name in states},
@@ -84,4 +86,6 @@ def judged(mission, infos, refine=1):
     assert np.abs(actions).max() <= 1
     inputs = actions * np.array(list(mission["inputs"].values()))[:, 1]
     states = judge.simulate(mission, inputs, infos[0]["state"], refine)
-    return judge.robustness(mission, states, refine) if judge.in_bounds(mission, states) else -np.inf
+    return (
+        judge.robustness(mission, states, refine) if judge.in_bounds(mission, states) else -np.inf
+    )

@@ -42,9 +42,14 @@ def test_witnesses_end_satisfied(path):
 
 def test_random_runs_get_the_judges_verdict():
     mission = planar("F[0,4](a & G[0,1] a) | !a U[1,3] b")
-    mission["regions"] |= {"a": {"shape": "disc", "center": [1.4, 1], "radius": 0.4}, "b": {"shape": "box", "x": [0, 0.8], "y": [0, 5]}}
+    mission["regions"] |= {
+        "a": {"shape": "disc", "center": [1.4, 1], "radius": 0.4},
+        "b": {"shape": "box", "x": [0, 0.8], "y": [0, 5]},
+    }
     runs = [run(make(mission), noise(seed)) for seed in range(40)]
-    assert [infos[-1]["is_success"] for infos in runs] == [judged(mission, infos) >= 0 for infos in runs]
+    assert [infos[-1]["is_success"] for infos in runs] == [
+        judged(mission, infos) >= 0 for infos in runs
+    ]
     assert {infos[-1]["is_success"] for infos in runs} == {True, False}
 
 
@@ -58,7 +63,11 @@ def test_the_papers_semantics_asks_for_more():
 def test_leaving_the_bounds_violates_and_nothing_is_clipped():
     last = run(make(planar("G[0,9] !wall")), np.tile([-1.0, 0], (99, 1)))[-1]
     assert last["state"] == pytest.approx([-0.1, 1])
-    assert (last["verdict"], last["cost"], last["reason"]) == ("violated", 1.0, "x left its bounds [0, 10] at t = 1.1 s")
+    assert (last["verdict"], last["cost"], last["reason"]) == (
+        "violated",
+        1.0,
+        "x left its bounds [0, 10] at t = 1.1 s",
+    )
     assert last["robustness"] > 0
 
 
@@ -74,7 +83,9 @@ def test_actions_map_linearly_and_bad_ones_are_refused():
 
 def test_a_horizon_cuts_the_windows():
     assert run(make(planar("G !wall", horizon=2)), still)[-1]["time"] == pytest.approx(2)
-    assert not run(make(planar("F[0,9] a", horizon=1), end_when_lost=False), still)[-1]["is_success"]
+    assert not run(make(planar("F[0,9] a", horizon=1), end_when_lost=False), still)[-1][
+        "is_success"
+    ]
 
 
 def test_a_verdict_at_the_start_ends_the_first_step():
@@ -92,7 +103,8 @@ def returns(infos, discount=1.0):
 def test_shaping_adds_the_same_to_every_return():
     mission, actions = load("nested_single_integrator")
     added = [
-        returns(run(make(mission), policy())) - returns(run(make(mission, reward="sparse"), policy()))
+        returns(run(make(mission), policy()))
+        - returns(run(make(mission, reward="sparse"), policy()))
         for policy in (lambda: actions, lambda: still, lambda: noise(0))
     ]
     assert added == pytest.approx([added[0]] * 3)
@@ -103,9 +115,13 @@ def test_shaping_adds_the_same_to_every_return():
 @pytest.mark.parametrize("discount", [1, 0.99, 0.9])
 @pytest.mark.parametrize("objective", [None, "effort", "time"])
 def test_failing_early_never_pays(objective, discount):
-    env = make(planar("F[0,30] a", start={"x": 0.01, "y": 5}), objective=objective, objective_weight=5)
+    env = make(
+        planar("F[0,30] a", start={"x": 0.01, "y": 5}), objective=objective, objective_weight=5
+    )
     leave = [[-1.0, 0]]
-    totals = [returns(run(env, np.array([[0, 0]] * wait + leave)), discount) for wait in (0, 10, 100)]
+    totals = [
+        returns(run(env, np.array([[0, 0]] * wait + leave)), discount) for wait in (0, 10, 100)
+    ]
     assert totals[0] <= totals[1] + 1e-12 <= totals[2] + 2e-12
 
 
@@ -113,7 +129,9 @@ def test_objectives():
     mission, actions = planar("G[0,1] !wall"), np.tile([0.5, 0], (10, 1))
 
     def cost(objective):
-        return 1 - returns(run(make(mission, reward="sparse", objective=objective, objective_weight=2), actions))
+        return 1 - returns(
+            run(make(mission, reward="sparse", objective=objective, objective_weight=2), actions)
+        )
 
     assert cost("effort") == pytest.approx(2 * 0.25 / 2)
     assert cost("time") == pytest.approx(2)
@@ -184,7 +202,12 @@ def test_misspelt_options(options, message):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"stat": [1, 1]}, "'state'"), ({"state": [1]}, "2 finite"), ({"state": [np.nan, 1]}, "2 finite"), ({"state": [1, 99]}, "outside the bounds")],
+    [
+        ({"stat": [1, 1]}, "'state'"),
+        ({"state": [1]}, "2 finite"),
+        ({"state": [np.nan, 1]}, "2 finite"),
+        ({"state": [1, 99]}, "outside the bounds"),
+    ],
 )
 def test_bad_starts(options, message):
     with pytest.raises(StltError, match=message):

@@ -74,7 +74,9 @@ def test_rewrites_keep_or_strengthen_the_meaning_and_print_faithfully():
         signals = {name: [rng.randint(-2, 2) for _ in range(25)] for name in "xy"}
         assert parse(str(formula)) == formula
         normal = positive_normal_form(formula)
-        assert all(isinstance(p.child, stl.Predicate) for p in stl.walk(normal) if isinstance(p, stl.Not))
+        assert all(
+            isinstance(p.child, stl.Predicate) for p in stl.walk(normal) if isinstance(p, stl.Not)
+        )
         forms = paper_form(formula), desired_form(formula), normal, formula
         values = [robustness(form, signals) for form in forms]
         assert values[0] <= values[1] <= values[2] == values[3]
@@ -82,7 +84,11 @@ def test_rewrites_keep_or_strengthen_the_meaning_and_print_faithfully():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("!" * 5000 + "a", "deeper than 100"), ("a" + " " * 30_000, "longer than"), ("a&" * 3000 + "a", "operators")],
+    [
+        ("!" * 5000 + "a", "deeper than 100"),
+        ("a" + " " * 30_000, "longer than"),
+        ("a&" * 3000 + "a", "operators"),
+    ],
     ids=["depth", "length", "size"],
 )
 def test_limits(text, message):
@@ -97,8 +103,10 @@ def test_the_desired_form_may_not_explode():
 
 EXPRESSIONS = st.recursive(
     st.sampled_from([Signal("x"), Signal("y"), *map(Number, (-2.0, -1.0, 0.5, 2.0, 3.0))]),
-    lambda inner: st.builds(Call, st.sampled_from(list(UNARY)), st.tuples(inner))
-    | st.builds(Call, st.sampled_from(list(BINARY)), st.tuples(inner, inner)),
+    lambda inner: (
+        st.builds(Call, st.sampled_from(list(UNARY)), st.tuples(inner))
+        | st.builds(Call, st.sampled_from(list(BINARY)), st.tuples(inner, inner))
+    ),
     max_leaves=5,
 )
 
@@ -123,7 +131,17 @@ def test_arithmetic_prints_with_the_brackets_it_needs():
         assert str(parse_expression(text)) == text
 
 
-TOKENS = [*"FGU[](),:!&|<>=+-*/^. xy019", "->", "[0,2]", "sin(", "max(", "inf", "1e999", "true", "pi"]
+TOKENS = [
+    *"FGU[](),:!&|<>=+-*/^. xy019",
+    "->",
+    "[0,2]",
+    "sin(",
+    "max(",
+    "inf",
+    "1e999",
+    "true",
+    "pi",
+]
 
 
 @settings(max_examples=1500)

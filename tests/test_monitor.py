@@ -91,7 +91,9 @@ def test_the_reason_names_the_deciding_part():
     monitor.update({"goal": 0, "wall": 0, "lava": 0})
     assert monitor.reason is None
     monitor.update({"goal": 0, "wall": 0, "lava": 1})
-    assert monitor.reason == "G[0,9](!wall & !lava) was violated at t = 1 s, when !lava did not hold"
+    assert (
+        monitor.reason == "G[0,9](!wall & !lava) was violated at t = 1 s, when !lava did not hold"
+    )
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,9 @@ def test_the_complex_mission(start):
 
 
 def test_from_afar_only_the_first_branch_is_open():
-    mission = load("paper_example_single_integrator")[0] | {"bounds": {"x": [-30, 30], "y": [-10, 10]}}
+    mission = load("paper_example_single_integrator")[0] | {
+        "bounds": {"x": [-30, 30], "y": [-10, 10]}
+    }
     assert judged(mission, fly(mission, (-20, -5), branch=0)) > 0
     assert fly(mission, (-20, -5))[-1]["is_success"]
     with pytest.raises(PlanError, match="outside the tree's set of branch 1"):
@@ -67,8 +69,9 @@ def test_daqp_agrees_with_cvxpy_and_violates_least():
     for _ in range(60):
         fast.matrix[:] = reference.matrix[:] = rng.normal(size=(3, 2))
         fast.floor[:] = reference.floor[:] = rng.normal(size=3)
-        wanted = rng.normal(size=2)
-        (solution, feasible), (expected, also) = fast.solve(wanted), reference.solve(wanted)
+        fast.wanted[:] = reference.wanted[:] = rng.normal(size=2)
+        fast.linear[:] = -weights @ fast.wanted
+        (solution, feasible), (expected, also) = fast.solve(), reference.solve()
         assert feasible == also
         assert solution == pytest.approx(expected, abs=2e-3)
         others = np.vstack([solution, rng.uniform(*inputs.T, (500, 2))])
@@ -90,7 +93,13 @@ def test_options_take_effect():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"Q": [[1, 0], [0, -1]]}, "positive definite"), ({"gain": [1, 2]}, "one for each"), ({"solver": "osqp"}, "solver"), ({"margn": 1}, "'margin'"), ({"branch": 2}, "no branch 2")],
+    [
+        ({"Q": [[1, 0], [0, -1]]}, "positive definite"),
+        ({"gain": [1, 2]}, "one for each"),
+        ({"solver": "osqp"}, "solver"),
+        ({"margn": 1}, "'margin'"),
+        ({"branch": 2}, "no branch 2"),
+    ],
 )
 def test_bad_options(options, message):
     with pytest.raises(StltError, match=message):

@@ -13,7 +13,9 @@ from stlt_gym.reach.solver import Solver
 
 
 def point_solver(points, **keys):
-    mission = Mission(planar("F[0,9] a", regions={"a": disc(5, 5, 1), "wall": box(x=[2, 3], y=[2, 8])}, **keys))
+    mission = Mission(
+        planar("F[0,9] a", regions={"a": disc(5, 5, 1), "wall": box(x=[2, 3], y=[2, 8])}, **keys)
+    )
     solver = Solver(mission, {"x": points, "y": points})
     return solver, solver.values_of(parse("a")), solver.grid.points
 
@@ -24,27 +26,42 @@ def test_single_integrator_sets_match_the_closed_form_and_converge():
         solver, target, grid = point_solver(points)
         exact = 1 - np.linalg.norm(np.maximum(np.abs(grid - 5) - 2.3, 0), axis=1)
         edge = np.abs(exact) < 0.5
-        errors.append(max(np.abs(solver.maximal(target, low, 2.3) - exact)[edge].max() for low in (0, 1.1)))
+        errors.append(
+            max(np.abs(solver.maximal(target, low, 2.3) - exact)[edge].max() for low in (0, 1.1))
+        )
         assert errors[-1] < solver.grid.spacing[0]
     assert errors[0] > errors[1] > errors[2]
 
 
 def test_windows_that_start_later_and_minimal_sets_on_a_system_with_drift():
     mission = {"dynamics": {"ode": {"x": "u"}}, "inputs": {"u": [1, 2]}, "bounds": {"x": [-10, 10]}}
-    solver = Solver(Mission(mission | {"formula": "F[0,5] 0 <= x <= 2", "start": {"x": 0}, "dt": 0.1}))
+    solver = Solver(
+        Mission(mission | {"formula": "F[0,5] 0 <= x <= 2", "start": {"x": 0}, "dt": 0.1})
+    )
     x, target = solver.grid.points[:, 0], solver.values_of(parse("0 <= x <= 2"))
     cell = solver.grid.spacing[0]
     for values, expected in (
-        (solver.maximal(target, 1, 3), (-6, 1)),  # fastest to its near edge; slowest, not yet past it
+        (
+            solver.maximal(target, 1, 3),
+            (-6, 1),
+        ),  # fastest to its near edge; slowest, not yet past it
         (solver.minimal(target, 1, 3), (-3, 0)),
     ):
-        assert (x[values >= 0].min(), x[values >= 0].max()) == pytest.approx(expected, abs=cell * 1.01)
+        assert (x[values >= 0].min(), x[values >= 0].max()) == pytest.approx(
+            expected, abs=cell * 1.01
+        )
 
 
 def least_time(x, v, half):
     """To the square |x|, |v| <= half under |a| <= 1: bang-bang, to its best boundary point."""
     side = np.linspace(-half, half, 61)
-    ends = np.concatenate([np.column_stack(pair) for s in (-half, half) for pair in ((side, 0 * side + s), (0 * side + s, side))])
+    ends = np.concatenate(
+        [
+            np.column_stack(pair)
+            for s in (-half, half)
+            for pair in ((side, 0 * side + s), (0 * side + s, side))
+        ]
+    )
     best = np.full(len(x), np.inf)
     for end_x, end_v in ends:
         for push in (1, -1):
@@ -59,7 +76,9 @@ def least_time(x, v, half):
 def test_the_double_integrators_minimum_time_is_within_a_cell_and_converges():
     keys = {"dynamics": {"ode": {"x": "v", "v": "a"}}, "inputs": {"a": [-1, 1]}, "dt": 0.1}
     keys |= {"bounds": {"x": [-5, 5], "v": [-3, 3]}, "start": {"x": 1, "v": 0}}
-    mission = Mission(keys | {"regions": {"goal": box(x=[-0.5, 0.5], v=[-0.5, 0.5])}, "formula": "F[0,9] goal"})
+    mission = Mission(
+        keys | {"regions": {"goal": box(x=[-0.5, 0.5], v=[-0.5, 0.5])}, "formula": "F[0,9] goal"}
+    )
     errors = []
     for points in (61, 121):
         solver = Solver(mission, {"x": points, "v": points})
@@ -95,7 +114,13 @@ def test_value_functions_have_gradients_and_angles_are_periodic():
 @pytest.mark.parametrize("points", [150, 100_000])
 def test_a_grid_too_large_is_refused(points):
     with pytest.raises(MissionError, match="Lower the numbers under `grid`"):
-        Solver(Mission(planar("F[0,9] a", "double_integrator", grid=dict.fromkeys(["x", "y", "vx"], points))))
+        Solver(
+            Mission(
+                planar(
+                    "F[0,9] a", "double_integrator", grid=dict.fromkeys(["x", "y", "vx"], points)
+                )
+            )
+        )
 
 
 def solve_small(_=None):
@@ -142,7 +167,11 @@ SYSTEMS = ["single_integrator", "unicycle", "double_integrator", "own"]
 
 
 @settings(max_examples=250)
-@given(st.sampled_from(SYSTEMS), st.sampled_from(["disc", "box", "polygon", "inequality", "exit"]), st.integers(0, 10**6))
+@given(
+    st.sampled_from(SYSTEMS),
+    st.sampled_from(["disc", "box", "polygon", "inequality", "exit"]),
+    st.integers(0, 10**6),
+)
 def test_a_run_with_no_time_to_spare_is_never_ended(system, shape, seed):
     """Drive at full throttle, then put a region's edge just where the drive is at its deadline."""
     rng = np.random.default_rng(seed)
@@ -151,7 +180,10 @@ def test_a_run_with_no_time_to_spare_is_never_ended(system, shape, seed):
     keys["bounds"] = {name: [-4, 4] if name[0] == "v" else [-50, 50] for name in keys["bounds"]}
     keys["start"] |= {"theta": rng.uniform(-4, 4)} if "theta" in keys["start"] else {}
     if system == "own":
-        keys["dynamics"] = {"ode": {"x": "v + sin(theta)", "y": "omega - 0.01*x", "theta": "v"}, "angles": ["theta"]}
+        keys["dynamics"] = {
+            "ode": {"x": "v + sin(theta)", "y": "omega - 0.01*x", "theta": "v"},
+            "angles": ["theta"],
+        }
     actions = np.tile(action, (steps, 1))
     if system == "unicycle":
         actions[rng.integers(0, 15) :, 1] = 0
@@ -163,12 +195,21 @@ def test_a_run_with_no_time_to_spare_is_never_ended(system, shape, seed):
     goal = {
         "disc": disc(*(near + away), 1),
         "box": box(x=sides[0], y=sides[1]),
-        "polygon": {"shape": "polygon", "vertices": [near, near + away + away[::-1] * [1, -1], near + away - away[::-1] * [1, -1]]},
+        "polygon": {
+            "shape": "polygon",
+            "vertices": [
+                near,
+                near + away + away[::-1] * [1, -1],
+                near + away - away[::-1] * [1, -1],
+            ],
+        },
         "inequality": f"(x - {near[0] + away[0]})^2 + (y - {near[1] + away[1]})^2 <= 1",
         "exit": disc(1, 1, np.linalg.norm(near - 1)),
     }[shape]
     formula = f"F[0,{steps / 10}] {'!' * (shape == 'exit')}goal"
-    assert run(make(keys | {"regions": {"goal": goal}, "formula": formula}), actions)[-1]["is_success"]
+    assert run(make(keys | {"regions": {"goal": goal}, "formula": formula}), actions)[-1][
+        "is_success"
+    ]
 
 
 @pytest.mark.parametrize("system", SYSTEMS[:3])
@@ -191,7 +232,9 @@ def test_the_moment_of_loss_is_exact_for_a_box():
 @pytest.mark.parametrize("system", SYSTEMS[:3])
 def test_looking_ahead_never_changes_a_verdict(system):
     regions = {"a": disc(1.6, 1.2, 0.4), "b": box(x=[0, 0.7], y=[0, 3])}
-    mission = planar("F[0,3](a & F[0,2] !a) | !a U[1,4] b", system, regions=regions, disturbance=0.3)
+    mission = planar(
+        "F[0,3](a & F[0,2] !a) | !a U[1,4] b", system, regions=regions, disturbance=0.3
+    )
     early, late = make(mission), make(mission, end_when_lost=False)
     ends = [[run(env, noise(seed), seed)[-1] for env in (early, late)] for seed in range(150)]
     assert all(one["verdict"] == other["verdict"] for one, other in ends)

@@ -22,10 +22,22 @@ def own(ode, formula="G[0,2] true & F[2,2] true", **keys):
 
 WATCH = "G[0,2] x < 99"
 CASES = {
-    "unicycle": (planar(WATCH, "unicycle", bounds={}), lambda s, u: [u[0] * np.cos(s[2]), u[0] * np.sin(s[2]), u[1]], 1e-9),
+    "unicycle": (
+        planar(WATCH, "unicycle", bounds={}),
+        lambda s, u: [u[0] * np.cos(s[2]), u[0] * np.sin(s[2]), u[1]],
+        1e-9,
+    ),
     "double": (planar(WATCH, "double_integrator", bounds={}), lambda s, u: [*s[2:], *u], 1e-9),
-    "pendulum": (own({"x": "w", "w": "9.81*sin(x) + u"}, WATCH), lambda s, u: [s[1], 9.81 * np.sin(s[0]) + u[0]], 1e-4),
-    "stiff": (own({"x": "w", "w": "-400*x - 80*w + u"}, WATCH), lambda s, u: [s[1], -400 * s[0] - 80 * s[1] + u[0]], 1e-6),
+    "pendulum": (
+        own({"x": "w", "w": "9.81*sin(x) + u"}, WATCH),
+        lambda s, u: [s[1], 9.81 * np.sin(s[0]) + u[0]],
+        1e-4,
+    ),
+    "stiff": (
+        own({"x": "w", "w": "-400*x - 80*w + u"}, WATCH),
+        lambda s, u: [s[1], -400 * s[0] - 80 * s[1] + u[0]],
+        1e-6,
+    ),
 }
 
 
@@ -36,7 +48,14 @@ def test_steps_match_scipy(name):
     assert len(infos) == 21
     state = infos[0]["state"]
     for info in infos[1:]:
-        state = solve_ivp(lambda t, s, u: rates(s, u), (0, 0.1), state, args=(info["action"],), rtol=1e-11, atol=1e-12).y[:, -1]
+        state = solve_ivp(
+            lambda t, s, u: rates(s, u),
+            (0, 0.1),
+            state,
+            args=(info["action"],),
+            rtol=1e-11,
+            atol=1e-12,
+        ).y[:, -1]
         assert info["state"] == pytest.approx(state, abs=tolerance)
 
 
@@ -44,7 +63,9 @@ def test_a_polygon_is_its_signed_distance():
     corners = np.array([[1, 1], [6, 1], [6, 6], [4, 3], [1, 6]], float)
     mission = Mission(planar("F[0,1] p", regions={"p": {"shape": "polygon", "vertices": corners}}))
     points = np.random.default_rng(0).uniform(0, 7, (200, 2))
-    edge = np.concatenate([np.linspace(a, b, 3000) for a, b in zip(corners, np.roll(corners, 1, 0), strict=True)])
+    edge = np.concatenate(
+        [np.linspace(a, b, 3000) for a, b in zip(corners, np.roll(corners, 1, 0), strict=True)]
+    )
     distance = np.linalg.norm(points[:, None] - edge, axis=2).min(axis=1)
     expected = np.where(Path(corners).contains_points(points), distance, -distance)
     assert mission.depth(parse("p"), points) == pytest.approx(expected, abs=2e-3)
@@ -74,7 +95,9 @@ def test_above_four_states_the_environment_still_works():
         CBFAgent(env)
 
 
-@pytest.mark.parametrize("mission", [own({"x": "1/(x - 0.5)"}), own({"x": "u"}, "G[0,1] log(x - 0.45) < 9")])
+@pytest.mark.parametrize(
+    "mission", [own({"x": "1/(x - 0.5)"}), own({"x": "u"}, "G[0,1] log(x - 0.45) < 9")]
+)
 def test_undefined_arithmetic_is_reported_and_the_state_is_kept(mission):
     env = make(mission | {"formula": mission["formula"].replace("true", "x < 9")})
     env.reset()

@@ -32,7 +32,12 @@ def test_desired_form_paths_fragments_and_branches():
 
 def test_the_exact_tree_leaves_until_and_or_in_place():
     tree = Tree(EXAMPLE.formula, "exact")
-    assert [str(node.child) for node in tree.nodes if node.child] == ["F[0,15]", "|", "G[2,10]", "U[5,10]"]
+    assert [str(node.child) for node in tree.nodes if node.child] == [
+        "F[0,15]",
+        "|",
+        "G[2,10]",
+        "U[5,10]",
+    ]
 
 
 def test_radii():
@@ -41,7 +46,9 @@ def test_radii():
     assert {index: (*disc.center, disc.radius) for index, disc in discs.items()} == {
         1: (-4, -4, 18), 2: (4, 0, 19), 3: (-4, -4, 3), 4: (4, 0, 4), 5: (-4, -4, 1), 8: (4, 0, 4), 9: (1, -4, 2),
     }  # fmt: skip
-    assert sets.depth(sets.of(X[0]), np.array([[-22.0, -4], [23, 0], [24, 0]])) == pytest.approx([0, 0, -1])
+    assert sets.depth(sets.of(X[0]), np.array([[-22.0, -4], [23, 0], [24, 0]])) == pytest.approx(
+        [0, 0, -1]
+    )
 
 
 def test_a_box_grows_into_a_rounded_box():
@@ -53,9 +60,22 @@ def test_a_box_grows_into_a_rounded_box():
 
 def test_start_intervals_durations_and_time_domains():
     coding = TimeCoding(TREE)
-    assert [coding.start[node] for node in X] == [*[(0, 0)] * 3, (0, 15), (0, 15), (2, 17), *[(0, 15)] * 3, (5, 25)]
+    assert [coding.start[node] for node in X] == [
+        *[(0, 0)] * 3,
+        (0, 15),
+        (0, 15),
+        (2, 17),
+        *[(0, 15)] * 3,
+        (5, 25),
+    ]
     assert [coding.duration[fragment.node] for fragment in TREE.fragments()] == [0, 8, 0, 10, 0]
-    assert list(map(coding.time_domain, TREE.fragments())) == [(0, 15), (2, 25), (0, 15), (0, 25), (5, 25)]
+    assert list(map(coding.time_domain, TREE.fragments())) == [
+        (0, 15),
+        (2, 25),
+        (0, 15),
+        (0, 25),
+        (5, 25),
+    ]
 
 
 def test_the_update_at_five_seconds():
@@ -66,9 +86,9 @@ def test_the_update_at_five_seconds():
     assert coding.update(9, [X[9]]) == []
 
 
-def barriers_of(branch):
+def barriers_of(branch, start=None):
     env = make(EXAMPLE)
-    env.reset()
+    env.reset(options={"state": start})
     controller = PaperController(env.unwrapped.episodes, branch=branch, margin=0)
     controller.begin(0)
     return controller.runs[0]
@@ -90,13 +110,18 @@ def test_the_five_barriers():
 
 def test_an_event_shifts_the_barriers_in_time():
     points = np.random.default_rng(0).uniform(-10, 10, (20, 2))
-    before, after = barriers_of(1), barriers_of(1)
-    after.trigger(np.array([4.0, 0.0]), 5.0)
+    before, after = barriers_of(1), barriers_of(1, [4, 0])
+    after.step(5.0, True)
     assert after.values(points, 7) == pytest.approx(before.values(points, 7 + 15 - 5))
 
 
 def holds_on(signals):
-    return lambda leaf: np.array([robustness(leaf, {k: v[i:] for k, v in signals.items()}) >= 0 for i in range(len(signals["x"]))])
+    return lambda leaf: np.array(
+        [
+            robustness(leaf, {k: v[i:] for k, v in signals.items()}) >= 0
+            for i in range(len(signals["x"]))
+        ]
+    )
 
 
 def test_paths_share_their_shifts():
@@ -114,7 +139,10 @@ def test_the_tree_means_the_rewritten_formula():
     rng, seen = random.Random(3), set()
     for _ in range(200):
         formula = parse(textbook.text(textbook.random_formula(rng, 3, unbounded=False)))
-        signals = {name: np.repeat([rng.choice([-1.5, -0.5, 0.5, 1.5]) for _ in range(8)], 3) for name in "xy"}
+        signals = {
+            name: np.repeat([rng.choice([-1.5, -0.5, 0.5, 1.5]) for _ in range(8)], 3)
+            for name in "xy"
+        }
         verdict = Tree(formula).satisfied_by(holds_on(signals), 1)
         assert verdict == (robustness(paper_form(formula), signals) > 0), formula
         seen.add(verdict)

@@ -5,7 +5,8 @@ from gymnasium.vector import AutoresetMode
 from helpers import planar
 
 from stlt_agents import CBFAgent, SafetyFilter, VectorSafetyFilter
-from stlt_gym import MissionVectorEnv, StltError
+from stlt_gym import Mission, MissionVectorEnv, StltError
+from stlt_gym.env.kernels import GRAIN
 
 MISSION = planar("F[0,3] a & G[0,4] !wall", start={"x": [2.5, 5], "y": [1, 3.2]})
 
@@ -20,7 +21,9 @@ def same(one, other):
 
 def pair(count, mode, wrappers=(), **options):
     native = gym.make_vec("stlt_gym/Mission-v0", count, autoreset_mode=mode, **options)
-    plain = gym.make_vec("stlt_gym/Mission-v0", count, "sync", {"autoreset_mode": mode}, wrappers, **options)
+    plain = gym.make_vec(
+        "stlt_gym/Mission-v0", count, "sync", {"autoreset_mode": mode}, wrappers, **options
+    )
     assert isinstance(native, MissionVectorEnv)
     return native, plain
 
@@ -35,7 +38,10 @@ def assert_alike(native, plain, steps):
         ended = result[2] | result[3]
         endings += ended.sum()
         if native.metadata["autoreset_mode"] == AutoresetMode.DISABLED and ended.any():
-            assert same(native.reset(options={"reset_mask": ended}), plain.reset(options={"reset_mask": ended}))
+            assert same(
+                native.reset(options={"reset_mask": ended}),
+                plain.reset(options={"reset_mask": ended}),
+            )
     assert endings >= native.num_envs
 
 
@@ -52,16 +58,17 @@ def test_it_equals_single_environments(mode, options):
     assert_alike(*pair(5, mode, **options), 120)
 
 
-def test_it_equals_them_when_split_over_threads(monkeypatch):
-    monkeypatch.setattr("stlt_gym.env.episodes._GRAIN", 2)
-    assert_alike(*pair(7, AutoresetMode.NEXT_STEP, mission=MISSION), 60)
+def test_it_equals_them_when_split_over_threads():
+    assert_alike(*pair(2 * GRAIN + 1, AutoresetMode.NEXT_STEP, mission=Mission(MISSION)), 45)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("method", ["certified", "paper"])
 def test_the_filter_equals_single_filters(method, mode):
     mission = MISSION | {"start": {"x": [2.5, 5], "y": [1, 2.5]}}
-    native, plain = pair(9, mode, [lambda env: SafetyFilter(env, method, correction_penalty=0.5)], mission=mission)
+    native, plain = pair(
+        17, mode, [lambda env: SafetyFilter(env, method, correction_penalty=0.5)], mission=mission
+    )
     filtered = SafetyFilter(native, method, correction_penalty=0.5)
     assert isinstance(filtered, VectorSafetyFilter)
     assert_alike(filtered, plain, 90)

@@ -4,14 +4,17 @@ import pytest
 from helpers import load, make, noise, run
 from stable_baselines3.common.env_checker import check_env
 
-from stlt_gym import STLWrapper, StltError, robustness
+from stlt_gym import StltError, STLWrapper, robustness
 
 
 def test_it_gives_the_missions_own_verdicts_rewards_and_progress():
     mission, actions = load("timed_single_integrator")
     formula = "F[4,7] y < 4.5 & G[0,10] x > 1"
     inner = make(mission | {"formula": "G[0,30] x < 99"})
-    signals = {"x": lambda observation, info: info["state"][0], "y": lambda observation, info: info["state"][1]}
+    signals = {
+        "x": lambda observation, info: info["state"][0],
+        "y": lambda observation, info: info["state"][1],
+    }
     for reward in ("sparse", "robustness"):
         wrapped = run(STLWrapper(inner, formula, signals, 0.1, reward=reward), actions)
         native = run(make(mission | {"formula": formula}, reward=reward), actions)
@@ -21,7 +24,9 @@ def test_it_gives_the_missions_own_verdicts_rewards_and_progress():
 
 def test_on_the_pendulum():
     signals = {"height": 0, "spin": lambda observation: abs(observation[2])}
-    env = STLWrapper(gym.make("Pendulum-v1"), "F[0,5] G[0,3](height > 0.95 & spin < 2)", signals, 0.05)
+    env = STLWrapper(
+        gym.make("Pendulum-v1"), "F[0,5] G[0,3](height > 0.95 & spin < 2)", signals, 0.05
+    )
     check_env(env)
     assert env.observation_space.shape == (3 + 2 + 6,)
     last = run(env, noise(0, 1))[-1]
@@ -44,12 +49,22 @@ def test_truncation_leaves_the_verdict_pending():
     env = STLWrapper(gym.make("Pendulum-v1", max_episode_steps=1), "G[0,9] x < 2", {"x": 0}, 0.05)
     env.reset(seed=0)
     _, _, terminated, truncated, info = env.step(np.zeros(1))
-    assert (terminated, truncated, info["verdict"], info["is_success"]) == (False, True, "pending", False)
+    assert (terminated, truncated, info["verdict"], info["is_success"]) == (
+        False,
+        True,
+        "pending",
+        False,
+    )
 
 
 @pytest.mark.parametrize(
     ("formula", "signals", "message"),
-    [("F[0,1] x > 0", {"xx": 0}, "'xx'"), ("F[0,1] x > 0", {"x": 9}, "index below 3"), ("F[0,1] x > 0", {"x": "angle"}, "no key 'angle'"), ("F x > 0", {"x": 0}, "horizon")],
+    [
+        ("F[0,1] x > 0", {"xx": 0}, "'xx'"),
+        ("F[0,1] x > 0", {"x": 9}, "index below 3"),
+        ("F[0,1] x > 0", {"x": "angle"}, "no key 'angle'"),
+        ("F x > 0", {"x": 0}, "horizon"),
+    ],
 )
 def test_mistakes(formula, signals, message):
     with pytest.raises(StltError, match=message):

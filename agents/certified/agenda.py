@@ -32,7 +32,16 @@ new_demands = scratch(ITEMS, DEMAND)
 
 
 @inner_kernel
-def _push(stack: Array, top: int, parent: Record, node: int, low: int, high: int, always: bool, firmness: int) -> int:
+def _push(
+    stack: Array,
+    top: int,
+    parent: Record,
+    node: int,
+    low: int,
+    high: int,
+    always: bool,
+    firmness: int,
+) -> int:
     """Pass a demand down to a child. The caller may then adjust stack[result - 1]."""
     top = min(top, ITEMS - 1)
     stack[top] = parent
@@ -61,6 +70,8 @@ def read_agenda(tables: Tables, cells: Array, now: int, found: Array) -> int:
         demand.low, demand.high = next_open(node, cells, demand.low), min(demand.high, node.last)
         if demand.low > demand.high:
             continue
+        if demand.high <= now:  # the instant is past, and with it what had to come before or along
+            demand.target, demand.keep, demand.dwell, demand.release = 0, 0, 0, 0
         if node.is_set:
             demand.target |= tables.guide.at_once[demand.node]
             found[count] = demand
@@ -103,19 +114,50 @@ def _expand(tables: Tables, stack: Array, top: int, demand: Record, cells: Array
                 top = _push(stack, top, demand, child, max(low, now + 1), high, True, PRECAUTION)
             else:
                 is_forced = low == high and value_at(nodes[other], cells, low) == FALSE
-                top = _push(stack, top, demand, child, low, high, False, REQUIRED if is_forced else ALTERNATIVE)
+                top = _push(
+                    stack,
+                    top,
+                    demand,
+                    child,
+                    low,
+                    high,
+                    False,
+                    REQUIRED if is_forced else ALTERNATIVE,
+                )
     elif node.role == EVENTUALLY:
         demand.target = 0
-        top = _push(stack, top, demand, node.goal, low + node.low, (low if always else high) + node.high, False, REQUIRED)
+        top = _push(
+            stack,
+            top,
+            demand,
+            node.goal,
+            low + node.low,
+            (low if always else high) + node.high,
+            False,
+            REQUIRED,
+        )
         if always and high > low:  # or stay until every instant is served
-            top = _push(stack, top, demand, node.goal, max(low + node.low, now + 1), low + node.high, False, REQUIRED)
+            top = _push(
+                stack,
+                top,
+                demand,
+                node.goal,
+                max(low + node.low, now + 1),
+                low + node.high,
+                False,
+                REQUIRED,
+            )
             stack[top - 1].release = high + node.low
     elif node.role == ALWAYS:
         demand.target = demand.target if node.low == 0 else 0
         if not is_choice:
-            return _push(stack, top, demand, node.goal, low + node.low, high + node.high, True, REQUIRED)
+            return _push(
+                stack, top, demand, node.goal, low + node.low, high + node.high, True, REQUIRED
+            )
         if not nodes[node.goal].is_set:
-            top = _push(stack, top, demand, node.goal, low + node.low, high + node.low, False, REQUIRED)
+            top = _push(
+                stack, top, demand, node.goal, low + node.low, high + node.low, False, REQUIRED
+            )
         top = _push(stack, top, demand, node.goal, low + node.low, high + node.low, False, REQUIRED)
         stack[top - 1].dwell += node.high - node.low
     elif node.role == UNTIL:
@@ -124,13 +166,18 @@ def _expand(tables: Tables, stack: Array, top: int, demand: Record, cells: Array
             top = _push(stack, top, demand, node.goal, low, high + node.high, False, ALTERNATIVE)
             stack[top - 1].dwell += node.low
         else:
+            demand.target = 0
             top = _push(stack, top, demand, node.hold, low, low + node.high, True, REQUIRED)
             stack[top - 1].may_end = True
-            top = _push(stack, top, demand, node.goal, low + node.low, low + node.high, False, REQUIRED)
+            top = _push(
+                stack, top, demand, node.goal, low + node.low, low + node.high, False, REQUIRED
+            )
             stack[top - 1].keep |= at_once[node.hold] if low <= now else 0
         stack[top - 1].target |= at_once[node.hold]
     else:  # a release: its right side throughout, or its left side first
         last = high if always else low
-        top = _push(stack, top, demand, node.goal, low + node.low, last + node.high, True, ALTERNATIVE)
+        top = _push(
+            stack, top, demand, node.goal, low + node.low, last + node.high, True, ALTERNATIVE
+        )
         top = _push(stack, top, demand, node.hold, low, high + node.high, False, ALTERNATIVE)
     return top

@@ -15,6 +15,8 @@ from stlt_gym.systems.regions import EXPRESSION, depth_of
 
 from .records import Tables
 
+_ROUNDING = 1e-7
+
 # Leaves seldom change, so each one's latest value waits here and reaches the monitor as a stretch.
 new_stretches = scratch(limits.FORMULA_NODES, record(value=np.int64, since=np.int64))
 
@@ -33,11 +35,29 @@ def flush_stretches(tables: Tables, cells: Array, stretches: Array, step: int) -
 
 
 @inner_kernel
-def _change(tables: Tables, cells: Array, stretches: Array, position: int, instant: int, value: int) -> None:
+def _change(
+    tables: Tables, cells: Array, stretches: Array, position: int, instant: int, value: int
+) -> None:
     stretch, index = stretches[position], tables.guide.leaf_nodes[position]
     if stretch.value != OPEN:
         decide(tables.nodes[index], index, cells, stretch.since, instant - 1, stretch.value)
     stretch.value, stretch.since = value, instant
+
+
+@inline_kernel
+def keep_value(
+    tables: Tables,
+    cells: Array,
+    stretches: Array,
+    position: int,
+    step: int,
+    depths: Array,
+    cushion: float,
+) -> None:
+    """Note a leaf for a system that is at rest from sample `step` on."""
+    node = tables.nodes[tables.guide.leaf_nodes[position]]
+    is_true = holds(node, node.sign * depths[node.predicate] - cushion)
+    _change(tables, cells, stretches, position, 2 * step + 1, TRUE if is_true else FALSE)
 
 
 @inline_kernel
@@ -71,7 +91,9 @@ def find_bend(world: Record, state: Array, inputs: Array, after: Array, bend: Ar
         return math.sqrt(east * east + north * north)
     if world.kind == DOUBLE_INTEGRATOR:
         bend[0], bend[1] = state[0] + half * state[2], state[1] + half * state[3]
-        return half * (math.sqrt(state[2] ** 2 + state[3] ** 2) + math.sqrt(after[2] ** 2 + after[3] ** 2))
+        return half * (
+            math.sqrt(state[2] ** 2 + state[3] ** 2) + math.sqrt(after[2] ** 2 + after[3] ** 2)
+        )
     angle = inputs[1] * half
     if abs(angle) > 1.5 and inputs[0] != 0:  # nearly a half circle: no triangle holds it
         bend[0] = math.nan
@@ -81,7 +103,9 @@ def find_bend(world: Record, state: Array, inputs: Array, after: Array, bend: Ar
 
 
 @inner_kernel
-def _least_between(world: Record, node: Record, state: Array, bend: Array, after: Array, ends: float) -> float:
+def _least_between(
+    world: Record, node: Record, state: Array, bend: Array, after: Array, ends: float
+) -> float:
     """A bound on a leaf's depth over the triangle. `ends` is the sum of its depths at both ends."""
     predicate = world.predicates[node.predicate]
     if predicate.kind != EXPRESSION:
@@ -104,7 +128,17 @@ def _least_between(world: Record, node: Record, state: Array, bend: Array, after
 
 @inline_kernel
 def mark_step(
-    tables: Tables, cells: Array, stretches: Array, step: int, state: Array, bend: Array, after: Array, length: float, before: Array, depths: Array, cushion: float
+    tables: Tables,
+    cells: Array,
+    stretches: Array,
+    step: int,
+    state: Array,
+    bend: Array,
+    after: Array,
+    length: float,
+    before: Array,
+    depths: Array,
+    cushion: float,
 ) -> None:
     """Note the leaves at sample `step`, and during the time that led to it.
 
@@ -112,11 +146,15 @@ def mark_step(
     no faster than the state moves, which settles most cases from the two ends alone. A negative
     `length` says that the path is unknown, and then the ends are taken at their word.
     """
+    rounding = _ROUNDING if length >= 0 else 0.0
     for position in range(tables.guide.leaves):
         node = tables.nodes[np.uint64(tables.guide.leaf_nodes[position])]
+        if 2 * step < node.first or 2 * step - 1 > node.last:
+            continue
         predicate = np.uint64(node.predicate)
         depth, previous = node.sign * depths[predicate], node.sign * before[predicate]
-        at_sample = holds(node, depth - cushion)
+        # A depth that the step changed must clear rounding, so that any other judge agrees.
+        at_sample = holds(node, depth - cushion - (rounding if depth != previous else 0.0))
         between = at_sample and holds(node, previous)
         if between and length >= 0:
             in_plane = tables.world.predicates[predicate].axes == 0b11
@@ -126,5 +164,3 @@ def mark_step(
         for instant, is_true in ((2 * step - 1, between), (2 * step, at_sample)):
             if stretches[position].value != (TRUE if is_true else FALSE):
                 _change(tables, cells, stretches, position, instant, TRUE if is_true else FALSE)
-
-

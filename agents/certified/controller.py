@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import Episodes
+from stlt_gym.env.episodes import ONLY, Episodes
 from stlt_gym.errors import PlanError, refuse_unknown
 from stlt_gym.render.scene import Overlay
 
@@ -39,13 +39,22 @@ class CertifiedController(Controller):
         self.certified[index] = error is None
 
     def correct(self, indices: Array, follow: bool) -> None:
-        self.pilots.run(indices, _TASKS[FOLLOW if follow else FILTER])
+        self._run(indices, _TASKS[FOLLOW if follow else FILTER])
 
     def review(self, indices: Array) -> None:
-        self.pilots.run(indices, _TASKS[REVIEW])
+        self._run(indices, _TASKS[REVIEW])
+
+    def _run(self, indices: Array, task: Array) -> None:
+        if indices is ONLY:
+            self.pilots.run_only(task)
+        else:
+            self.pilots.run(indices, task)
 
     def overlay(self, index: int) -> Overlay:
         pilot, step = self.pilots.records[index], self.episodes.records["step"][index]
         if not pilot["certified"]:
             return Overlay(label="not certified")
-        return Overlay(label="certified", plan=self.pilots.paths[index, pilot["witness"], step : pilot["end"] + 1])
+        return Overlay(
+            label="certified",
+            plan=self.pilots.paths[index, pilot["witness"], step : pilot["end"] + 1],
+        )

@@ -20,7 +20,6 @@ def run_pilots(
     begin: int,
     end: int,
     indices: Array,
-    task: Array,
     worlds: Array,
     guides: Array,
     grids: Array,
@@ -40,6 +39,7 @@ def run_pilots(
     applied: Array,
     intervened: Array,
     certified: Array,
+    task: Array,
 ) -> bool:
     """Do `task[0]` for the episodes indices[begin:end]. Returns whether any needs a field.
 
@@ -48,16 +48,28 @@ def run_pilots(
     tables, waiting = Tables(worlds[0], guides[0], grids[0], outer, nodes, fields), False
     for index in indices[begin:end]:
         pilot, action = pilots[index], applied[index]
-        work = Work(pilot, cells[index, 0], cells[index, 1], actions[index], paths[index], references[index], candidates[index])
+        work = Work(
+            pilot,
+            cells[index, 0],
+            cells[index, 1],
+            actions[index],
+            paths[index],
+            references[index],
+            candidates[index],
+        )
         if task[0] == SEARCH:
             status = search(tables, work, action[:0], task[1], task[2], task[3])
         elif task[0] >= CHECK:
-            verdict = roll(tables, work, action[:0], UNTIL_DECIDED if task[0] == CHECK else REGARDLESS)
+            verdict = roll(
+                tables, work, action[:0], UNTIL_DECIDED if task[0] == CHECK else REGARDLESS
+            )
             status = FOUND if verdict == TRUE else FAILED
             if status == FOUND:
                 adopt(pilot)
         else:
-            status = catch_up(tables, work, trails[index, : episodes[index].step + 1], states[index], action)
+            status = catch_up(
+                tables, work, trails[index, : episodes[index].step + 1], states[index], action
+            )
             if status != NEEDS_FIELD and task[0] != REVIEW:
                 status = filter_action(tables, work, proposed[index], task[0] == FOLLOW, action)
                 intervened[index] = task[0] == FILTER and differs(proposed[index], action)

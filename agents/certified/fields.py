@@ -47,7 +47,10 @@ class Atlas:
         guide["cushion"] = mission.dt * np.linalg.norm(np.abs(mission.disturbance).max(axis=1))
         if planar:
             self.grid = _planar_grid(mission)
-            guide["berth"] = max(3 * self.grid.spacing.max(), min(2 * _top_speed(mission) * mission.dt, 6 * self.grid.spacing.max()))
+            guide["berth"] = max(
+                3 * self.grid.spacing.max(),
+                min(2 * _top_speed(mission) * mission.dt, 6 * self.grid.spacing.max()),
+            )
         else:
             self.solver = Solver(mission)
             self.grid = self.solver.grid
@@ -56,13 +59,22 @@ class Atlas:
 
     @property
     def tables(self) -> tuple[Array, ...]:
-        return self.mission.worlds, self.guides, self.grid.records, self.outer, self.program.nodes, self.fields
+        return (
+            self.mission.worlds,
+            self.guides,
+            self.grid.records,
+            self.outer,
+            self.program.nodes,
+            self.fields,
+        )
 
     def add(self, target: int, keep: int) -> None:
         """Make both variants of the field that leads to one mask's set within another's."""
         guide = self.guides[0]
         count = int(guide["fields"])
-        if (target, keep) in zip(guide["field_targets"][:count], guide["field_keeps"], strict=False):
+        if (target, keep) in zip(
+            guide["field_targets"][:count], guide["field_keeps"], strict=False
+        ):
             return
         if 2 * count == len(self.fields):
             larger = np.zeros((max(4 * count, 8), *self.fields.shape[1:]), np.float32)
@@ -72,7 +84,11 @@ class Atlas:
         variants = self._planar_fields(*sets) if self.planar else self._full_fields(*sets)
         for slot, (field, core) in enumerate(variants, 2 * count):
             self.fields[slot], guide["cores"][slot] = field, core
-        guide["field_targets"][count], guide["field_keeps"][count], guide["fields"] = target, keep, count + 1
+        guide["field_targets"][count], guide["field_keeps"][count], guide["fields"] = (
+            target,
+            keep,
+            count + 1,
+        )
         guide["full"] = count + 1 == FIELDS or 2 * (count + 2) * self.fields[0].nbytes > _BYTES
 
     def _full_fields(self, target: stl.Formula, keep: stl.Formula) -> list[tuple[Array, float]]:
@@ -99,7 +115,9 @@ class Atlas:
         variants = []
         for width in (2.5 * berth, berth):
             core = room >= min(width, 0.8 * room.max(), room.max())
-            slowness = np.where(clearance < 0, _WALL, 1 + 6 * (1 - clearance / width).clip(0, 1) ** 2)
+            slowness = np.where(
+                clearance < 0, _WALL, 1 + 6 * (1 - clearance / width).clip(0, 1) ** 2
+            )
             cost = _travel(core, slowness, grid.spacing)
             distance = _travel(core, np.where(clearance < 0, 3.0, 1.0), grid.spacing)
             field = np.array([distance, *_downhill(cost, grid.spacing), clearance, room])
@@ -124,7 +142,9 @@ class Atlas:
         edge = np.zeros(grid.shape, bool)
         for axis in range(2):
             crossing = np.diff(inside, axis=axis)
-            edge |= np.insert(crossing, 0, False, axis) | np.insert(crossing, crossing.shape[axis], False, axis)
+            edge |= np.insert(crossing, 0, False, axis) | np.insert(
+                crossing, crossing.shape[axis], False, axis
+            )
         distance = np.where(edge, np.minimum(np.abs(values) / slope, grid.spacing.max()), math.inf)
         _sweep(distance, np.ones(grid.shape), *grid.spacing)
         return values, np.where(inside, distance, -distance)
@@ -134,7 +154,9 @@ def _planar_grid(mission: Mission) -> Grid:
     spans = mission.workspace[:2]
     lengths = np.ptp(spans, axis=1)
     counts = np.clip(lengths / math.sqrt(lengths.prod() / _PLANAR_POINTS), 40, 600).astype(int)
-    shape = [max(mission.grid.get(name, 0), count) for name, count in zip("xy", counts, strict=True)]
+    shape = [
+        max(mission.grid.get(name, 0), count) for name, count in zip("xy", counts, strict=True)
+    ]
     return Grid(spans, shape, [False, False])
 
 
@@ -149,7 +171,11 @@ def _distance_to_bounds(mission: Mission, grid: Grid) -> Array:
     distance = np.minimum(grid.points - grid.spans[:, 0], grid.spans[:, 1] - grid.points)
     for axis in np.flatnonzero(grid.records["periodic"][0]):
         low, high = mission.bounds[axis]
-        turned = (grid.points[:, axis] - (low + high) / 2 + math.pi) % math.tau if high - low < math.tau else None
+        turned = (
+            (grid.points[:, axis] - (low + high) / 2 + math.pi) % math.tau
+            if high - low < math.tau
+            else None
+        )
         distance[:, axis] = 1e6 if turned is None else (high - low) / 2 - np.abs(turned - math.pi)
     return distance
 

@@ -26,7 +26,9 @@ def slot_of(guide: Record, leg: Record) -> int:
 
 
 @inline_kernel
-def note_progress(tables: Tables, plan: Record, current: int, held: int, step: int, depths: Array, cushion: float) -> tuple[int, int]:
+def note_progress(
+    tables: Tables, plan: Record, current: int, held: int, step: int, depths: Array, cushion: float
+) -> tuple[int, int]:
     """The current leg, and the samples held at its target, after one more sample."""
     while current < plan.count:
         leg = plan.legs[current]
@@ -55,7 +57,15 @@ def track(world: Record, row: Array, state: Array, inputs: Array) -> None:
 
 
 @inner_kernel
-def steer(tables: Tables, plan: Record, current: int, step: int, state: Array, cautious: bool, inputs: Array) -> None:
+def steer(
+    tables: Tables,
+    plan: Record,
+    current: int,
+    step: int,
+    state: Array,
+    cautious: bool,
+    inputs: Array,
+) -> None:
     """The inputs that the plan's legs give. After the last leg it stays at that one's target."""
     world, guide, grid = tables.world, tables.guide, tables.grid
     leg = plan.legs[min(current, plan.count - 1)]
@@ -71,14 +81,28 @@ def steer(tables: Tables, plan: Record, current: int, step: int, state: Array, c
     room = math.inf  # how much further it may go
     if step < leg.wary_until:
         room = _room_in(tables, leg.wary, state, stop_x, stop_y) - guide.berth
-    elif leg.style != CALM and current + 1 < plan.count and (leg.dwell > 0 or step < max(leg.opens, leg.release)):
+    elif (
+        leg.style != CALM
+        and current + 1 < plan.count
+        and (leg.dwell > 0 or step < max(leg.opens, leg.release))
+    ):
         # While it must wait, it moves to the side of the target that faces the next one.
         floor = 0.6 * guide.berth
-        if read(grid, field, DEPTH, stop_x, stop_y) > 0.7 * floor and read(grid, field, DEPTH, state[0], state[1]) > 0.7 * floor:
+        if (
+            read(grid, field, DEPTH, stop_x, stop_y) > 0.7 * floor
+            and read(grid, field, DEPTH, state[0], state[1]) > 0.7 * floor
+        ):
             following = tables.fields[slot_of(guide, plan.legs[current + 1])]
             east, north = _direction(grid, following, state[0], state[1])
-            room = read(grid, field, DEPTH, stop_x + east * floor / 2, stop_y + north * floor / 2) - floor / 2
-            room = min(room, read(grid, field, DEPTH, stop_x, stop_y) - floor) if room < floor else room
+            room = (
+                read(grid, field, DEPTH, stop_x + east * floor / 2, stop_y + north * floor / 2)
+                - floor / 2
+            )
+            room = (
+                min(room, read(grid, field, DEPTH, stop_x, stop_y) - floor)
+                if room < floor
+                else room
+            )
             field = following
     room = room if room > 0.05 * guide.berth else 0.0
     lag = world.dt * (4.0 if leg.style == CALM else 2.0)  # how fast errors are taken out
@@ -115,7 +139,9 @@ def _direction(grid: Record, field: Array, x: float, y: float) -> tuple[float, f
 @inline_kernel
 def braking(world: Record) -> float:
     """The deceleration that the double integrator has in every direction."""
-    return _BRAKING * min(world.input_high[0], world.input_high[1], -world.input_low[0], -world.input_low[1])
+    return _BRAKING * min(
+        world.input_high[0], world.input_high[1], -world.input_low[0], -world.input_low[1]
+    )
 
 
 @inline_kernel
@@ -157,16 +183,24 @@ def _safe_speed(tables: Tables, field: Array, state: Array) -> float:
 
 
 @inline_kernel
-def _steer_point(tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array) -> None:
+def _steer_point(
+    tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array
+) -> None:
     world = tables.world
     east, north = _direction(tables.grid, field, state[0], state[1])
     speed = pace * _reach(world.input_low, world.input_high, 0, east, north)
-    speed = min(speed, _distance_left(tables, field, state, room) / (0.6 * lag), _safe_speed(tables, field, state))
+    speed = min(
+        speed,
+        _distance_left(tables, field, state, room) / (0.6 * lag),
+        _safe_speed(tables, field, state),
+    )
     inputs[0], inputs[1] = speed * east, speed * north
 
 
 @inline_kernel
-def _steer_unicycle(tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array) -> None:
+def _steer_unicycle(
+    tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array
+) -> None:
     world, grid = tables.world, tables.grid
     inputs[0] = inputs[1] = 0.0
     distance = _distance_left(tables, field, state, math.inf)
@@ -185,13 +219,22 @@ def _steer_unicycle(tables: Tables, field: Array, state: Array, pace: float, lag
     # It drives while it turns, on a circle that fits the room ahead and the distance left.
     swing = top / turn * abs(aside) * gear / 2
     clearance = read(grid, field, CLEARANCE, state[0] + swing * cosine, state[1] + swing * sine)
-    radius = min(max(clearance, 0.0) / (2 * (1.001 - ahead)), (distance + tables.guide.berth) / (2 * abs(aside) + 1e-9))
-    speed = min(pace * top * min(max(2.5 * ahead, 0.0), 1.0), radius * turn, min(distance, room) / (0.6 * lag))
+    radius = min(
+        max(clearance, 0.0) / (2 * (1.001 - ahead)),
+        (distance + tables.guide.berth) / (2 * abs(aside) + 1e-9),
+    )
+    speed = min(
+        pace * top * min(max(2.5 * ahead, 0.0), 1.0),
+        radius * turn,
+        min(distance, room) / (0.6 * lag),
+    )
     inputs[0] = gear * min(speed, _safe_speed(tables, field, state))
 
 
 @inline_kernel
-def _steer_mass(tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array) -> None:
+def _steer_mass(
+    tables: Tables, field: Array, state: Array, pace: float, lag: float, room: float, inputs: Array
+) -> None:
     world, grid = tables.world, tables.grid
     push = braking(world) * min(pace + 0.1, 1.0)
     moving = math.sqrt(state[2] ** 2 + state[3] ** 2)

@@ -35,13 +35,18 @@ def nearest_action(tables: Tables, work: Work, wanted: Array, trust: float, acti
         inputs[index] = to_input(world, index, wanted[index])
         if world.kind == DOUBLE_INTEGRATOR:  # the barriers of the bounds on speed
             speed, rate = pilot.state[2 + index], 2 * _GAIN / world.dt
-            inputs[index] = min(max(inputs[index], rate * (world.low[2 + index] * 0.999 - speed)), rate * (world.high[2 + index] * 0.999 - speed))
+            inputs[index] = min(
+                max(inputs[index], rate * (world.low[2 + index] * 0.999 - speed)),
+                rate * (world.high[2 + index] * 0.999 - speed),
+            )
         inputs[index] = min(max(inputs[index], low[index]), high[index])
     if tables.guide.planar and plan.count and not plan.tracks and radius > 0:
         leg = plan.legs[min(plan.current, plan.count - 1)]
         is_dwelling = plan.held > 0 and (leg.dwell > 0 or leg.release < tables.guide.steps)
         field = tables.fields[slot_of(tables.guide, leg)]
-        _keep_barrier(tables, field, DEPTH if is_dwelling else CLEARANCE, pilot.state, low, high, inputs)
+        _keep_barrier(
+            tables, field, DEPTH if is_dwelling else CLEARANCE, pilot.state, low, high, inputs
+        )
     distance = 0.0
     for index in range(world.inputs):
         action[index] = to_action(world, index, inputs[index])
@@ -50,7 +55,9 @@ def nearest_action(tables: Tables, work: Work, wanted: Array, trust: float, acti
 
 
 @spliced_kernel
-def _keep_barrier(tables: Tables, field: Array, row: int, state: Array, low: Array, high: Array, inputs: Array) -> None:
+def _keep_barrier(
+    tables: Tables, field: Array, row: int, state: Array, low: Array, high: Array, inputs: Array
+) -> None:
     """Project onto the condition that the stopping point stays a little way inside a set."""
     world, grid, span = tables.world, tables.grid, tables.guide.berth / 2
     x, y = stopping_point(world, state)
@@ -68,9 +75,15 @@ def _keep_barrier(tables: Tables, field: Array, row: int, state: Array, low: Arr
     start_east, start_north, near = inputs[0], inputs[1], 0.0
     if east * start_east + north * start_north >= floor:
         return
-    far = 8 * (floor - east * start_east - north * start_north) / (east * east + north * north + 1e-2 * world.dt)
+    far = (
+        8
+        * (floor - east * start_east - north * start_north)
+        / (east * east + north * north + 1e-2 * world.dt)
+    )
     for _ in range(16):
         middle = (near + far) / 2
         inputs[0] = min(max(start_east + middle * east, low[0]), high[0])
         inputs[1] = min(max(start_north + middle * north, low[1]), high[1])
-        near, far = (middle, far) if east * inputs[0] + north * inputs[1] < floor else (near, middle)
+        near, far = (
+            (middle, far) if east * inputs[0] + north * inputs[1] < floor else (near, middle)
+        )

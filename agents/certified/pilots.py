@@ -1,8 +1,10 @@
 """The arrays behind a batch of episodes under the certified method."""
 
+from typing import Any
+
 import numpy as np
 
-from stlt_gym.compiled import Array, run_split
+from stlt_gym.compiled import Array, bind, run_split
 from stlt_gym.env.episodes import ONLY
 from stlt_gym.env.kernels import EPISODE
 from stlt_gym.logic.verdict import observe
@@ -13,15 +15,18 @@ from .fields import Atlas
 from .records import CANDIDATE, FOUND, NEEDS_FIELD, PILOT
 from .shield import SAVINGS
 
-_GRAIN = 4  # fewer episodes than this are filtered sooner than a thread wakes
+_GRAIN = 8  # fewer episodes than this are filtered sooner than a thread wakes
 
 
 class Pilots:
-    def __init__(self, atlas: Atlas, count: int, candidates: int, shared: tuple[Array, ...] = ()) -> None:
+    def __init__(
+        self, atlas: Atlas, count: int, candidates: int, shared: tuple[Array, ...] = ()
+    ) -> None:
         """`shared` is the kernel's last seven arguments, where there is an environment."""
         mission = atlas.mission
         steps, states, inputs = mission.steps, len(mission.state_names), len(mission.inputs)
         self.atlas = atlas
+        self._bound: tuple[Any, Any] = None, None
         self.records = np.zeros(count, PILOT)
         self.cells = np.zeros((count, 2, *atlas.blank.shape), np.int32)
         self.actions = np.zeros((count, 2, steps, inputs), np.float32)
@@ -54,21 +59,41 @@ class Pilots:
 
     @property
     def _episode_arrays(self) -> tuple[Array, ...]:
-        return self.records, self.cells[:, 0, : self.atlas.program.rows], self.actions, self.paths, self.references
+        return (
+            self.records,
+            self.cells[:, 0, : self.atlas.program.rows],
+            self.actions,
+            self.paths,
+            self.references,
+        )
+
+    def run_only(self, task: Array) -> None:
+        """`run` for a batch of one, with less to do in Python."""
+        if self._bound[0] is not self.atlas.fields:  # it is replaced when it grows
+            arguments = *self.atlas.tables, *self._own, *self.shared
+            self._bound = self.atlas.fields, bind(run_pilots, 0, 1, ONLY, *arguments, later=(task,))
+        if self._bound[1](task):
+            self.run(ONLY, task)
+
+    @property
+    def _own(self) -> tuple[Array, ...]:
+        return self.records, self.cells, self.actions, self.paths, self.references, self.candidates
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound": (None, None)}
 
     def run(self, indices: Array, task: Array, tables: tuple[Array, ...] | None = None) -> None:
         """Do a task for these pilots, making the fields that they turn out to need.
 
         `tables` stands in for the first of the atlas's tables.
         """
-        own = self.records, self.cells, self.actions, self.paths, self.references, self.candidates
         while True:
-            given = self.atlas.tables if tables is None else tables + self.atlas.tables[len(tables) :]
-            if len(indices) < 2 * _GRAIN:
-                if not run_pilots(0, len(indices), indices, task, *given, *own, *self.shared):
-                    return
-            else:
-                run_split(run_pilots, len(indices), _GRAIN, indices, task, *given, *own, *self.shared)
+            given = (
+                self.atlas.tables if tables is None else tables + self.atlas.tables[len(tables) :]
+            )
+            run_split(
+                run_pilots, len(indices), _GRAIN, indices, *given, *self._own, *self.shared, task
+            )
             indices = indices[self.records["status"][indices] == NEEDS_FIELD]
             if not len(indices):
                 return

@@ -82,7 +82,10 @@ class Planner:
         tries += [(TIGHT, 1 + 7919 * index) for index in range(shuffles)]
         for cautious in (True, False) if is_disturbed else (False,):
             pilot["cautious"] = cautious
-            found = found or any(self.pilots.succeeds(SEARCH, style, budget, seed, tables=tables) for style, seed in tries)
+            found = found or any(
+                self.pilots.succeeds(SEARCH, style, budget, seed, tables=tables)
+                for style, seed in tries
+            )
         pilot["cautious"] = is_disturbed
         return found
 
@@ -122,7 +125,9 @@ class Planner:
                     worlds[side][0, 2:4] *= math.sqrt(boost)
                     worlds[f"view_{side}"][0, 2:4] *= math.sqrt(boost)
             pilots.start(0, start)
-            if found < 2 and self._search(0, (worlds, atlas.guides, atlas.grid.records, no_outer_sets())):
+            if found < 2 and self._search(
+                0, (worlds, atlas.guides, atlas.grid.records, no_outer_sets())
+            ):
                 found += 1
                 yield inputs_to_horizon(pilot["plan"].copy(), worlds)
         if attempt["count"]:

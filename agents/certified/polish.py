@@ -28,7 +28,9 @@ def polish(mission: Mission, program: Program, start: Array, inputs: Array) -> I
     """Ever better references to track. The inputs may start outside their ranges."""
     problem = _Problem(mission, program)
     count = len(start)
-    reference = np.hstack([np.zeros((len(inputs), count)), inputs, np.zeros((len(inputs), count * inputs.shape[1]))])
+    reference = np.hstack(
+        [np.zeros((len(inputs), count)), inputs, np.zeros((len(inputs), count * inputs.shape[1]))]
+    )
     states, inputs = _simulate(mission, start, reference)
     damping = 1e-2
     for round_ in range(_ROUNDS):
@@ -40,7 +42,9 @@ def polish(mission: Mission, program: Program, start: Array, inputs: Array) -> I
         cost = problem.cost(states, inputs)
         steps, gains = problem.backward(states, inputs, damping)
         for share in (1.0, 0.5, 0.2, 0.05):
-            reference = np.hstack([states[:-1], inputs + share * steps, gains.reshape(len(gains), -1)])
+            reference = np.hstack(
+                [states[:-1], inputs + share * steps, gains.reshape(len(gains), -1)]
+            )
             new_states, new_inputs = _simulate(mission, start, reference)
             if problem.cost(new_states, new_inputs) < cost:
                 states, inputs = new_states, new_inputs
@@ -61,14 +65,24 @@ class _Problem:
         self.middle, self.half = mission.inputs.mean(axis=1), np.ptp(mission.inputs, axis=1) / 2
         self.widths = np.ptp(mission.workspace, axis=1)
         # By sign and predicate. A thin set cannot give the full margin.
-        self.margins = np.array([
-            [min(_MARGIN, max(mission.deepest(literal), 0) / scale / 2.5) for literal, scale in zip(literals, self.scales, strict=False)]
-            for literals in (mission.predicates, [~predicate for predicate in mission.predicates])
-        ])[:, None]
+        self.margins = np.array(
+            [
+                [
+                    min(_MARGIN, max(mission.deepest(literal), 0) / scale / 2.5)
+                    for literal, scale in zip(literals, self.scales, strict=False)
+                ]
+                for literals in (
+                    mission.predicates,
+                    [~predicate for predicate in mission.predicates],
+                )
+            ]
+        )[:, None]
         self.needed = np.zeros((2, mission.steps + 1, mission.watched), bool)
 
     def depths(self, states: Array) -> Array:
-        return np.nan_to_num(depths_at(self.mission.worlds, states, self.mission.watched) / self.scales)
+        return np.nan_to_num(
+            depths_at(self.mission.worlds, states, self.mission.watched) / self.scales
+        )
 
     def assign(self, states: Array) -> None:
         """Walk down the formula, following at each choice the operand that is most nearly true."""
@@ -78,25 +92,41 @@ class _Problem:
         asked[nodes["offset"][-1]] = True
         self.needed[:] = False
         for node in nodes[::-1]:
-            own, left, right = node["offset"], nodes["offset"][node["left"]], nodes["offset"][node["right"]]
-            instants = node["first"] + np.flatnonzero(asked[own + node["first"] : own + node["last"] + 1])
+            own, left, right = (
+                node["offset"],
+                nodes["offset"][node["left"]],
+                nodes["offset"][node["right"]],
+            )
+            instants = node["first"] + np.flatnonzero(
+                asked[own + node["first"] : own + node["last"] + 1]
+            )
             exists = node["decisive"] == TRUE
             if node["kind"] == LEAF:
-                self.needed[int(node["sign"] < 0), np.r_[instants // 2, (instants + 1) // 2], node["predicate"]] = True
+                self.needed[
+                    int(node["sign"] < 0),
+                    np.r_[instants // 2, (instants + 1) // 2],
+                    node["predicate"],
+                ] = True
             elif node["kind"] == PAIR:
                 takes_left = table[left + instants] >= table[right + instants]
                 asked[left + (instants[takes_left] if exists else instants)] = True
                 asked[right + (instants[~takes_left] if exists else instants)] = True
             elif node["kind"] == WINDOW:
                 for instant in instants:
-                    low, high = left + instant + node["low"], left + min(instant + node["high"], nodes["last"][node["left"]]) + 1
+                    low, high = (
+                        left + instant + node["low"],
+                        left + min(instant + node["high"], nodes["last"][node["left"]]) + 1,
+                    )
                     if low < high:
                         asked[low + table[low:high].argmax() if exists else slice(low, high)] = True
             elif node["kind"] == CHAIN and len(instants):
                 for instant in range(instants[0], node["last"] + 1):
                     if asked[own + instant]:
                         stop = right if exists else left  # the operand that ends the chain
-                        ends = instant == node["last"] or table[stop + instant] >= table[own + instant + exists]
+                        ends = (
+                            instant == node["last"]
+                            or table[stop + instant] >= table[own + instant + exists]
+                        )
                         asked[left + instant] |= exists or ends
                         asked[right + instant] |= exists == ends
                         asked[own + instant + 1] |= not ends
@@ -119,15 +149,28 @@ class _Problem:
         effort = self.input_weight * (excess**2).sum() + _SMOOTHING * (actions**2).sum()
         return float((self.shortfalls(states) ** 2).sum() + effort)
 
-    def backward(self, states: Array, inputs: Array, damping: float, tracking: bool = False) -> tuple[Array, Array]:
+    def backward(
+        self, states: Array, inputs: Array, damping: float, tracking: bool = False
+    ) -> tuple[Array, Array]:
         """The Gauss-Newton change of each input, and its feedback gains."""
         count = states.shape[1]
         residuals = self.shortfalls(states)
-        slopes = np.stack([self.shortfalls(states + _NUDGE * unit) - residuals for unit in np.eye(count)], axis=2) / _NUDGE
-        pulls, bends = np.einsum("kr,krs->ks", residuals, slopes), np.einsum("krs,krt->kst", slopes, slopes)
+        slopes = (
+            np.stack(
+                [self.shortfalls(states + _NUDGE * unit) - residuals for unit in np.eye(count)],
+                axis=2,
+            )
+            / _NUDGE
+        )
+        pulls, bends = (
+            np.einsum("kr,krs->ks", residuals, slopes),
+            np.einsum("krs,krt->kst", slopes, slopes),
+        )
         actions, excess = self.excess(inputs)
         input_pulls = (self.input_weight * excess + _SMOOTHING * actions) / self.half
-        input_bends = (self.input_weight * (excess != 0) + _SMOOTHING + damping * 1e-2) / self.half**2
+        input_bends = (
+            self.input_weight * (excess != 0) + _SMOOTHING + damping * 1e-2
+        ) / self.half**2
         if tracking:
             bends[:], input_bends[:] = np.diag(1 / self.widths**2), 2e-3 / self.half**2
         jacobians = np.empty((len(inputs), count, count + inputs.shape[1]))
@@ -147,7 +190,10 @@ class _Problem:
 
 
 def _simulate(mission: Mission, start: Array, reference: Array) -> tuple[Array, Array]:
-    states, inputs = np.tile(start, (len(reference) + 1, 1)), np.empty((len(reference), len(mission.inputs)))
+    states, inputs = (
+        np.tile(start, (len(reference) + 1, 1)),
+        np.empty((len(reference), len(mission.inputs))),
+    )
     _follow(mission.worlds, reference, states, inputs)
     return states, inputs
 
@@ -166,7 +212,9 @@ def _linearise(worlds: Array, states: Array, inputs: Array, jacobians: Array) ->
     for step in range(len(inputs)):
         for column in range(world.states + world.inputs):
             for at in range(world.states + world.inputs):
-                point[at] = states[step, at] if at < world.states else inputs[step, at - world.states]
+                point[at] = (
+                    states[step, at] if at < world.states else inputs[step, at - world.states]
+                )
             point[column] += _NUDGE
             advance(world, point, point[world.states :], world.dt, after)
             for axis in range(world.states):

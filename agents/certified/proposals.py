@@ -16,7 +16,15 @@ new_legs, new_keys = scratch(PROPOSALS, LEG), scratch(PROPOSALS)
 
 
 @inner_kernel
-def propose(tables: Tables, cells: Array, step: int, state: Array, last_target: int, legs: Array, keys: Array) -> int:
+def propose(
+    tables: Tables,
+    cells: Array,
+    step: int,
+    state: Array,
+    last_target: int,
+    legs: Array,
+    keys: Array,
+) -> int:
     """Fill `legs`, with a key for each: the lower, the more promising. Returns how many."""
     guide, demands, depths = tables.guide, new_demands(), new_depths()
     read_depths(tables.world, state, depths)
@@ -37,8 +45,12 @@ def propose(tables: Tables, cells: Array, step: int, state: Array, last_target: 
         if demand.target == last_target and max(opens, release) <= step + 1 and demand.dwell == 0:
             continue  # it is there already
         # Earliest deadline first, then the nearest, then the shortest stay.
-        key = float(release if is_idle else due) + 0.02 * guide.steps * _remoteness(tables, demand, depths)
-        key += guide.steps * (is_idle + (demand.firmness == FALLBACK) / 2 + (demand.firmness == PRECAUTION))
+        key = float(release if is_idle else due) + 0.02 * guide.steps * _remoteness(
+            tables, demand, depths
+        )
+        key += guide.steps * (
+            is_idle + (demand.firmness == FALLBACK) / 2 + (demand.firmness == PRECAUTION)
+        )
         if demand.release > 0:  # serving a whole G in one stay is best if that is short
             key += release - due - 1 if release <= due else 2 * (release - due)
         for care in range(3):
@@ -62,11 +74,15 @@ def _remoteness(tables: Tables, demand: Record, depths: Array) -> float:
     """How far off a demand's set is, in units typical of the workspace."""
     leaf = tables.nodes[tables.nodes[demand.node].begin]
     scale = tables.world.predicates[leaf.predicate].scale if leaf.kind == LEAF else 1.0
-    return min(max(-mask_depth(tables.guide, tables.nodes, demand.target, depths), 0.0) / scale, 10.0)
+    return min(
+        max(-mask_depth(tables.guide, tables.nodes, demand.target, depths), 0.0) / scale, 10.0
+    )
 
 
 @inner_kernel
-def _choose_keeps(tables: Tables, demands: Array, holding: int, keep: int, care: int, step: int, leg: Record) -> bool:
+def _choose_keeps(
+    tables: Tables, demands: Array, holding: int, keep: int, care: int, step: int, leg: Record
+) -> bool:
     """Decide what a leg keeps to. Returns false if the leg is pointless.
 
     With `care` 0 it keeps all it can, with 1 only what it must, and with 2 it takes the way
@@ -105,7 +121,12 @@ def _enter(legs: Array, keys: Array, count: int, key: float) -> int:
     for index in range(count):
         old = legs[index]
         same_sets = old.target == new.target and old.keep == new.keep and old.wary == new.wary
-        if same_sets and old.opens == new.opens and old.dwell == new.dwell and old.release == new.release:
+        if (
+            same_sets
+            and old.opens == new.opens
+            and old.dwell == new.dwell
+            and old.release == new.release
+        ):
             keys[index], old.due = min(keys[index], key), min(old.due, new.due)
             return count
     keys[count] = key

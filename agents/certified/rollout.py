@@ -3,7 +3,6 @@
 The promise rests on this file and between.py. The rest only proposes what to check.
 """
 
-
 import numpy as np
 
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel
@@ -18,6 +17,7 @@ from .between import (
     begin_stretches,
     find_bend,
     flush_stretches,
+    keep_value,
     mark_step,
     new_stretches,
     read_depths,
@@ -38,8 +38,18 @@ def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
     Returns TRUE only if those actions, appended to the past, satisfy the mission. Actions are
     rounded to float32 as they will be when applied, so the environment repeats this bit for bit.
     """
-    world, guide, nodes, pilot, cells = tables.world, tables.guide, tables.nodes, work.pilot, work.trial_cells
-    plan, actions, path = pilot.trial, work.actions[1 - pilot.witness], work.paths[1 - pilot.witness]
+    world, guide, nodes, pilot, cells = (
+        tables.world,
+        tables.guide,
+        tables.nodes,
+        work.pilot,
+        work.trial_cells,
+    )
+    plan, actions, path = (
+        pilot.trial,
+        work.actions[1 - pilot.witness],
+        work.paths[1 - pilot.witness],
+    )
     inputs, bend, before, depths = new_vector(), new_vector(), new_depths(), new_depths()
     copy_cells(work.cells, cells)
     stretches = new_stretches()
@@ -55,7 +65,11 @@ def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
     if not has_inputs:
         verdict = _judge(tables, cells, path[step], depths, step)
     while verdict == OPEN and step < guide.steps and has_inputs:
-        state, after, action = path[np.uint64(step)], path[np.uint64(step + 1)], actions[np.uint64(step)]
+        state, after, action = (
+            path[np.uint64(step)],
+            path[np.uint64(step + 1)],
+            actions[np.uint64(step)],
+        )
         is_given = step == pilot.step and len(first) > 0
         if plan.tracks:
             track(world, work.reference[step], state, inputs)
@@ -67,30 +81,46 @@ def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
         advance(world, state, inputs, world.dt, after)
         length = find_bend(world, state, inputs, after, bend)
         before, depths = depths, before
-        is_valid = axis_out_of_bounds(world, after, _ROUNDING) < 0 and axis_out_of_bounds(world, bend, _ROUNDING) < 0
+        is_valid = (
+            axis_out_of_bounds(world, after, _ROUNDING) < 0
+            and axis_out_of_bounds(world, bend, _ROUNDING) < 0
+        )
         if not (read_depths(world, after, depths) and is_valid) and extent != REGARDLESS:
             flush_stretches(tables, cells, stretches, step)
             verdict = TRUE if propagate(nodes, cells) == TRUE else FALSE  # it may be done already
             break
         step, pilot.spent = step + 1, pilot.spent + 1
         margin = cushion * min(step - pilot.step, _CUSHION_STEPS)
-        mark_step(tables, cells, stretches, step, state, bend, after, length, before, depths, margin)
+        mark_step(
+            tables, cells, stretches, step, state, bend, after, length, before, depths, margin
+        )
         was = current
-        current, held = note_progress(tables, plan, current, held, step, depths, cushion * _CUSHION_STEPS)
+        current, held = note_progress(
+            tables, plan, current, held, step, depths, cushion * _CUSHION_STEPS
+        )
         if was < plan.count and (held == 1 or (current > was and arrival < 0)):
             arrival = step
             spare = plan.legs[was].due - step
-            slack = min(slack, spare + waited) if spare >= 0 else slack  # a stale deadline says nothing
+            slack = (
+                min(slack, spare + waited) if spare >= 0 else slack
+            )  # a stale deadline says nothing
         arrival = -1 if current > was else arrival
         if current == was and not is_given and not plan.tracks and _is_at_rest(world, state, after):
             stop = min(_next_event(plan, current, held, step), guide.steps)
-            if stop > step:  # nothing moves, so every leaf keeps its value
+            if stop > step:  # nothing moves, so one look at the leaves serves for all that time
+                for position in range(guide.leaves):
+                    keep_value(
+                        tables, cells, stretches, position, step, depths, cushion * _CUSHION_STEPS
+                    )
                 for later in range(step, stop):
                     for index in range(world.inputs):
                         actions[np.uint64(later), index] = action[index]
                     for axis in range(world.states):
                         path[np.uint64(later + 1), axis] = after[axis]
-                held, waited = held + (stop - step if held else 0), waited + (0 if held else stop - step)
+                held, waited = (
+                    held + (stop - step if held else 0),
+                    waited + (0 if held else stop - step),
+                )
                 pilot.spent, step = pilot.spent + (stop - step) // 4, stop
         is_over = step == guide.steps or (extent == UNTIL_LEGS_END and current == plan.count)
         if extent != REGARDLESS and (is_over or step - judged >= _BATCH or step == pilot.step + 1):
@@ -106,7 +136,9 @@ def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
 def _judge(tables: Tables, cells: Array, state: Array, depths: Array, step: int) -> int:
     """The verdict so far. Looking ahead only makes a doomed rollout fail sooner."""
     verdict = propagate(tables.nodes, cells)
-    if verdict == OPEN and rule_out(tables.world, tables.outer, tables.nodes, cells, state, depths, step, 2):
+    if verdict == OPEN and rule_out(
+        tables.world, tables.outer, tables.nodes, cells, state, depths, step, 2
+    ):
         verdict = propagate(tables.nodes, cells)
     return verdict
 

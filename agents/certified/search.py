@@ -42,7 +42,15 @@ def search(tables: Tables, work: Work, first: Array, style: int, budget: int, se
         elif trial.count < LEGS and pilot.trial_end < tables.guide.steps:
             step, rank = pilot.trial_end, candidates[chosen].rank - _DONE if chosen >= 0 else 0
             last = trial.legs[trial.count - 1].target if trial.count else -1
-            found = propose(tables, work.trial_cells, step, work.paths[1 - pilot.witness, step], last, legs, keys)
+            found = propose(
+                tables,
+                work.trial_cells,
+                step,
+                work.paths[1 - pilot.witness, step],
+                last,
+                legs,
+                keys,
+            )
             for position in range(found):
                 legs[position].style = style
                 seed = _shuffle(seed, tables.guide.steps, legs[position], keys[position:])
@@ -50,7 +58,12 @@ def search(tables: Tables, work: Work, first: Array, style: int, budget: int, se
                 best = _lowest(keys[:found])
                 child, keys[best] = candidates[count], math.inf
                 child.leg = legs[best]
-                child.parent, child.depth, child.rank, child.retries = chosen, trial.count + 1, rank + order, 3
+                child.parent, child.depth, child.rank, child.retries = (
+                    chosen,
+                    trial.count + 1,
+                    rank + order,
+                    3,
+                )
                 child.leg.field, count = -1, count + 1
         chosen = _next_candidate(tables.guide, candidates[:count], pilot)
         if chosen == -2:

@@ -24,7 +24,9 @@ def describe_sets(mission: Mission, program: Program, guide: Record) -> list[stl
         if node["is_set"] and index not in inner:
             first_node.setdefault(program.formulas[index], index)
             if len(first_node) > SETS:
-                raise PlanError(f"The planner takes {SETS} distinct sets at most. Join some with &.")
+                raise PlanError(
+                    f"The planner takes {SETS} distinct sets at most. Join some with &."
+                )
             at_once[index] = 1 << list(first_node).index(program.formulas[index])
         elif node["role"] == AND and not node["is_set"]:
             at_once[index] = at_once[node["left"]] | at_once[node["right"]]
@@ -42,7 +44,9 @@ def describe_sets(mission: Mission, program: Program, guide: Record) -> list[stl
     masks |= {int(at_once[n["hold"]] | at_once[n["goal"]]) for n in nodes if n["role"] == UNTIL}
     deepest = [mission.deepest_point(intersection(formulas, mask)) for mask in masks if mask]
     probes = np.vstack([mission.probes, *deepest])
-    found = sum((mission.depth(f, probes) >= 0).astype(np.int64) << bit for bit, f in enumerate(formulas))
+    found = sum(
+        (mission.depth(f, probes) >= 0).astype(np.int64) << bit for bit, f in enumerate(formulas)
+    )
     patterns = sorted(map(int, np.unique(found)), key=int.bit_count, reverse=True)[:PATTERNS]
     guide["patterns"], guide["pattern_masks"][: len(patterns)] = len(patterns), patterns
     return formulas
@@ -76,7 +80,9 @@ def mask_depth(guide: Record, nodes: Array, mask: int, depths: Array) -> float:
                     stack[top] = min(one, other) if node.role == AND else max(one, other)
                 else:
                     is_leaf = node.kind == LEAF
-                    stack[top] = node.sign * depths[node.predicate] if is_leaf else node.decisive * math.inf
+                    stack[top] = (
+                        node.sign * depths[node.predicate] if is_leaf else node.decisive * math.inf
+                    )
             least = min(least, stack[0])
         mask, bit = mask >> 1, bit + 1
     return least

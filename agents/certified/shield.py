@@ -28,8 +28,9 @@ from .search import search
 
 # Searches draw on a budget of simulated steps. A policy that is refused at every step gets the
 # income alone, which keeps it cheap; a good one has saved up for when it changes its mind.
-INCOME, SAVINGS, SEARCH = 60, 30_000, 6000
+INCOME, SAVINGS, SEARCH = 40, 30_000, 6000
 _STEADY = 0.25  # a proposed action within this of the last one is the same push
+_SLEW = 0.2  # under a steady push, the change of action to try first
 _REGAIN = 0.04  # trust regained in one step
 
 _new_action = scratch(limits.INPUTS, np.float32)
@@ -96,18 +97,26 @@ def catch_up(tables: Tables, work: Work, trail: Array, state: Array, action: Arr
     while pilot.step < len(trail) - 1:
         step, after, length = pilot.step + 1, trail[pilot.step + 1], -1.0
         previous = work.paths[pilot.witness, pilot.step]
-        if _is_on_witness(world, work, step, after) and _is_on_witness(world, work, pilot.step, pilot.state):
+        if _is_on_witness(world, work, step, after) and _is_on_witness(
+            world, work, pilot.step, pilot.state
+        ):
             for index in range(world.inputs):
-                inputs[index] = to_input(world, index, work.actions[pilot.witness, pilot.step, index])
+                inputs[index] = to_input(
+                    world, index, work.actions[pilot.witness, pilot.step, index]
+                )
             length = find_bend(world, previous, inputs, after, bend)
         read_depths(world, pilot.state, before)
         read_depths(world, after, depths)
         stretches = new_stretches()
         begin_stretches(tables, stretches)
-        mark_step(tables, work.cells, stretches, step, previous, bend, after, length, before, depths, 0.0)
+        mark_step(
+            tables, work.cells, stretches, step, previous, bend, after, length, before, depths, 0.0
+        )
         flush_stretches(tables, work.cells, stretches, step)
         propagate(tables.nodes, work.cells)
-        plan.current, plan.held = note_progress(tables, plan, plan.current, plan.held, step, depths, 0.0)
+        plan.current, plan.held = note_progress(
+            tables, plan, plan.current, plan.held, step, depths, 0.0
+        )
         pilot.step, pilot.budget = step, min(pilot.budget + INCOME, SAVINGS)
         pilot.astray |= length < 0
         for axis in range(world.states):
@@ -137,14 +146,19 @@ def filter_action(tables: Tables, work: Work, proposed: Array, follow: bool, app
         # Letting a steady push through whenever a little room appears would make it chatter.
         # The barriers then ease it in, and let it go once it keeps them.
         if not (pilot.engaged and jump < _STEADY and pilot.certified):
-            status = certify(tables, work, wanted, min(pilot.budget, SEARCH) if pilot.budget >= SEARCH // 4 else 0)
+            status = certify(
+                tables,
+                work,
+                wanted,
+                min(pilot.budget, SEARCH) if pilot.budget >= SEARCH // 4 else 0,
+            )
             if status == NEEDS_FIELD:
                 return status
             passes, pilot.trust = status == FOUND, 2.0
             if pilot.budget >= SEARCH // 4:
                 pilot.budget -= pilot.spent - spent
         if not passes and pilot.certified:
-            _ease(tables, work, wanted, jump < _STEADY)
+            _ease(tables, work, wanted, applied, jump < _STEADY and pilot.engaged)
     if pilot.certified and pilot.step < pilot.end:
         for index in range(world.inputs):
             applied[index] = work.actions[pilot.witness, pilot.step, index]
@@ -157,18 +171,23 @@ def filter_action(tables: Tables, work: Work, proposed: Array, follow: bool, app
 
 
 @spliced_kernel
-def _ease(tables: Tables, work: Work, wanted: Array, is_steady: bool) -> None:
+def _ease(tables: Tables, work: Work, wanted: Array, last: Array, is_steady: bool) -> None:
     """Try the barrier QP's action, then ones nearer to the witness's. If all fail, that stays."""
     pilot, action = work.pilot, _new_action()[: len(wanted)]
     pilot.trust = min(pilot.trust + _REGAIN, 2.0)
-    for attempt in range(4 if is_steady else 1):
+    for attempt in range(5 if is_steady else 1):
         distance = nearest_action(tables, work, wanted, pilot.trust, action)
-        was_refused = not is_steady and not differs(wanted, action)
-        if was_refused:
+        if not is_steady and not differs(wanted, action):  # that one has just been refused
             distance = nearest_action(tables, work, wanted, distance / 2, action)
-        if distance < 1e-3 or _retry(tables, work, action, False):
+        is_slowed = False
+        for index in range(len(action) if is_steady and attempt == 0 else 0):
+            change = action[index] - last[index]
+            is_slowed |= abs(change) > _SLEW
+            action[index] = last[index] + min(max(change, -_SLEW), _SLEW)
+        if (distance < 1e-3 and not is_slowed) or _retry(tables, work, action, False):
             return
-        pilot.trust = max(distance - _REGAIN * 3 ** (attempt + 1), distance / 3 if attempt < 3 else 0.0)
+        if not is_slowed:
+            pilot.trust = max(distance - _REGAIN * 3 ** (attempt + 1), distance / 3)
 
 
 @inline_kernel

@@ -33,7 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputNotice)
-        warnings.showwarning = lambda message, *_, **__: print(f"Notice: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Notice: {message}", file=sys.stderr
+        )
         try:
             app(arguments, prog_name="stlt-gym")
         except (StltError, OSError) as error:

@@ -20,7 +20,9 @@ from .shared import MISSION_HELP, Start, check_output, console, read_start
 
 def explain(
     mission: Annotated[str, typer.Argument(help=MISSION_HELP)],
-    save: Annotated[Path | None, typer.Option(help="Draw the tree and its sets: .png, .pdf or .svg.")] = None,
+    save: Annotated[
+        Path | None, typer.Option(help="Draw the tree and its sets: .png, .pdf or .svg.")
+    ] = None,
     semantics: Annotated[str, typer.Option(help="Which tree to show: exact or paper.")] = "exact",
     start: Start = None,
 ) -> None:
@@ -43,7 +45,9 @@ def explain(
         from stlt_gym.render.figures import MOST_NODES, tree_figure
 
         if len(tree.nodes) > MOST_NODES:
-            raise StltError(f"The tree has {len(tree.nodes)} set nodes; a picture takes {MOST_NODES}.")
+            raise StltError(
+                f"The tree has {len(tree.nodes)} set nodes; a picture takes {MOST_NODES}."
+            )
         depth = (lambda node, states: sets.depth(sets.of(node), states)) if sets else None
         tree_figure(chosen, tree, depth, state).savefig(save, dpi=110)
         print(f"Saved {save.resolve()}")
@@ -51,9 +55,15 @@ def explain(
 
 def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
     (earliest, latest), duration = coding.start[node], coding.duration[node]
-    when = f"at {earliest:g} s" if coding.is_fixed(node) else f"starts in [{earliest:g}, {latest:g}] s"
-    outline = rich.tree.Tree(f"{node}  {node.child or node.formula}   ({when}{f', for {duration:g} s' * (duration > 0)})")
-    outline.children = [_outline(child, coding) for child in (node.child.children if node.child else ())]
+    when = (
+        f"at {earliest:g} s" if coding.is_fixed(node) else f"starts in [{earliest:g}, {latest:g}] s"
+    )
+    outline = rich.tree.Tree(
+        f"{node}  {node.child or node.formula}   ({when}{f', for {duration:g} s' * (duration > 0)})"
+    )
+    outline.children = [
+        _outline(child, coding) for child in (node.child.children if node.child else ())
+    ]
     return outline
 
 
@@ -66,7 +76,11 @@ def _print_paper_form(mission: Mission) -> None:
     except FormulaError as error:
         print(f"\n{error}")
     stricter = list(dict.fromkeys(stricter_parts(mission.formula)))
-    print("It asks for more than the formula:" if stricter else "It asks for no more than the formula.")
+    print(
+        "It asks for more than the formula:"
+        if stricter
+        else "It asks for no more than the formula."
+    )
     for line in stricter:
         print(f"  {line}")
 
@@ -80,4 +94,6 @@ def _print_start(mission: Mission, tree: Tree, sets: TreeSets | None, state: Arr
     elif sets.depth(sets.of(tree.root), state[None])[0] >= 0:
         print(f"{start} lies in the root set: each part can be met on its own.")
     else:
-        print(f"{start} lies outside the root set as computed, which errs small. It may still be feasible.")
+        print(
+            f"{start} lies outside the root set as computed, which errs small. It may still be feasible."
+        )

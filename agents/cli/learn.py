@@ -31,19 +31,37 @@ def _progress() -> Progress:
 def train(
     mission: Annotated[str | None, typer.Argument(help=MISSION_HELP)] = None,
     algo: Annotated[str | None, typer.Option(help="ppo (default) or sac.")] = None,
-    filter_: Annotated[bool, typer.Option("--filter", help="Train behind the safety filter.")] = False,
-    method: Annotated[str | None, typer.Option(help="The filter's method: certified (default) or paper.")] = None,
-    steps: Annotated[int, typer.Option(min=1, help="Steps in all, counting those before a resume.")] = 300_000,
-    reward: Annotated[str | None, typer.Option(help="shaped (default), sparse or robustness.")] = None,
-    objective: Annotated[str | None, typer.Option(help="effort (default behind the filter), time or none.")] = None,
+    filter_: Annotated[
+        bool, typer.Option("--filter", help="Train behind the safety filter.")
+    ] = False,
+    method: Annotated[
+        str | None, typer.Option(help="The filter's method: certified (default) or paper.")
+    ] = None,
+    steps: Annotated[
+        int, typer.Option(min=1, help="Steps in all, counting those before a resume.")
+    ] = 300_000,
+    reward: Annotated[
+        str | None, typer.Option(help="shaped (default), sparse or robustness.")
+    ] = None,
+    objective: Annotated[
+        str | None, typer.Option(help="effort (default behind the filter), time or none.")
+    ] = None,
     objective_weight: Annotated[float | None, typer.Option(min=0, help="By default 4.")] = None,
     correction_penalty: Annotated[float | None, typer.Option(min=0, help="By default 0.1.")] = None,
     semantics: Annotated[str | None, typer.Option(help="exact (default) or paper.")] = None,
-    envs: Annotated[int | None, typer.Option(min=1, help="By default 32 for PPO and 8 for SAC.")] = None,
+    envs: Annotated[
+        int | None, typer.Option(min=1, help="By default 32 for PPO and 8 for SAC.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="By default 0.")] = None,
-    out: Annotated[Path | None, typer.Option(help="The run folder; by default one under runs/.")] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoint.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="The run folder; by default one under runs/.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the folder's checkpoint.")
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the run in the folder.")
+    ] = False,
 ) -> None:
     """Train a policy with Stable-Baselines3. Ctrl-C saves a checkpoint and stops."""
     if resume and overwrite:
@@ -55,17 +73,29 @@ def train(
     given = {"algo": algo, "reward": reward, "semantics": semantics, "envs": envs, "seed": seed}
     given |= {"objective": objective, "method": method}
     given |= {"objective_weight": objective_weight, "correction_penalty": correction_penalty}
-    options = Options.with_defaults(**given | {"method": method or ("certified" if filter_ else None)})
+    options = Options.with_defaults(
+        **given | {"method": method or ("certified" if filter_ else None)}
+    )
     chosen = None if mission is None else Mission(mission)
     if out is None:
         assert chosen is not None
-        parts = re.sub(r"\W", "_", chosen.name)[:60], options.algo, options.method, f"seed{options.seed}"
+        parts = (
+            re.sub(r"\W", "_", chosen.name)[:60],
+            options.algo,
+            options.method,
+            f"seed{options.seed}",
+        )
         out = Path("runs") / "-".join(filter(None, parts))
     from ..learning.training import train as learn
 
     if resume:
         run = RunFolder.open(out)
-        _check_same(run, chosen, {key: getattr(options, key) for key, value in given.items() if value is not None}, filter_)
+        _check_same(
+            run,
+            chosen,
+            {key: getattr(options, key) for key, value in given.items() if value is not None},
+            filter_,
+        )
     else:
         assert chosen is not None
         run = RunFolder(out, chosen, options)
@@ -79,33 +109,49 @@ def train(
 
         is_complete = learn(run, steps, report)
     last = run.curve()[-1]
-    print(f"{last['steps']:,} steps; {last['missions_lost']:,} of {last['episodes']:,} missions lost. Saved in {out}.")
+    print(
+        f"{last['steps']:,} steps; {last['missions_lost']:,} of {last['episodes']:,} missions lost. Saved in {out}."
+    )
     print(f"Play it: stlt-gym run --agent {out}")
     if not is_complete:
         print(f"Interrupted. Go on: stlt-gym train --resume --out {out} --steps {steps}")
         raise typer.Exit(_INTERRUPTED)
 
 
-def _check_same(run: RunFolder, mission: Mission | None, given: dict[str, Any], filter_: bool) -> None:
+def _check_same(
+    run: RunFolder, mission: Mission | None, given: dict[str, Any], filter_: bool
+) -> None:
     stored = dataclasses.asdict(run.options)
     changed = [key for key, value in given.items() if stored[key] != value]
-    changed += ["mission"] * (mission not in (None, run.mission)) + ["filter"] * (filter_ and not stored["method"])
+    changed += ["mission"] * (mission not in (None, run.mission)) + ["filter"] * (
+        filter_ and not stored["method"]
+    )
     if changed:
-        raise StltError(f"{run.path / RECORD} has another {changed[0]}. Leave it out to resume, or choose another --out.")
+        raise StltError(
+            f"{run.path / RECORD} has another {changed[0]}. Leave it out to resume, or choose another --out."
+        )
 
 
 def compare(
     missions: Annotated[list[str], typer.Argument(help="Bundled missions' names, or files.")],
     agents: Annotated[
         str,
-        typer.Option(help="With commas: paper, certified, random, ppo, sac or a run folder. Add +filter or +paper for a filter, and :sparse or :robustness for a learner's reward."),
+        typer.Option(
+            help="With commas: paper, certified, random, ppo, sac or a run folder. Add +filter or +paper for a filter, and :sparse or :robustness for a learner's reward."
+        ),
     ] = "paper,certified,random,random+filter,ppo,ppo+filter",
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds.")] = 3,
     episodes: Annotated[int, typer.Option(min=1, help="Test episodes for each seed.")] = 50,
     steps: Annotated[int, typer.Option(min=1, help="Training steps for each learner.")] = 300_000,
-    out: Annotated[Path, typer.Option(help="The same folder again resumes the sweep.")] = Path("runs/compare"),
-    workers: Annotated[int | None, typer.Option(min=1, help="Local processes; by default one for each core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
+    out: Annotated[Path, typer.Option(help="The same folder again resumes the sweep.")] = Path(
+        "runs/compare"
+    ),
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="The address of a Dask scheduler to run on.")
+    ] = None,
 ) -> None:
     """Set controllers and learned policies side by side, on the same starts."""
     from ..learning.report import summarise, write_csv, write_figure
@@ -132,7 +178,17 @@ def compare(
     results = [outcome for job in jobs if isinstance(outcome := outcomes[job.name], dict)]
     if results:
         rows = summarise(results)
-        header = ["mission", "agent", "success (95% CI)", "robustness", "effort", "finish (s)", "changed", "lost in training", "µs/step"]
+        header = [
+            "mission",
+            "agent",
+            "success (95% CI)",
+            "robustness",
+            "effort",
+            "finish (s)",
+            "changed",
+            "lost in training",
+            "µs/step",
+        ]
         print_table(header, map(_cells, rows))
         write_csv(rows, out / "results.csv")
         write_figure(results, out / "results.png")
@@ -146,8 +202,17 @@ def compare(
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    formats = {"robustness": ".2f", "effort": ".1f", "time_to_finish": ".1f", "interventions": ".0%"}
-    lost = "" if row["lost_in_training"] is None else f"{row['lost_in_training']:,} of {row['training_episodes']:,}"
+    formats = {
+        "robustness": ".2f",
+        "effort": ".1f",
+        "time_to_finish": ".1f",
+        "interventions": ".0%",
+    }
+    lost = (
+        ""
+        if row["lost_in_training"] is None
+        else f"{row['lost_in_training']:,} of {row['training_episodes']:,}"
+    )
     return [
         row["mission"],
         row["agent"],

@@ -28,15 +28,34 @@ _STATUS = {"satisfied": 0, "violated": 1, "undecided": 3}
 
 
 def monitor(
-    specification: Annotated[str, typer.Argument(metavar="MISSION|FORMULA", help="A mission's name or file, or a formula over the columns.")],
+    specification: Annotated[
+        str,
+        typer.Argument(
+            metavar="MISSION|FORMULA",
+            help="A mission's name or file, or a formula over the columns.",
+        ),
+    ],
     trace: Annotated[Path, typer.Argument(help="A CSV file with a header.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    plot: Annotated[Path | None, typer.Option("--plot", "--save", help="Draw the trace: .png, .pdf or .svg.")] = None,
-    dt: Annotated[float | None, typer.Option(help="The step; by default the mission's, or the trace's.")] = None,
-    time: Annotated[str | None, typer.Option(help="The column of time stamps, if not time or t.")] = None,
-    max_gap: Annotated[float | None, typer.Option(help="Interpolate across gaps of up to this many seconds.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark, where it is ambiguous.")] = None,
-    complete: Annotated[bool, typer.Option("--complete", help="The trace is all there is: cut the windows at its end.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option("--plot", "--save", help="Draw the trace: .png, .pdf or .svg.")
+    ] = None,
+    dt: Annotated[
+        float | None, typer.Option(help="The step; by default the mission's, or the trace's.")
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(help="The column of time stamps, if not time or t.")
+    ] = None,
+    max_gap: Annotated[
+        float | None, typer.Option(help="Interpolate across gaps of up to this many seconds.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(help="The decimal mark, where it is ambiguous.")
+    ] = None,
+    complete: Annotated[
+        bool,
+        typer.Option("--complete", help="The trace is all there is: cut the windows at its end."),
+    ] = False,
     semantics: Semantics = "exact",
 ) -> None:
     """Judge a recorded trace. Exit status: 0 satisfied, 1 violated, 2 error, 3 undecided."""
@@ -55,13 +74,17 @@ def monitor(
             table = read_table(trace, needed, mission.state_names, time, decimal)
             recorded = resample(table, mission.dt, mission.dynamics.angles, max_gap)
             if complete:
-                mission = Mission(mission, horizon=min(max(recorded.length - 1, 1) * mission.dt, mission.horizon))
+                mission = Mission(
+                    mission, horizon=min(max(recorded.length - 1, 1) * mission.dt, mission.horizon)
+                )
             result, margins = judge_mission(mission, recorded, semantics)
         elif semantics != "exact":
             raise StltError("--semantics is for missions. A bare formula has its exact meaning.")
         else:
             formula = parse(specification)
-            recorded = resample(read_table(trace, signal_names(formula), (), time, decimal), dt, (), max_gap)
+            recorded = resample(
+                read_table(trace, signal_names(formula), (), time, decimal), dt, (), max_gap
+            )
             result, margins = judge_formula(formula, recorded, complete)
     notices = [str(notice.message) for notice in caught if notice.category is InputNotice]
     for notice in notices:
@@ -78,13 +101,19 @@ def monitor(
         length = min(map(len, margins.values()), default=recorded.length)
         signals = {name: values[:length] for name, values in recorded.signals.items()}
         title = f"{result.verdict}: {result.formula}"
-        trace_figure(np.arange(length) * recorded.dt, signals, margins, title, result.decided_at).savefig(plot)
+        trace_figure(
+            np.arange(length) * recorded.dt, signals, margins, title, result.decided_at
+        ).savefig(plot)
         print(f"Saved {plot.resolve()}", file=sys.stderr)
     raise typer.Exit(_STATUS[result.verdict])
 
 
 def _rows(result: Judgement, level: int) -> Iterator[list[str]]:
-    value = "{:.6g} to {:.6g}".format(*result.bounds) if result.robustness is None else f"{result.robustness:.6g}"
+    value = (
+        "{:.6g} to {:.6g}".format(*result.bounds)
+        if result.robustness is None
+        else f"{result.robustness:.6g}"
+    )
     when = "" if result.decided_at is None else f"{result.decided_at:g} s"
     yield ["  " * level + result.formula, result.verdict, value, when]
     for part in result.parts:

@@ -29,23 +29,43 @@ _MOST_FRAMES = 400
 
 def list_missions() -> None:
     """List the bundled missions."""
-    rows = ((name, environment_id(name), Mission(path).description) for name, path in bundled_missions().items())
+    rows = (
+        (name, environment_id(name), Mission(path).description)
+        for name, path in bundled_missions().items()
+    )
     print_table(["name", "environment id", "mission"], rows)
 
 
 def run(
-    mission: Annotated[str | None, typer.Argument(help=f"{MISSION_HELP} By default {_DEFAULT}.")] = None,
-    agent: Annotated[str, typer.Option(help="cbf, random, or the folder of a training run.")] = "cbf",
-    filter_: Annotated[
-        bool | None, typer.Option("--filter/--no-filter", help="Behind the safety filter. A trained policy runs as it was trained.")
+    mission: Annotated[
+        str | None, typer.Argument(help=f"{MISSION_HELP} By default {_DEFAULT}.")
     ] = None,
-    method: Annotated[str | None, typer.Option(help="The controller: certified (default) or paper.")] = None,
-    save: Annotated[list[Path] | None, typer.Option(help="Write a .gif, .png or .csv, and open no window. May be repeated.")] = None,
+    agent: Annotated[
+        str, typer.Option(help="cbf, random, or the folder of a training run.")
+    ] = "cbf",
+    filter_: Annotated[
+        bool | None,
+        typer.Option(
+            "--filter/--no-filter",
+            help="Behind the safety filter. A trained policy runs as it was trained.",
+        ),
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(help="The controller: certified (default) or paper.")
+    ] = None,
+    save: Annotated[
+        list[Path] | None,
+        typer.Option(help="Write a .gif, .png or .csv, and open no window. May be repeated."),
+    ] = None,
     start: Start = None,
     seed: Seed = 0,
     semantics: Annotated[str | None, typer.Option(help="exact (default) or paper.")] = None,
-    branch: Annotated[int | None, typer.Option(help="With --method paper: the branch, from 0.")] = None,
-    best_effort: Annotated[bool, typer.Option("--best-effort", help="Run even if no plan is found.")] = False,
+    branch: Annotated[
+        int | None, typer.Option(help="With --method paper: the branch, from 0.")
+    ] = None,
+    best_effort: Annotated[
+        bool, typer.Option("--best-effort", help="Run even if no plan is found.")
+    ] = False,
 ) -> None:
     """Fly one episode and show it."""
     trained = None
@@ -66,10 +86,14 @@ def run(
         outputs = [_unused_path(chosen.name)]
         print("There is no display, so the run is saved as a picture.")
 
-    options: dict[str, Any] = ({"branch": branch} if branch is not None else {}) | ({"best_effort": True} if best_effort else {})
+    options: dict[str, Any] = ({"branch": branch} if branch is not None else {}) | (
+        {"best_effort": True} if best_effort else {}
+    )
     if options and not (filter_ or agent == "cbf"):
         raise StltError("--branch and --best-effort are for the controller. Add --filter.")
-    base = MissionEnv(chosen, semantics=semantics or "exact", render_mode="human" if has_window else "rgb_array")
+    base = MissionEnv(
+        chosen, semantics=semantics or "exact", render_mode="human" if has_window else "rgb_array"
+    )
     env: gym.Env[Any, Any] = SafetyFilter(base, method, **options) if filter_ else base
     policy: Policy
     if trained:
@@ -112,9 +136,13 @@ def _print_outcome(mission: Mission, episode: Episode, is_filtered: bool) -> Non
     print(f"{mission.name}: {info['verdict']}, robustness {info['robustness']:.3g}")
     print(info["reason"])
     if is_filtered:
-        print(f"The filter changed {episode.intervened.sum()} of {len(episode.intervened)} actions.")
+        print(
+            f"The filter changed {episode.intervened.sum()} of {len(episode.intervened)} actions."
+        )
     if episode.infeasible:
-        print(f"The QP was infeasible at {episode.infeasible} steps, where the least-violating input was used.")
+        print(
+            f"The QP was infeasible at {episode.infeasible} steps, where the least-violating input was used."
+        )
 
 
 def _write_log(mission: Mission, episode: Episode, path: Path) -> None:
@@ -141,7 +169,9 @@ class _Film:
     def __init__(self, env: MissionEnv) -> None:
         self.env = env
         self.frames: list[Any] = []
-        self.stride = int(np.ceil(max(0.1 / env.mission.dt - 1e-9, env.mission.steps / _MOST_FRAMES)))
+        self.stride = int(
+            np.ceil(max(0.1 / env.mission.dt - 1e-9, env.mission.steps / _MOST_FRAMES))
+        )
 
     def shoot(self) -> None:
         if self.env.steps_made % self.stride == 0 or not self.env.running:
@@ -155,5 +185,9 @@ class _Film:
             self.frames.append(_image(self.env).quantize(palette=colours, dither=Image.Dither.NONE))
 
     def save(self, path: Path) -> None:
-        delays = [min(1000 * self.stride * self.env.mission.dt, 200)] * (len(self.frames) - 1) + [2000]
-        self.frames[0].save(path, save_all=True, append_images=self.frames[1:], duration=delays, loop=0)
+        delays = [min(1000 * self.stride * self.env.mission.dt, 200)] * (len(self.frames) - 1) + [
+            2000
+        ]
+        self.frames[0].save(
+            path, save_all=True, append_images=self.frames[1:], duration=delays, loop=0
+        )

@@ -18,14 +18,20 @@ MISTAKE = 2  # the exit status
 
 MISSION_HELP = "A bundled mission's name, or a file."
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="For random starts and policies.")]
-Semantics = Annotated[str, typer.Option(help="exact, or paper for the verdict of the paper's tree.")]
+Semantics = Annotated[
+    str, typer.Option(help="exact, or paper for the verdict of the paper's tree.")
+]
 Start = Annotated[str | None, typer.Option(help="The start, such as -2,3.5,pi/2.")]
 
 
 def console() -> Console:
     """Users' text is printed as it is. Into a pipe, lines are not wrapped."""
     terminal = Console(markup=False, highlight=False, emoji=False)
-    return terminal if terminal.is_terminal else Console(markup=False, highlight=False, emoji=False, width=240)
+    return (
+        terminal
+        if terminal.is_terminal
+        else Console(markup=False, highlight=False, emoji=False, width=240)
+    )
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

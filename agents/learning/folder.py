@@ -19,7 +19,13 @@ from ..methods import METHODS
 
 FORMAT = 1
 ALGORITHMS = ("ppo", "sac")
-RECORD, MODEL, BUFFER, CURVE, LOGS = "run.json", "model.zip", "buffer.pkl", "curve.json", "tensorboard"
+RECORD, MODEL, BUFFER, CURVE, LOGS = (
+    "run.json",
+    "model.zip",
+    "buffer.pkl",
+    "curve.json",
+    "tensorboard",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +61,10 @@ class Options:
     @property
     def environment(self) -> dict[str, Any]:
         """The options of `gym.make`."""
-        return {key: getattr(self, key) for key in ("reward", "semantics", "objective", "objective_weight")}
+        return {
+            key: getattr(self, key)
+            for key in ("reward", "semantics", "objective", "objective_weight")
+        }
 
 
 @contextmanager
@@ -80,9 +89,13 @@ def read_record(path: Path, what: str) -> dict[str, Any]:
         record = json.loads(path.read_text(encoding="utf-8-sig"))
         version = record["format"]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise StltError(f"{path.parent} is not {what}: {path.name} is missing or damaged ({error}).") from None
+        raise StltError(
+            f"{path.parent} is not {what}: {path.name} is missing or damaged ({error})."
+        ) from None
     if version != FORMAT:
-        raise StltError(f"{path} has format {version}, and this release reads {FORMAT}. Upgrade stlt-gym.")
+        raise StltError(
+            f"{path} has format {version}, and this release reads {FORMAT}. Upgrade stlt-gym."
+        )
     return record
 
 
@@ -98,13 +111,19 @@ class RunFolder:
         try:
             return cls(path, Mission(record["mission"]), Options(**record["options"]))
         except (KeyError, TypeError) as error:
-            raise StltError(f"{path / RECORD} is damaged ({error}). Restore it, or train again.") from None
+            raise StltError(
+                f"{path / RECORD} is damaged ({error}). Restore it, or train again."
+            ) from None
 
     def create(self, overwrite: bool = False) -> None:
         """Start the folder. Only a run's own files are ever removed, and only with `overwrite`."""
         if self.path.exists() and any(self.path.iterdir()):
             if not (overwrite and (self.path / RECORD).exists()):
-                fix = "Pass --resume to go on, --overwrite to start again, or" if (self.path / RECORD).exists() else "It is no run folder, so"
+                fix = (
+                    "Pass --resume to go on, --overwrite to start again, or"
+                    if (self.path / RECORD).exists()
+                    else "It is no run folder, so"
+                )
                 raise StltError(f"{self.path} already exists. {fix} choose another --out.")
             for name in (MODEL, BUFFER, CURVE):
                 (self.path / name).unlink(missing_ok=True)
@@ -115,7 +134,8 @@ class RunFolder:
             "format": FORMAT,
             "mission": self.mission.to_dict(),
             "options": dataclasses.asdict(self.options),
-            "versions": {"stlt-gym": __version__} | {name: metadata.version(name) for name in packages},
+            "versions": {"stlt-gym": __version__}
+            | {name: metadata.version(name) for name in packages},
         }
         write_json(self.path / RECORD, record)
 

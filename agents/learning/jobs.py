@@ -76,7 +76,12 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         from .training import load_policy, train
 
         if contestant.base in ALGORITHMS:
-            options = Options.with_defaults(algo=contestant.base, method=contestant.method, reward=contestant.reward, seed=job.seed)
+            options = Options.with_defaults(
+                algo=contestant.base,
+                method=contestant.method,
+                reward=contestant.reward,
+                seed=job.seed,
+            )
             run = RunFolder(folder, mission, options)
             if not (folder / RECORD).exists() or RunFolder.open(folder) != run:
                 run.create()
@@ -91,13 +96,19 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
     if contestant.method:
         env = SafetyFilter(env, contestant.method)
     if policy is None:
-        policy = RandomPolicy(env, job.seed) if contestant.base == "random" else CBFAgent(env, contestant.base)
+        policy = (
+            RandomPolicy(env, job.seed)
+            if contestant.base == "random"
+            else CBFAgent(env, contestant.base)
+        )
     return result | _test(env, policy, job)
 
 
 def check_fits(policy: Any, env: gym.Env[Any, Any], name: str) -> None:
     if (policy.observation_space, policy.action_space) != (env.observation_space, env.action_space):
-        raise StltError(f"{name} was trained on a mission with other observations or actions. Use its own.")
+        raise StltError(
+            f"{name} was trained on a mission with other observations or actions. Use its own."
+        )
 
 
 def _test(env: gym.Env[Any, Any], policy: Policy, job: Job) -> dict[str, Any]:
@@ -112,13 +123,15 @@ def _test(env: gym.Env[Any, Any], policy: Policy, job: Job) -> dict[str, Any]:
             episodes.append({"success": False, "trail": zlib.crc32(str(error).encode())})
             continue
         trails += [episode.states.round(3).tolist()] * (len(trails) < _TRAILS)
-        episodes.append({
-            "success": episode.info["is_success"],
-            "trail": zlib.crc32(episode.states.tobytes()),
-            "robustness": episode.info["robustness"],
-            "effort": episode.effort,
-            "time_to_finish": episode.finished,
-            "interventions": float(episode.intervened.mean()),
-            "microseconds_per_step": episode.seconds_per_step * 1e6,
-        })
+        episodes.append(
+            {
+                "success": episode.info["is_success"],
+                "trail": zlib.crc32(episode.states.tobytes()),
+                "robustness": episode.info["robustness"],
+                "effort": episode.effort,
+                "time_to_finish": episode.finished,
+                "interventions": float(episode.intervened.mean()),
+                "microseconds_per_step": episode.seconds_per_step * 1e6,
+            }
+        )
     return {"episodes": episodes, "trails": trails, "refusals": refusals[:1]}

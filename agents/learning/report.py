@@ -14,7 +14,16 @@ from stlt_gym.render import style
 from stlt_gym.render.figures import PLAIN, draw_regions, draw_trail
 
 Results = list[dict[str, Any]]
-_COLOURS = [style.PURPLE, style.BLUE, style.MUTED, style.SKY, style.VERMILION, style.GREEN, style.ORANGE, style.INK]
+_COLOURS = [
+    style.PURPLE,
+    style.BLUE,
+    style.MUTED,
+    style.SKY,
+    style.VERMILION,
+    style.GREEN,
+    style.ORANGE,
+    style.INK,
+]
 
 
 def _grouped(results: Results) -> dict[tuple[str, str], Results]:
@@ -35,24 +44,36 @@ def summarise(results: Results) -> list[dict[str, Any]]:
         distinct = len({episode["trail"] for episode in episodes})
         low, high = binomtest(round(success * distinct), distinct).proportion_ci(method="wilson")
         curves = [result["curve"] for result in group if result["curve"]]
-        rows.append({
-            "mission": mission,
-            "agent": agent,
-            "episodes": len(episodes),
-            "success": success,
-            "success_low": float(min(low, success)),
-            "success_high": float(max(high, success)),
-            "robustness": _mean(episodes, "robustness"),
-            "effort": _mean(won, "effort"),
-            "time_to_finish": _mean(won, "time_to_finish"),
-            "interventions": _mean(episodes, "interventions"),
-            "microseconds_per_step": _mean(episodes, "microseconds_per_step"),
-            "lost_in_training": sum(curve[-1]["missions_lost"] for curve in curves) if curves else None,
-            "training_episodes": sum(curve[-1]["episodes"] for curve in curves) if curves else None,
-            "training_success_at_end": _mean([p for curve in curves for p in curve[-4:]], "success"),
-            "training_interventions_at_start": _mean([p for curve in curves for p in curve[:4]], "interventions"),
-            "training_interventions_at_end": _mean([p for curve in curves for p in curve[-4:]], "interventions"),
-        })
+        rows.append(
+            {
+                "mission": mission,
+                "agent": agent,
+                "episodes": len(episodes),
+                "success": success,
+                "success_low": float(min(low, success)),
+                "success_high": float(max(high, success)),
+                "robustness": _mean(episodes, "robustness"),
+                "effort": _mean(won, "effort"),
+                "time_to_finish": _mean(won, "time_to_finish"),
+                "interventions": _mean(episodes, "interventions"),
+                "microseconds_per_step": _mean(episodes, "microseconds_per_step"),
+                "lost_in_training": sum(curve[-1]["missions_lost"] for curve in curves)
+                if curves
+                else None,
+                "training_episodes": sum(curve[-1]["episodes"] for curve in curves)
+                if curves
+                else None,
+                "training_success_at_end": _mean(
+                    [p for curve in curves for p in curve[-4:]], "success"
+                ),
+                "training_interventions_at_start": _mean(
+                    [p for curve in curves for p in curve[:4]], "interventions"
+                ),
+                "training_interventions_at_end": _mean(
+                    [p for curve in curves for p in curve[-4:]], "interventions"
+                ),
+            }
+        )
     return rows
 
 
@@ -64,7 +85,9 @@ def _mean(items: Results, key: str) -> float | None:
 def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
     def as_text(value: Any) -> Any:
         """A spreadsheet would run a name such as "=cmd" as a formula."""
-        return "'" + value if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+        return (
+            "'" + value if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+        )
 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
@@ -79,7 +102,9 @@ def write_figure(results: Results, path: Path) -> None:
     agents = list(dict.fromkeys(agent for _, agent in groups))
     curves = {"success": "success in training", "interventions": "share of actions changed"}
     curves = curves if any(result["curve"] for result in results) else {}
-    figure = Figure(figsize=(5 * (1 + len(curves)) + 1.5, 4.2 * len(missions)), layout="constrained")
+    figure = Figure(
+        figsize=(5 * (1 + len(curves)) + 1.5, 4.2 * len(missions)), layout="constrained"
+    )
     grid = figure.subplots(len(missions), 1 + len(curves), squeeze=False)
     handles = {}
     for (name, mission), (left, *others) in zip(missions.items(), grid, strict=True):
@@ -94,10 +119,14 @@ def write_figure(results: Results, path: Path) -> None:
             for axes, key in zip(others, curves, strict=True):
                 for result in group:
                     points = [point for point in result["curve"] if key in point]
-                    axes.plot([p["steps"] for p in points], [p[key] for p in points], alpha=0.8, **line)
+                    axes.plot(
+                        [p["steps"] for p in points], [p[key] for p in points], alpha=0.8, **line
+                    )
         for axes, label in zip(others, curves.values(), strict=True):
             axes.set(xlabel="steps", ylabel=label, ylim=(-0.03, 1.03))
             axes.ticklabel_format(axis="x", scilimits=(0, 4))
-    for text in figure.legend(handles.values(), [a[-30:] for a in handles], loc="outside right upper").get_texts():
+    for text in figure.legend(
+        handles.values(), [a[-30:] for a in handles], loc="outside right upper"
+    ).get_texts():
         text.set(**PLAIN)
     figure.savefig(path, dpi=100)

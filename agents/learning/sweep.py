@@ -23,12 +23,18 @@ from .jobs import Job, run_job
 Outcome = dict[str, Any] | BaseException
 
 
-def sweep(jobs: Sequence[Job], folder: Path, workers: int, scheduler: str | None) -> Iterator[tuple[Job, Outcome]]:
+def sweep(
+    jobs: Sequence[Job], folder: Path, workers: int, scheduler: str | None
+) -> Iterator[tuple[Job, Outcome]]:
     """Each job's result or its error, as they finish. Results are kept, and never made twice."""
     paths = [folder / "results" / f"{job.name}.json" for job in jobs]
     if len(set(paths)) < len(paths):
-        raise StltError("Two missions or agents have the same name. Give each mission its own `name`.")
-    kept = {index: read_record(path, "a sweep") for index, path in enumerate(paths) if path.exists()}
+        raise StltError(
+            "Two missions or agents have the same name. Give each mission its own `name`."
+        )
+    kept = {
+        index: read_record(path, "a sweep") for index, path in enumerate(paths) if path.exists()
+    }
     for index, result in kept.items():
         if result.get("job") != dataclasses.asdict(jobs[index]):
             raise StltError(
@@ -84,6 +90,8 @@ def _executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
     try:
         client = Client(scheduler, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise StltError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+        raise StltError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
+        ) from None
     with client:
         yield client.get_executor(pure=False)

@@ -27,8 +27,21 @@ from ..sb3 import SB3VecEnv
 from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, RunFolder, replacing, write_json
 
 SETTINGS: dict[str, dict[str, Any]] = {
-    "ppo": {"n_steps": 128, "batch_size": 512, "learning_rate": 1e-3, "gamma": 0.99},
-    "sac": {"learning_starts": 2000, "buffer_size": 300_000, "gradient_steps": 2, "learning_rate": 1e-3, "ent_coef": "auto_0.01", "policy_kwargs": {"net_arch": [128, 128]}},
+    "ppo": {
+        "n_steps": 128,
+        "batch_size": 512,
+        "learning_rate": 1e-3,
+        "gamma": 0.98,
+        "gae_lambda": 0.9,
+    },
+    "sac": {
+        "learning_starts": 2000,
+        "buffer_size": 300_000,
+        "gradient_steps": 2,
+        "learning_rate": 1e-3,
+        "ent_coef": "auto_0.01",
+        "policy_kwargs": {"net_arch": [128, 128]},
+    },
 }
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _REPORT_EVERY = 8192  # steps
@@ -39,7 +52,9 @@ Report = Callable[[dict[str, float]], None]
 
 def make_training_env(run: RunFolder) -> VecEnv:
     options = run.options
-    env = gym.make_vec("stlt_gym/Mission-v0", options.envs, mission=run.mission, **options.environment)
+    env = gym.make_vec(
+        "stlt_gym/Mission-v0", options.envs, mission=run.mission, **options.environment
+    )
     if options.method:
         env = VectorSafetyFilter(env, options.method, correction_penalty=options.correction_penalty)
     return VecMonitor(SB3VecEnv(env))
@@ -49,7 +64,9 @@ def load_policy(run: RunFolder, env: VecEnv | None = None) -> Any:
     """The checkpoint. Loading one runs code from it."""
     path = run.path / MODEL
     if not path.exists():
-        raise StltError(f"{run.path} has no checkpoint yet. Run: stlt-gym train --resume --out {run.path}")
+        raise StltError(
+            f"{run.path} has no checkpoint yet. Run: stlt-gym train --resume --out {run.path}"
+        )
     torch.set_num_threads(1)  # these networks are too small to gain from more
     try:
         return _CLASSES[run.options.algo].load(path, env, device="cpu")
@@ -63,7 +80,9 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     options, env = run.options, make_training_env(run)
     if (run.path / MODEL).exists():
         model = load_policy(run, env)
-        model.set_random_seed((options.seed + model.num_timesteps) % 2**32)  # not the same episodes again
+        model.set_random_seed(
+            (options.seed + model.num_timesteps) % 2**32
+        )  # not the same episodes again
         if (run.path / BUFFER).exists():
             model.load_replay_buffer(run.path / BUFFER)
     else:
@@ -99,7 +118,9 @@ class _Recorder(BaseCallback):
         super().__init__()
         self.run, self.report, self.stop = run, report, threading.Event()
         self.points = run.curve()
-        self.episodes, self.lost = (int(self.points[-1][key]) if self.points else 0 for key in ("episodes", "missions_lost"))
+        self.episodes, self.lost = (
+            int(self.points[-1][key]) if self.points else 0 for key in ("episodes", "missions_lost")
+        )
         self.endings: list[tuple[bool, float]] = []
         self.steps = self.changed = 0
         self.saved = time.monotonic()
@@ -128,7 +149,9 @@ class _Recorder(BaseCallback):
         point = {"steps": self.num_timesteps, "episodes": self.episodes, "missions_lost": self.lost}
         values: dict[str, float] = {**point, "interventions": self.changed / self.steps}
         if self.endings:
-            values["success"], values["robustness"] = np.clip(self.endings, -1e6, 1e6).mean(axis=0).tolist()
+            values["success"], values["robustness"] = (
+                np.clip(self.endings, -1e6, 1e6).mean(axis=0).tolist()
+            )
         for key in values.keys() - {"steps"}:
             self.logger.record(f"mission/{key}", values[key])
         self.points.append(values)

@@ -4,19 +4,22 @@ import math
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, kernel, record
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
 from stlt_gym.reach.grid import blend, locate, new_shares, sample
-from stlt_gym.systems.motion import new_vector, rates_at
+from stlt_gym.systems.motion import new_vector, rates_at, to_action, to_input
 from stlt_gym.systems.regions import depth_of
 
+from ..controller import differs
+
 # A disc has the paper's R(t)^2 - |x - c|^2, any other shape its signed distance.
-DISC, SHAPE, ON_GRID = range(3)
+DISC, SHAPE, ON_GRID, BOUND = range(4)
+APPLY, SOLVE, HANDLE_EVENT = range(3)
 _NUDGE = 1e-6
 _ROUNDING = 1e-9
 
 BARRIER = record(
     kind=np.int64,
-    predicate=np.int64,
+    predicate=np.int64,  # for a BOUND, the state
     sign=np.float64,
     growth=np.float64,
     speed=np.float64,  # at which a closed form shrinks
@@ -39,9 +42,15 @@ BARRIER = record(
 )
 
 
-@kernel
+@inner_kernel
 def barrier_at(
-    world: Record, grid: Record, tables: Array, barrier: Record, state: Array, left: float, gradient: Array
+    world: Record,
+    grid: Record,
+    tables: Array,
+    barrier: Record,
+    state: Array,
+    left: float,
+    gradient: Array,
 ) -> tuple[float, float]:
     """b and its rate in time, `left` seconds before its set is due. Fills the gradient."""
     shrinking = left > _ROUNDING
@@ -58,11 +67,19 @@ def barrier_at(
             value += share * change
             rate = -change / barrier.interval if position < barrier.rows - 1 else 0.0
         return value - barrier.margin, rate
+    if barrier.kind == BOUND:
+        for axis in range(world.states):
+            gradient[axis] = barrier.sign if axis == barrier.predicate else 0.0
+        return barrier.sign * state[barrier.predicate] + barrier.growth - barrier.margin, 0.0
     slack = barrier.growth - barrier.margin + barrier.speed * left
     rate = -barrier.speed if shrinking else 0.0
     if barrier.kind == DISC:
         disc = world.predicates[barrier.predicate]
-        across, up, radius = state[disc.across] - disc.x, state[disc.up] - disc.y, disc.radius + slack
+        across, up, radius = (
+            state[disc.across] - disc.x,
+            state[disc.up] - disc.y,
+            disc.radius + slack,
+        )
         gradient[disc.across], gradient[disc.up] = -2 * across, -2 * up
         return radius**2 - across**2 - up**2, 2 * radius * rate
     return _depth_and_gradient(world, barrier, state, gradient) + slack, rate
@@ -82,8 +99,10 @@ def _depth_and_gradient(world: Record, barrier: Record, state: Array, gradient: 
     return barrier.sign * depth_of(world, barrier.predicate, state)
 
 
-@kernel
-def find_events(worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float) -> bool:
+@inner_kernel
+def find_events(
+    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float
+) -> bool:
     """Mark the barriers whose sets the state has entered within their start intervals."""
     found, gradient = False, new_vector()
     for barrier in barriers:
@@ -100,9 +119,17 @@ def _is_active(barrier: Record, time: float) -> bool:
     return barrier.begins - _ROUNDING <= time < barrier.ends - _ROUNDING
 
 
-@kernel
+@inner_kernel
 def build_rows(
-    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float, wanted: Array, matrix: Array, floor: Array
+    worlds: Array,
+    grids: Array,
+    tables: Array,
+    barriers: Array,
+    state: Array,
+    time: float,
+    wanted: Array,
+    matrix: Array,
+    floor: Array,
 ) -> bool:
     """Write `matrix @ u >= floor`, a row for each barrier. Returns whether `wanted` meets it."""
     world, meets = worlds[0], True
@@ -117,7 +144,9 @@ def build_rows(
             for index in range(world.inputs):
                 matrix[row, index] = 0.0
             continue
-        value, rate = barrier_at(world, grids[0], tables, barrier, state, barrier.latest - time, gradient)
+        value, rate = barrier_at(
+            world, grids[0], tables, barrier, state, barrier.latest - time, gradient
+        )
         floor[row] = -barrier.gain * value - rate
         for axis in range(world.states):
             floor[row] -= gradient[axis] * drift[axis]
@@ -132,9 +161,15 @@ def build_rows(
     return meets
 
 
-@kernel
+@inner_kernel
 def nominal_control(
-    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float, inputs: Array
+    worlds: Array,
+    grids: Array,
+    tables: Array,
+    barriers: Array,
+    state: Array,
+    time: float,
+    inputs: Array,
 ) -> None:
     """The paper's heuristic: head for the active barrier whose time domain ends first."""
     world, chosen, soonest = worlds[0], -1, math.inf
@@ -156,16 +191,71 @@ def nominal_control(
         return
     # A closed form: up the signed distance, slowing down well inside the shape.
     depth = _depth_and_gradient(world, barrier, state, gradient)
-    pace = barrier.speed * min(max((barrier.core - depth) / (5 * barrier.speed * world.dt), 0.0), 1.0)
+    pace = barrier.speed * min(
+        max((barrier.core - depth) / (5 * barrier.speed * world.dt), 0.0), 1.0
+    )
     for index in range(world.inputs):
         inputs[index] = pace * gradient[index]
 
 
 @kernel
-def fill_barriers(worlds: Array, grids: Array, tables: Array, barriers: Array, states: Array, time: float, values: Array) -> None:
+def pose(
+    worlds: Array,
+    grids: Array,
+    tables: Array,
+    barriers: Array,
+    state: Array,
+    proposed: Array,
+    weights: Array,
+    wanted: Array,
+    linear: Array,
+    matrix: Array,
+    floor: Array,
+    time: float,
+    follow: bool,
+) -> int:
+    """Write this step's QP, unless an event must be handled first. Returns what is left to do."""
+    if find_events(worlds, grids, tables, barriers, state, time):
+        return HANDLE_EVENT
+    for index in range(len(wanted)):
+        follow |= not math.isfinite(proposed[index])
+        wanted[index] = to_input(worlds[0], index, proposed[index])
+    if follow:
+        nominal_control(worlds, grids, tables, barriers, state, time, wanted)
+    for row in range(len(wanted)):
+        linear[row] = 0.0
+        for index in range(len(wanted)):
+            linear[row] -= weights[row, index] * wanted[index]
+    return (
+        APPLY
+        if build_rows(worlds, grids, tables, barriers, state, time, wanted, matrix, floor)
+        else SOLVE
+    )
+
+
+@kernel
+def write_action(worlds: Array, proposed: Array, applied: Array, inputs: Array) -> bool:
+    """Map inputs to an action. Returns whether it differs from the proposed one."""
+    for index in range(len(applied)):
+        applied[index] = to_action(worlds[0], index, inputs[index])
+    return differs(proposed, applied)
+
+
+@kernel
+def fill_barriers(
+    worlds: Array,
+    grids: Array,
+    tables: Array,
+    barriers: Array,
+    states: Array,
+    time: float,
+    values: Array,
+) -> None:
     """Each barrier's value at each state."""
     gradient = new_vector()
     for row in range(len(states)):
         for index in range(len(barriers)):
             left = barriers[index].latest - time
-            values[row, index] = barrier_at(worlds[0], grids[0], tables, barriers[index], states[row], left, gradient)[0]
+            values[row, index] = barrier_at(
+                worlds[0], grids[0], tables, barriers[index], states[row], left, gradient
+            )[0]

@@ -8,19 +8,20 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError, StltError
 from stlt_gym.logic import formula as stl
+from stlt_gym.logic.expression import signals_in
 from stlt_gym.mission import Mission
 from stlt_gym.reach.grid import GRID
 from stlt_gym.tree.sets import Grown, Joined, StateSet, TreeSets
 from stlt_gym.tree.structure import Fragment, SetNode, Tree
 from stlt_gym.tree.timing import TimeCoding
 
-from .barriers import BARRIER, DISC, ON_GRID, SHAPE
+from .barriers import BARRIER, BOUND, DISC, ON_GRID, SHAPE
 
 
 @dataclass
 class Branch:
     barriers: Array  # of BARRIER, with no times, margin or gain yet
-    fragments: list[Fragment]  # that each belongs to
+    fragments: list[Fragment]  # of the first barriers; the rest are for the bounds
     tables: Array
     grids: Array
 
@@ -43,7 +44,10 @@ class Design:
         if wanted is not None and wanted not in range(len(tops)):
             listed = "; ".join(f"{index}: {top.formula}" for index, top in enumerate(tops[:8]))
             raise StltError(f"There is no branch {wanted!r}. The branches are {listed}.")
-        depths = {i: self._depth(tops[i], state) for i in (range(len(tops)) if wanted is None else [wanted])}
+        depths = {
+            i: self._depth(tops[i], state)
+            for i in (range(len(tops)) if wanted is None else [wanted])
+        }
         best = max(depths, key=depths.__getitem__)
         if depths[best] < 0:
             top = tops[best]
@@ -78,26 +82,59 @@ class Design:
             for part in _parts(sets.of(node)) if static else [sets.of(node)]:
                 row = np.zeros((), BARRIER)
                 row["attracts"], row["guide"] = not _avoids(node) and latest > 0, -1
-                if isinstance(part, Grown) and (sets.can_grow(part) or (static and sets.shape(part))):
+                if isinstance(part, Grown) and (
+                    sets.can_grow(part) or (static and sets.shape(part))
+                ):
                     self._closed_form(row, part)
                 else:
                     lasting = [r for r in rules if coding.end(r) >= latest]
                     self._on_grid(row, part, latest, coding.duration[node], lasting, tables)
                 rows.append(row)
                 owners.append(fragment)
+        rows += self._bounds()
         if not tables:
-            return Branch(np.array(rows, BARRIER), owners, np.zeros((0, 0), np.float32), np.zeros(1, GRID))
+            return Branch(
+                np.array(rows, BARRIER), owners, np.zeros((0, 0), np.float32), np.zeros(1, GRID)
+            )
         return Branch(np.array(rows), owners, np.concatenate(tables), sets.solver.grid.records)
+
+    def _bounds(self) -> list[Array]:
+        """The paper has no bounds. Those on states that an input drives get a barrier each."""
+        dynamics, rows = self.mission.dynamics, []
+        for axis, (state, rate) in enumerate(dynamics.rates.items()):
+            is_driven = any(signal.name in dynamics.inputs for signal in signals_in(rate))
+            for sign, bound in zip((1, -1), self.mission.bounds[axis], strict=True):
+                if is_driven and np.isfinite(bound) and state not in dynamics.angles:
+                    row = np.zeros((), BARRIER)
+                    row["kind"], row["predicate"], row["sign"], row["growth"] = (
+                        BOUND,
+                        axis,
+                        sign,
+                        -sign * bound,
+                    )
+                    row["ends"], row["core"] = np.inf, 0.01 * np.ptp(self.mission.workspace[axis])
+                    rows.append(row)
+        return rows
 
     def _closed_form(self, row: Array, part: Grown) -> None:
         mission, negated = self.mission, isinstance(part.literal, stl.Not)
         row["kind"] = DISC if self.sets.disc(part) and self.sets.speed else SHAPE
         row["predicate"] = mission.predicates.index(stl.predicates_in(part.literal)[0])
-        row["sign"], row["growth"], row["speed"] = -1 if negated else 1, part.growth, self.sets.speed
+        row["sign"], row["growth"], row["speed"] = (
+            -1 if negated else 1,
+            part.growth,
+            self.sets.speed,
+        )
         row["core"] = mission.deepest(part.literal)
 
     def _on_grid(
-        self, row: Array, part: StateSet, latest: float, duration: float, rules: list[SetNode], tables: list[Array]
+        self,
+        row: Array,
+        part: StateSet,
+        latest: float,
+        duration: float,
+        rules: list[SetNode],
+        tables: list[Array],
     ) -> None:
         sets, solver = self.sets, self.sets.solver
         values = sets.on_grid(part)
@@ -115,7 +152,11 @@ class Design:
 
 
 def _parts(states_in: StateSet) -> list[StateSet]:
-    return list(states_in.parts) if isinstance(states_in, Joined) and not states_in.is_union else [states_in]
+    return (
+        list(states_in.parts)
+        if isinstance(states_in, Joined) and not states_in.is_union
+        else [states_in]
+    )
 
 
 def _avoids(node: SetNode) -> bool:

@@ -16,7 +16,7 @@ _VIOLATION_WEIGHT = 1e6  # against 1 for the cost, so that violation is minimise
 class QuadraticProgram:
     """min (u - wanted)' Q (u - wanted), with u in its box and `matrix @ u >= floor`.
 
-    Write into `matrix` and `floor`, then call `solve`.
+    Write into `wanted`, `linear` (which is -Q wanted), `matrix` and `floor`, then call `solve`.
     """
 
     def __init__(self, weights: Array, inputs: Array, rows: int, solver: str) -> None:
@@ -26,7 +26,7 @@ class QuadraticProgram:
         self.lower = np.concatenate([inputs[:, 0], np.zeros(rows)])
         self.upper = np.concatenate([inputs[:, 1], np.full(rows, _UNBOUNDED)])
         self._sense = np.zeros(self.count + rows, np.int32)
-        self._negated = -weights
+        self.wanted, self.linear = np.zeros(self.count), np.zeros(self.count)
         self._problems: dict[bool, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -36,34 +36,41 @@ class QuadraticProgram:
     def floor(self) -> Array:
         return self.lower[self.count :]
 
-    def solve(self, wanted: Array) -> tuple[Array, bool]:
+    def solve(self) -> tuple[Array, bool]:
         """The input, and whether the QP was feasible. If not, the input violates it least."""
         solve = self._daqp if self.solver == "daqp" else self._cvxpy
-        solution = solve(wanted, False)
+        solution = solve(False)
         if solution is not None:
             return solution, True
-        solution = solve(wanted, True)
+        solution = solve(True)
         if solution is None:
-            raise StltError(f"{self.solver} failed on the relaxed QP {self.matrix} u >= {self.floor}.")
+            raise StltError(
+                f"{self.solver} failed on the relaxed QP {self.matrix} u >= {self.floor}."
+            )
         return solution, False
 
-    def _daqp(self, wanted: Array, relaxed: bool) -> Array | None:
-        weights, linear, matrix = self.weights, self._negated.dot(wanted), self.matrix
+    def _daqp(self, relaxed: bool) -> Array | None:
+        weights, linear, matrix = self.weights, self.linear, self.matrix
         if relaxed:
             rows = len(matrix)
             weights = np.eye(self.count + rows)
             weights[: self.count, : self.count] = self.weights
             linear = np.concatenate([linear, np.zeros(rows)])
             matrix = np.hstack([matrix, np.eye(rows) / np.sqrt(_VIOLATION_WEIGHT)])
-        solution, _, status, _ = daqp.solve(weights, linear, matrix, self.upper, self.lower, self._sense)
+        solution, _, status, _ = daqp.solve(
+            weights, linear, matrix, self.upper, self.lower, self._sense
+        )
         return solution[: self.count] if status > 0 else None
 
-    def _cvxpy(self, wanted: Array, relaxed: bool) -> Array | None:
+    def _cvxpy(self, relaxed: bool) -> Array | None:
         import cvxpy as cp
 
         if relaxed not in self._problems:
             inputs, violation = cp.Variable(self.count, name="u"), cp.Variable(len(self.matrix))
-            target, floor = cp.Parameter(self.count, name="wanted"), cp.Parameter(len(self.matrix), name="floor")
+            target, floor = (
+                cp.Parameter(self.count, name="wanted"),
+                cp.Parameter(len(self.matrix), name="floor"),
+            )
             reached = cp.Parameter(self.matrix.shape, name="matrix") @ inputs
             cost = cp.sum_squares(np.linalg.cholesky(self.weights).T @ (inputs - target))
             if relaxed:
@@ -72,7 +79,12 @@ class QuadraticProgram:
             box = [inputs >= self.lower[: self.count], inputs <= self.upper[: self.count]]
             self._problems[relaxed] = cp.Problem(cp.Minimize(cost), [reached >= floor, *box])
         problem = self._problems[relaxed]
-        for name, value in (("wanted", wanted), ("matrix", self.matrix), ("floor", self.floor)):
+        for name, value in (
+            ("wanted", self.wanted),
+            ("matrix", self.matrix),
+            ("floor", self.floor),
+        ):
             problem.param_dict[name].value = value
         problem.solve(solver=cp.CLARABEL)
-        return problem.var_dict["u"].value
+        solution = problem.var_dict["u"].value
+        return None if solution is None else np.array(solution, float)

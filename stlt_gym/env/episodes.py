@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from ..compiled import Array, run_split
+from ..compiled import Array, bind, run_split
 from ..errors import MissionError, StltError, check_option, refuse_unknown
 from ..logic.blame import describe
 from ..logic.program import FALSE, OPEN
@@ -17,14 +17,13 @@ from ..reach.outer import no_outer_sets, outer_sets
 from ..systems.motion import inputs_of
 from ..systems.world import depths_at
 from . import kernels
-from .kernels import EPISODE, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP
+from .kernels import EPISODE, GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
 _OPTIONS = ("mission", "reward", "semantics", "end_when_lost", "objective", "objective_weight")
 ONLY = np.zeros(1, np.int64)  # the indices of a batch of one
 _DRAWS = 200  # tries at a random start that is not lost at once
-_GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 
 
 class Episodes:
@@ -70,8 +69,8 @@ class Episodes:
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
         self.observations = np.zeros((count, size), np.float32)
-        self._depths = np.zeros((mission.steps + 1, mission.watched))
-        self._table = np.zeros((2, self.program.rows))
+        self._depths = np.zeros((count // GRAIN + 1, mission.steps + 1, mission.watched))
+        self._table = np.zeros((count // GRAIN + 1, 2, self.program.rows))
         self._reasons: dict[tuple[int, ...], str] = {}
         self._bind()
 
@@ -79,12 +78,13 @@ class Episodes:
         self.arguments = (
             *(self.mission.worlds, self.settings, self.outer, self.program.nodes, self.fragments),
             *(self.blank, self.records, self.cells, self.trails, self.pushes, self.states),
-            *(self.actions, self.observations),
+            *(self.actions, self.observations, self._depths, self._table),
         )
+        self.run_first = bind(kernels.run_episodes, 0, 1, *self.arguments)
 
     def run(self) -> None:
         """Carry out every episode's command."""
-        run_split(kernels.run_episodes, len(self.records), _GRAIN, *self.arguments)
+        run_split(kernels.run_episodes, len(self.records), GRAIN, *self.arguments)
         if self.records["fault"].any():
             raise self.fault(int(np.flatnonzero(self.records["fault"])[0]))
 
@@ -118,20 +118,15 @@ class Episodes:
             draws = [rngs[index].random(len(low)) for index in indices.tolist()]
             self.states[indices] += (high - low) * np.reshape(draws, (-1, len(low)))
         for index in indices.tolist() if self.is_disturbed else ():
-            self.pushes[index] = rngs[index].uniform(*self.mission.disturbance.T, self.pushes.shape[1:])
+            self.pushes[index] = rngs[index].uniform(
+                *self.mission.disturbance.T, self.pushes.shape[1:]
+            )
 
     def start_from(self, options: Mapping[str, Any] | None) -> Array | None:
         """The start that `reset`'s options ask for, if any."""
         refuse_unknown("reset option", options or (), ["state"])
         state = (options or {}).get("state")
         return None if state is None else self.mission.check_state(state)
-
-    def close(self, ended: Array) -> None:
-        """Work out robustness and the last reward of episodes that have just ended."""
-        kernels.close_episodes(
-            *(ended, self.mission.worlds, self.settings, self.program.nodes, self.records),
-            *(self.trails, self._depths, self._table),
-        )
 
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
@@ -148,20 +143,30 @@ class Episodes:
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""
         assert self.own_objective is not None
-        cost = float(self.own_objective(self.states[index].copy(), inputs_of(self.mission.worlds, self.actions[index])))
+        cost = float(
+            self.own_objective(
+                self.states[index].copy(), inputs_of(self.mission.worlds, self.actions[index])
+            )
+        )
         if not np.isfinite(cost):
             raise StltError(f"The objective returned {cost} at state {self.states[index]}.")
         return float(self.settings["weight"][0]) * cost / self.mission.steps
 
     def reasons(self, ended: Array) -> list[str]:
         """Why each of these episodes ended."""
-        keys = self.records[ended][["verdict", "ending", "decided", "part", "cause", "instant"]]
+        # The fields from `verdict` to `instant`, read as plain integers, which is much quicker.
+        keys = self.records.view(np.int64).reshape(len(self.records), -1)[ended, :6]
         if len(self._reasons) > 10_000:
             self._reasons.clear()
         known = self._reasons
-        return [known.get(key) or known.setdefault(key, self._reason(*key)) for key in keys.tolist()]
+        return [
+            known.get(key) or known.setdefault(key, self._reason(*key))
+            for key in map(tuple, keys.tolist())
+        ]
 
-    def _reason(self, verdict: int, ending: int, step: int, part: int, cause: int, instant: int) -> str:
+    def _reason(
+        self, verdict: int, ending: int, step: int, part: int, cause: int, instant: int
+    ) -> str:
         dt, formulas = self.mission.dt, self.program.formulas
         if ending == OUT_OF_BOUNDS:
             low, high = self.mission.bounds[part]
@@ -191,7 +196,7 @@ class Episodes:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "arguments"}
+        return vars(self) | {"arguments": None, "run_first": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -31,23 +31,24 @@ FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 
 SETTINGS = record(reward=np.int64, objective=np.int64, weight=np.float64, steps=np.int64)
 EPISODE = record(
-    command=np.int64,
-    step=np.int64,
+    # The first six, in this order, are the key of a reason.
     verdict=np.int64,
-    fault=np.int64,
-    serial=np.int64,  # counts resets, so that a controller notices one
-    # These five, in this order, are the key of a reason.
     ending=np.int64,
     decided=np.int64,
     part=np.int64,
     cause=np.int64,
     instant=np.int64,
+    command=np.int64,
+    step=np.int64,
+    fault=np.int64,
+    serial=np.int64,  # counts resets, so that a controller notices one
     potential=np.float64,
     effort=np.float64,  # of the last step
     reward=np.float64,
     robustness=np.float64,
 )
 
+GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 new_depths = scratch(limits.PREDICATES)
 
 
@@ -68,10 +69,13 @@ def run_episodes(
     states: Array,
     actions: Array,
     observations: Array,
+    all_depths: Array,
+    tables: Array,
 ) -> tuple[int, float]:
     """Carry out each episode's command. Returns the last one's verdict (2 on a fault) and reward."""
     world, setting = worlds[0], settings[0]
     depths, after = new_depths(), new_vector()
+    past, table = all_depths[begin // GRAIN], tables[begin // GRAIN]  # this thread's working space
     for index in range(begin, end):
         episode, state = episodes[index], states[index]
         if episode.command == REST:
@@ -99,17 +103,25 @@ def run_episodes(
         for predicate in range(world.watched):
             depths[predicate] /= world.predicates[predicate].scale
         features = observations[index, _observe_state(world, state, observations[index]) :]
-        potential = measure(nodes, fragments, cells[index], depths, episode.step, setting.steps, features)
+        potential = measure(
+            nodes, fragments, cells[index], depths, episode.step, setting.steps, features
+        )
         if episode.command == RESET:
             episode.reward, episode.potential, episode.command = 0.0, potential, STEP
-        elif episode.verdict == OPEN:  # `close_episodes` rewards the last step
-            _reward(setting, episode, potential)
+            continue
+        if episode.verdict != OPEN:
+            known = past[: episode.step + 1]
+            fill_depths(worlds, trails[index, : episode.step + 1], known)
+            episode.robustness = fill_robustness(nodes, known, HELD, table[0], table[1]) + 0.0
+        _reward(setting, episode, potential)
     last = episodes[end - 1]
     return (2 if last.fault else last.verdict), last.reward
 
 
 @spliced_kernel
-def _move(world: Record, episode: Record, state: Array, action: Array, pushes: Array, after: Array) -> int:
+def _move(
+    world: Record, episode: Record, state: Array, action: Array, pushes: Array, after: Array
+) -> int:
     inputs = new_vector()
     episode.effort = 0.0
     for index in range(world.inputs):
@@ -138,7 +150,13 @@ def _read_depths(world: Record, state: Array, depths: Array) -> int:
 
 @spliced_kernel
 def _judge(
-    world: Record, outer: Array, nodes: Array, cells: Array, episode: Record, state: Array, depths: Array
+    world: Record,
+    outer: Array,
+    nodes: Array,
+    cells: Array,
+    episode: Record,
+    state: Array,
+    depths: Array,
 ) -> None:
     episode.verdict = observe(nodes, cells, depths, episode.step)
     episode.ending, episode.decided = BY_FORMULA, episode.step
@@ -147,7 +165,9 @@ def _judge(
         episode.verdict, episode.ending = FALSE, OUT_OF_BOUNDS
         episode.part, episode.cause, episode.instant = axis, 0, 0
         return
-    if episode.verdict == OPEN and rule_out(world, outer, nodes, cells, state, depths, episode.step, 1):
+    if episode.verdict == OPEN and rule_out(
+        world, outer, nodes, cells, state, depths, episode.step, 1
+    ):
         episode.verdict, episode.ending = propagate(nodes, cells), OUT_OF_REACH
     if episode.verdict != OPEN:
         episode.part, episode.cause, episode.instant = blame(nodes, cells)
@@ -174,21 +194,10 @@ def _observe_state(world: Record, state: Array, observation: Array) -> int:
 
 @inline_kernel
 def _reward(setting: Record, episode: Record, potential: float) -> None:
-    cost = objective_cost(setting.objective, episode.verdict, episode.effort, setting.steps - episode.step)
+    cost = objective_cost(
+        setting.objective, episode.verdict, episode.effort, setting.steps - episode.step
+    )
     episode.reward = -setting.weight * cost / setting.steps + mission_reward(
         setting.reward, episode.verdict, episode.potential, potential, episode.robustness
     )
     episode.potential = potential
-
-
-@kernel
-def close_episodes(
-    ended: Array, worlds: Array, settings: Array, nodes: Array, episodes: Array, trails: Array, depths: Array, table: Array
-) -> None:
-    """Robustness and the last reward of the episodes that have just ended."""
-    for index in ended:
-        episode = episodes[index]
-        known = depths[: episode.step + 1]
-        fill_depths(worlds, trails[index, : episode.step + 1], known)
-        episode.robustness = fill_robustness(nodes, known, HELD, table[0], table[1]) + 0.0
-        _reward(settings[0], episode, 0.0)

@@ -36,7 +36,9 @@ class Judgement:
     parts: list["Judgement"] = field(default_factory=list)
 
 
-def judge_formula(formula: stl.Formula, trace: Trace, complete: bool = False) -> tuple[Judgement, dict[str, Array]]:
+def judge_formula(
+    formula: stl.Formula, trace: Trace, complete: bool = False
+) -> tuple[Judgement, dict[str, Array]]:
     """With `complete`, windows are cut at the trace's end. Also returns each predicate's values."""
     predicates, last = stl.predicates_in(formula), trace.length - 1
     values = predicate_values(formula, trace.signals or {"": np.zeros(trace.length)}, trace.dt)
@@ -50,18 +52,25 @@ def judge_formula(formula: stl.Formula, trace: Trace, complete: bool = False) ->
     return _with_parts(formula, judge), dict(zip(map(str, predicates), values.T, strict=True))
 
 
-def judge_mission(mission: Mission, trace: Trace, semantics: str = "exact") -> tuple[Judgement, dict[str, Array]]:
+def judge_mission(
+    mission: Mission, trace: Trace, semantics: str = "exact"
+) -> tuple[Judgement, dict[str, Array]]:
     """The verdict that the environment gives on these states. Also returns each predicate's values."""
     absent = [name for name in mission.state_names if name not in trace.signals]
     if absent:
         notice = f"The trace has no {', '.join(absent)}, so no bound on that is checked."
         warnings.warn(notice, InputNotice, stacklevel=2)
     inside = np.clip(0, *mission.bounds.T)
-    columns = [trace.signals.get(name, np.full(trace.length, inside[axis])) for axis, name in enumerate(mission.state_names)]
+    columns = [
+        trace.signals.get(name, np.full(trace.length, inside[axis]))
+        for axis, name in enumerate(mission.state_names)
+    ]
     states = np.column_stack(columns)[: mission.steps + 1]
     values = depths_at(mission.worlds, states, mission.watched)
     for step, predicate in np.argwhere(np.isnan(values))[:1]:
-        raise TraceError(f"{mission.predicates[predicate]} is undefined at t = {step * mission.dt:g} s.")
+        raise TraceError(
+            f"{mission.predicates[predicate]} is undefined at t = {step * mission.dt:g} s."
+        )
 
     def judge(part: stl.Formula) -> Judgement:
         program = mission.compile(part, semantics)
@@ -97,7 +106,9 @@ def _judge(formula: stl.Formula, program: Program, values: Array, robustness: fl
         reason = f"the trace ends at t = {step * program.dt:.6g} s, before the verdict is known"
         return Judgement(str(formula), _WORDS[OPEN], None, bounds, None, reason)
     reason = describe(program, verdict, step, *blame(program.nodes, cells)[:2])
-    return Judgement(str(formula), _WORDS[verdict], robustness, bounds, _seconds(step, program.dt), reason)
+    return Judgement(
+        str(formula), _WORDS[verdict], robustness, bounds, _seconds(step, program.dt), reason
+    )
 
 
 def _with_parts(formula: stl.Formula, judge: Callable[[stl.Formula], Judgement]) -> Judgement:

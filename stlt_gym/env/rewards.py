@@ -15,7 +15,9 @@ _LARGEST_REWARD = 1e3  # robustness is infinite where a constant or an empty win
 
 
 @kernel
-def mission_reward(kind: int, verdict: int, before: float, after: float, robustness: float) -> float:
+def mission_reward(
+    kind: int, verdict: int, before: float, after: float, robustness: float
+) -> float:
     """The reward for one step, from the potentials before and after it.
 
     The potential is never negative and drops to zero at the end. So shaping adds the same to

@@ -14,12 +14,10 @@ from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
 from ..render.scene import Overlay, Scene, read_timeline
 from .episodes import DEFAULT_MISSION, ONLY, Episodes
-from .kernels import run_episodes
 from .rewards import Objective
 
 if TYPE_CHECKING:
     from ..render.view import View
-
 
 
 def write_action(action: Any, into: Array) -> None:
@@ -107,7 +105,7 @@ class MissionEnv(gym.Env[Array, Array]):
         if not self.running:
             self.require_running()
         write_action(action, episodes.actions)
-        verdict, reward = run_episodes(0, 1, *episodes.arguments)
+        verdict, reward = episodes.run_first()
         if verdict > TRUE:
             raise episodes.fault(0)
         self.steps_made += 1
@@ -119,11 +117,8 @@ class MissionEnv(gym.Env[Array, Array]):
         }
         if verdict:
             self.running = False
-            episodes.close(ONLY)
-            record = episodes.records[0]
-            reward = float(record["reward"])
             info["is_success"] = verdict == TRUE
-            info["robustness"] = float(record["robustness"])
+            info["robustness"] = float(episodes.records["robustness"][0])
             info["reason"] = episodes.reasons(ONLY)[0]
         if episodes.own_objective is not None:
             reward -= episodes.own_cost(0)

@@ -26,9 +26,8 @@ _VERDICTS = np.array(VERDICTS, dtype=object)
 
 
 def add_info(infos: dict[str, Any], key: str, values: Array, mask: Array) -> None:
-    """Add a key and its mask, blank where masked out, as Gymnasium's own vector environments do."""
-    if not mask.all():
-        values = values.copy()
+    """Add a key and its mask, blank where masked out, as in Gymnasium. It takes `values` over."""
+    if np.count_nonzero(mask) < len(mask):
         values[~mask] = None if values.dtype == object else 0
     infos[key], infos["_" + key] = values, mask.copy()
 
@@ -40,7 +39,10 @@ class MissionVectorEnv(VectorEnv):
     truncates, as the `TimeLimit` wrapper would.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}
+    metadata: dict[str, Any] = {
+        "render_modes": ["rgb_array"],
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
 
     def __init__(
         self,
@@ -61,7 +63,10 @@ class MissionVectorEnv(VectorEnv):
         self.episodes = Episodes(num_envs, **options)
         self.mission: Mission = self.episodes.mission
         frames = max(round(1 / self.mission.dt), 1)
-        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode, "render_fps": frames}
+        self.metadata = self.metadata | {
+            "autoreset_mode": self.autoreset_mode,
+            "render_fps": frames,
+        }
         self.single_action_space = self.episodes.action_space
         self.single_observation_space = self.episodes.observation_space
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -73,7 +78,10 @@ class MissionVectorEnv(VectorEnv):
         self._view: View | None = None
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         """Options: `reset_mask`, and `state` (one start for all, or a row for each)."""
         options = dict(options or {})
@@ -94,7 +102,9 @@ class MissionVectorEnv(VectorEnv):
         if len(seeds) != self.num_envs:
             raise StltError(f"Give one seed, or a list of {self.num_envs}.")
         self._rngs = [
-            seeding.np_random(own)[0] if not self._rngs or (own is not None and mask[i]) else self._rngs[i]
+            seeding.np_random(own)[0]
+            if not self._rngs or (own is not None and mask[i])
+            else self._rngs[i]
             for i, own in enumerate(seeds)
         ]
         self.episodes.reset(np.flatnonzero(mask), self._rngs, starts)
@@ -112,7 +122,9 @@ class MissionVectorEnv(VectorEnv):
         moved, restarting = ~self.ended, np.flatnonzero(self.ended)
         if not np.isfinite(episodes.actions).all():  # refuse before any episode has moved
             for index in np.flatnonzero(moved & ~np.isfinite(episodes.actions).all(axis=1))[:1]:
-                raise StltError(f"The action of environment {index} is not finite. No step was made.")
+                raise StltError(
+                    f"The action of environment {index} is not finite. No step was made."
+                )
         if len(restarting):
             episodes.prepare(restarting, self._rngs)
         episodes.run()
@@ -123,9 +135,6 @@ class MissionVectorEnv(VectorEnv):
 
         terminated = moved & (records["verdict"] != OPEN)
         truncated = records["step"] >= self._limit
-        closing = np.flatnonzero(terminated)
-        if len(closing):
-            episodes.close(closing)
         rewards = records["reward"].copy()
         if episodes.own_objective is not None:
             rewards[moved] -= [episodes.own_cost(index) for index in np.flatnonzero(moved)]
@@ -157,7 +166,8 @@ class MissionVectorEnv(VectorEnv):
             add_info(infos, key, values, mask)
         if terminated.any():
             reasons = np.empty(self.num_envs, dtype=object)
-            reasons[terminated] = self.episodes.reasons(np.flatnonzero(terminated))
+            ended = np.flatnonzero(terminated)
+            reasons[ended] = self.episodes.reasons(ended)
             infos["reason"], infos["_reason"] = reasons, terminated.copy()
             add_info(infos, "is_success", verdicts == TRUE, terminated)
             add_info(infos, "robustness", records["robustness"].copy(), terminated)

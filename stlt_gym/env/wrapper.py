@@ -63,7 +63,9 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
         if horizon is None and horizon_steps(parsed, dt) == FOREVER:
             raise StltError("An operator has no window. Give it one, or pass horizon=SECONDS.")
         self._formula, self._dt, self._reward = parsed, dt, REWARDS.index(reward)
-        self._monitor = ProgressMonitor(parsed, dt, horizon or max(horizon_steps(parsed, dt), 1) * dt)
+        self._monitor = ProgressMonitor(
+            parsed, dt, horizon or max(horizon_steps(parsed, dt), 1) * dt
+        )
         flat = flatten_space(env.observation_space)
         if not isinstance(flat, Box):
             raise StltError(f"{env.observation_space} cannot be flattened to a Box.")
@@ -140,7 +142,9 @@ def _checked(name: str, source: Any, flat: Box) -> SignalSource:
             return _OfObservation(source)
         return source
     size = flat.shape[0]
-    if not isinstance(source, str) and not (isinstance(source, int | np.integer) and -size <= source < size):
+    if not isinstance(source, str) and not (
+        isinstance(source, int | np.integer) and -size <= source < size
+    ):
         raise StltError(
             f"Signal {name!r} must be an index below {size}, a key of info or a function, "
             f"not {source!r}."

@@ -149,7 +149,9 @@ class _Reader:
                 raise self.error(event, "A key must be a plain name.")
             key = event.value.strip()
             if key in own:
-                raise self.error(event, f"The key {key[:40]!r} appears twice. Remove or rename one.")
+                raise self.error(
+                    event, f"The key {key[:40]!r} appears twice. Remove or rename one."
+                )
             line = event.start_mark.line + 1 if event.start_mark else 0
             self.document.lines[tuple(map(fold, (*place, key)))] = line
             value = self.value(next(self.events), (*place, key))

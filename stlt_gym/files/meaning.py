@@ -127,7 +127,9 @@ def read_formula(text: str, states: Sequence[str], regions: dict[str, Region]) -
             name = predicate.name
             alike = [key for key in regions if key.lower() == name.lower()]
             if len(alike) != 1 or alike[0] in used:
-                fix = f"Compare the state: {name} > 0." if name in states else suggest(name, regions)
+                fix = (
+                    f"Compare the state: {name} > 0." if name in states else suggest(name, regions)
+                )
                 raise error_at(text, predicate.position, f"Unknown region {name!r}. {fix}")
             regions[name] = regions.pop(alike[0])
     return formula

@@ -58,7 +58,9 @@ def read_number(value: Any) -> float:
         except FormulaError:
             expression = None
         if not isinstance(expression, Number):
-            raise ValueError(f"{value[:40]!r} is not a number. Write one such as 0.5, 1e-2 or pi/2.")
+            raise ValueError(
+                f"{value[:40]!r} is not a number. Write one such as 0.5, 1e-2 or pi/2."
+            )
         value = expression.value
     if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise ValueError(f"Expected a number, not {str(value)[:40]}.")
@@ -105,7 +107,9 @@ def _tagged(value: Any) -> str:
     return "(list)" if isinstance(value, list | tuple) else "(number)"
 
 
-Real = Annotated[float, BeforeValidator(read_number), WithJsonSchema({"type": ["number", "string"]})]
+Real = Annotated[
+    float, BeforeValidator(read_number), WithJsonSchema({"type": ["number", "string"]})
+]
 Finite = Annotated[Real, AfterValidator(_finite)]
 Positive = Annotated[Finite, AfterValidator(_positive)]
 Text = Annotated[str, BeforeValidator(_text)]
@@ -126,7 +130,9 @@ class _Keys(pydantic.BaseModel):
     @classmethod
     def _respell(cls, data: Any) -> Any:
         if not isinstance(data, dict):
-            raise ValueError(f"Expected `key: value` lines with keys {', '.join(cls.model_fields)}.")
+            raise ValueError(
+                f"Expected `key: value` lines with keys {', '.join(cls.model_fields)}."
+            )
         data = {key: value for key, value in data.items() if key != "$schema"}
         data = match_keys(data, cls.model_fields, "key")
         return {key: value for key, value in data.items() if value is not None}
@@ -253,7 +259,9 @@ def validate(document: Document) -> MissionKeys:
     if isinstance(cause, KeyProblem):
         place.append(cause.key)
     problem = str(cause or first["msg"] + ".")
-    raise document.error(place, "This key is missing. Add it." if first["type"] == "missing" else problem)
+    raise document.error(
+        place, "This key is missing. Add it." if first["type"] == "missing" else problem
+    )
 
 
 def json_schema() -> str:

@@ -20,7 +20,17 @@ from .document import fold
 from .text import InputNotice, read_text
 
 TIME_NAMES = ("time", "timestamp", "t", "time_s", "stamp", "seconds", "elapsed")
-_SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60}
+_SECONDS = {
+    "": 1,
+    "s": 1,
+    "sec": 1,
+    "seconds": 1,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "ns": 1e-9,
+    "min": 60,
+}
 _FLAGS = {"true": 1.0, "false": -1.0}
 _HEADER_SEARCH = 100  # lines
 _GAP = 3.0  # times the usual interval
@@ -45,7 +55,11 @@ class Trace:
 
 
 def read_table(
-    path: Path, needed: Sequence[str], optional: Sequence[str] = (), time: str | None = None, decimal: str | None = None
+    path: Path,
+    needed: Sequence[str],
+    optional: Sequence[str] = (),
+    time: str | None = None,
+    decimal: str | None = None,
 ) -> Table:
     """Read the named columns. `decimal` is "." or ",", where the file leaves it open."""
     lines = read_text(path, limits.TRACE_BYTES, TraceError).split("\n")
@@ -55,7 +69,9 @@ def read_table(
     chosen = {name: column for name, column in found.items() if column is not None}
     clocks = (_column(place, header, name) for name in ([time] if time else TIME_NAMES))
     free = [column for column in clocks if column is not None]
-    clock = next((column for column in free if column not in chosen.values()), free[0] if free else None)
+    clock = next(
+        (column for column in free if column not in chosen.values()), free[0] if free else None
+    )
     numbers = _Numbers(path, decimal)
     wanted = [*chosen.values(), *([] if clock is None else [clock])]
     values, row_lines = array("d"), array("q")
@@ -67,7 +83,9 @@ def read_table(
                 f"{path}, line {line}: {len(cells)} values under a header of {len(header)}. If "
                 "numbers have decimal commas, separate the columns with semicolons."
             )
-        values.extend(numbers.read(cells[column], line, header[column], column == clock) for column in wanted)
+        values.extend(
+            numbers.read(cells[column], line, header[column], column == clock) for column in wanted
+        )
         row_lines.append(line)
     if not row_lines:
         raise TraceError(f"{place}: there are no samples under this header.")
@@ -77,8 +95,13 @@ def read_table(
     return Table(path, dict(zip(chosen, data, strict=False)), times, np.array(row_lines))
 
 
-def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    rest = ("\n" if line.lstrip().startswith("#") else line + "\n" for line in itertools.islice(lines, start, None))
+def _rows(
+    path: Path, lines: list[str], start: int, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    rest = (
+        "\n" if line.lstrip().startswith("#") else line + "\n"
+        for line in itertools.islice(lines, start, None)
+    )
     if delimiter == " ":
         rest = (" ".join(line.split()) for line in rest)
     reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=delimiter != " ")
@@ -86,14 +109,22 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[
         for cells in reader:
             yield start + reader.line_num, [cell.strip() for cell in cells]
     except csv.Error as error:
-        raise TraceError(f"{path}, line {start + reader.line_num}: {error}. Check its quotes.") from None
+        raise TraceError(
+            f"{path}, line {start + reader.line_num}: {error}. Check its quotes."
+        ) from None
 
 
 def _split_unit(title: str) -> tuple[str, str]:
     """ "Time (ms)" is ("time", "ms")."""
     title = title.strip("#%'‘’“”\" ")[:200]
-    match = re.fullmatch(r"(.+?)(?:[(\[]([^()\[\]]*)[)\]]|(?<=time)_([mun]s))", title, re.IGNORECASE)
-    return (fold(match[1]), (match[2] or match[3] or "").strip().lower()) if match else (fold(title), "")
+    match = re.fullmatch(
+        r"(.+?)(?:[(\[]([^()\[\]]*)[)\]]|(?<=time)_([mun]s))", title, re.IGNORECASE
+    )
+    return (
+        (fold(match[1]), (match[2] or match[3] or "").strip().lower())
+        if match
+        else (fold(title), "")
+    )
 
 
 def _find_header(path: Path, lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]]:
@@ -106,7 +137,11 @@ def _find_header(path: Path, lines: list[str], needed: Sequence[str]) -> tuple[i
             names = {_split_unit(cell)[0] for cell in cells}
             # Prose above the header may mention the columns, so spaces count as a last resort.
             score = len(wanted & names), bool(names.intersection(TIME_NAMES)), delimiter != " "
-            if best is None or score > best[0] or (score == best[0] and all(score) and index > best[1]):
+            if (
+                best is None
+                or score > best[0]
+                or (score == best[0] and all(score) and index > best[1])
+            ):
                 best = score, index, delimiter, cells
         if best is not None and best[0] == (len(wanted), True, True):
             break
@@ -116,13 +151,19 @@ def _find_header(path: Path, lines: list[str], needed: Sequence[str]) -> tuple[i
     for name in needed:
         if _column(f"{path}, line {index + 1}", header, name) is None:
             titles = [cell[:40] for cell in header if cell]
-            raise TraceError(f"{path}, line {index + 1}: no column is named {name!r}. {suggest(name, titles)}")
+            raise TraceError(
+                f"{path}, line {index + 1}: no column is named {name!r}. {suggest(name, titles)}"
+            )
     return index, delimiter, header
 
 
 def _column(place: str, header: list[str], name: str) -> int | None:
     exact = [index for index, title in enumerate(header) if title == name]
-    alike = [index for index, title in enumerate(header) if fold(name) in (fold(title), _split_unit(title)[0])]
+    alike = [
+        index
+        for index, title in enumerate(header)
+        if fold(name) in (fold(title), _split_unit(title)[0])
+    ]
     if len(exact or alike) > 1:
         raise TraceError(f"{place}: two columns are named {name!r}. Rename or remove one.")
     return next(iter(exact or alike), None)
@@ -159,7 +200,11 @@ class _Numbers:
             value = _timestamp(cell) if is_time else _FLAGS.get(text.lower(), math.nan)
         if not math.isfinite(value):
             what = f"{cell[:40]!r}, not a finite number" if cell else "empty"
-            fix = "Remove thousands separators, or pass --decimal." if "," in cell else "Fix or delete this row."
+            fix = (
+                "Remove thousands separators, or pass --decimal."
+                if "," in cell
+                else "Fix or delete this row."
+            )
             raise TraceError(f"{self.path}, line {line}: {title!r} is {what}. {fix}")
         return value
 
@@ -180,16 +225,22 @@ def _timestamp(text: str) -> float:
         return math.nan
 
 
-def resample(table: Table, dt: float | None, angles: Sequence[str] = (), max_gap: float | None = None) -> Trace:
+def resample(
+    table: Table, dt: float | None, angles: Sequence[str] = (), max_gap: float | None = None
+) -> Trace:
     """Signals at multiples of `dt` from the first time stamp. `dt` defaults to the median interval."""
     path, lines = table.path, table.lines
     if table.times is None:
         if dt is None:
-            raise TraceError(f"{path}: no column is named time or t. Name it with --time, or pass --dt.")
+            raise TraceError(
+                f"{path}: no column is named time or t. Name it with --time, or pass --dt."
+            )
         _notice(f"{path}: no column is named time or t, so rows are taken to be {dt:g} s apart.")
         return Trace(table.columns, dt, len(lines))
     if np.abs(table.times).max() > 1e15:
-        raise TraceError(f"{path}: these time stamps are too large to be seconds. Name the unit: time (ns).")
+        raise TraceError(
+            f"{path}: these time stamps are too large to be seconds. Name the unit: time (ns)."
+        )
     times = table.times - table.times[0]
     intervals = np.diff(times)
     for row in np.flatnonzero(intervals <= 0)[:1] + 1:
@@ -210,7 +261,9 @@ def resample(table: Table, dt: float | None, angles: Sequence[str] = (), max_gap
     if np.abs(times / dt - np.arange(len(times))).max() <= _EVEN:
         return Trace(table.columns, dt, len(times))
     if times[-1] / dt >= limits.TRACE_SAMPLES:
-        raise TraceError(f"{path}: at dt = {dt:g} this is over {limits.TRACE_SAMPLES:,} samples. Raise --dt.")
+        raise TraceError(
+            f"{path}: at dt = {dt:g} this is over {limits.TRACE_SAMPLES:,} samples. Raise --dt."
+        )
     grid = np.arange(math.floor(times[-1] / dt + _EVEN) + 1) * dt
     _notice(
         f"{path}: samples are not {dt:g} s apart (the longest interval, {intervals.max():g} s, ends on line "

@@ -25,7 +25,7 @@ def blame(nodes: Array, cells: Array) -> tuple[int, int, int]:
             low = instant + (node.low if node.kind == WINDOW else 0)
             high = instant + (0 if node.kind == PAIR else node.high)
             for position in range(cells[operand, FRESH]):
-                begin, end, value = logged(nodes[operand], cells, position)
+                begin, end, value = logged(nodes[operand], operand, cells, position)
                 if max(low, begin) <= min(high, end) and value == verdict:
                     # One instance settles the node, so take the first; or all must, so the last.
                     first_wins = verdict == node.decisive

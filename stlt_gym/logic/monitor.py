@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import Array, kernel
+from ..compiled import Array, bind, kernel
 from ..errors import StltError, TraceError, suggest
 from . import formula as stl
 from .blame import blame, describe
@@ -38,6 +38,7 @@ class _Prepared:
     def __init__(self, formula: str | stl.Formula) -> None:
         self.formula = positive_normal_form(as_formula(formula))
         self.names = stl.signal_names(self.formula)
+        self.numbered = tuple(enumerate(self.names))
         self.predicates = stl.predicates_in(self.formula)
         self.functions: list[Expression] = [stl.predicate_function(p)[0] for p in self.predicates]
         pieces = [assemble(function, self.names) for function in self.functions]
@@ -54,10 +55,14 @@ def _program(prepared: _Prepared, dt: float, end: int, capacity: int) -> Program
 
 
 def _missing(name: str, given: Any) -> TraceError:
-    return TraceError(f"The formula reads {name!r}, which is not given. {suggest(name, map(str, given))}")
+    return TraceError(
+        f"The formula reads {name!r}, which is not given. {suggest(name, map(str, given))}"
+    )
 
 
-def _undefined(prepared: _Prepared, sample: Mapping[str, float], values: Array, time: float) -> TraceError:
+def _undefined(
+    prepared: _Prepared, sample: Mapping[str, float], values: Array, time: float
+) -> TraceError:
     for name, value in sample.items():
         if math.isnan(value):
             return TraceError(f"Signal {name!r} is NaN at t = {time:g} s. Give it a number.")
@@ -130,6 +135,8 @@ class Monitor:
             self._end = stl.steps_within(check_positive("horizon", horizon), self._dt)
         self._last = min(stl.horizon_steps(self._prepared.formula, self._dt), self._end)
         self._sample = np.zeros(len(self._prepared.names))
+        self._count, self._values = 0, np.zeros((0, len(self._prepared.functions)))
+        self._make_room(self._last if self._end < stl.FOREVER else _FIRST_CAPACITY)
         self.reset()
 
     def reset(self) -> None:
@@ -137,8 +144,7 @@ class Monitor:
         self._count = 0
         self._verdict = OPEN
         self._decision = 0, 0, 0
-        self._values = np.zeros((0, len(self._prepared.functions)))
-        self._make_room(self._last if self._end < stl.FOREVER else _FIRST_CAPACITY)
+        self._cells[:] = new_cells(self._program)
 
     def _make_room(self, capacity: int) -> None:
         """Move to larger tables, and replay the past into them."""
@@ -151,16 +157,29 @@ class Monitor:
         self._values = np.zeros((self._room + 1, past.shape[1]))
         self._values[: self._count] = past
         replay(self._nodes, self._cells, past)
+        self._bind()
+
+    def _bind(self) -> None:
+        tables = self._nodes, self._cells, self._prepared.code, self._prepared.edges
+        self._take = bind(_update, *tables, self._sample, self._values, later=(0,))
+        self._slots = memoryview(self._sample)  # quicker to write than the array itself
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_take": None, "_slots": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
 
     def update(self, sample: Mapping[str, float]) -> str:
         """Take the next sample. Returns "pending", "satisfied" or "violated".
 
         A sample that is refused leaves the monitor as it was.
         """
-        prepared, buffer, step = self._prepared, self._sample, self._count
+        prepared, slots, step = self._prepared, self._slots, self._count
         try:
-            for index, name in enumerate(prepared.names):
-                buffer[index] = sample[name]
+            for index, name in prepared.numbered:
+                slots[index] = sample[name]  # type: ignore[call-overload]
         except KeyError:
             raise _missing(name, sample) from None
         except (TypeError, ValueError, IndexError):
@@ -169,12 +188,10 @@ class Monitor:
             if step <= self._last:
                 self._make_room(2 * step)
             step = min(step, self._room)
-        verdict = _update(
-            self._nodes, self._cells, prepared.code, prepared.edges, buffer, self._values, step
-        )
+        verdict = self._take(step)
         if verdict != self._verdict:
             if verdict == _UNDEFINED:
-                given = dict(zip(prepared.names, buffer.tolist(), strict=True))
+                given = dict(zip(prepared.names, self._sample.tolist(), strict=True))
                 raise _undefined(prepared, given, self._values[step], self._count * self._dt)
             self._verdict = verdict
             self._decision = (step, *blame(self._nodes, self._cells)[:2])

@@ -102,7 +102,11 @@ def compile_formula(
 
 class _Builder:
     def __init__(
-        self, dt: float, regions: Mapping[str, Any], predicates: Sequence[stl.Predicate], between_samples: bool
+        self,
+        dt: float,
+        regions: Mapping[str, Any],
+        predicates: Sequence[stl.Predicate],
+        between_samples: bool,
     ) -> None:
         self.dt, self.regions = dt, regions
         self.stride = 2 if between_samples else 1
@@ -127,7 +131,9 @@ class _Builder:
                 return self.add_until(formula)
             case stl.Constant(value):
                 decisive = TRUE if value else FALSE
-                return self.emit(formula, kind=CONSTANT, decisive=decisive, is_set=True, avoids=True)
+                return self.emit(
+                    formula, kind=CONSTANT, decisive=decisive, is_set=True, avoids=True
+                )
         negated = isinstance(formula, stl.Not)
         predicate = formula.child if isinstance(formula, stl.Not) else formula
         assert isinstance(predicate, stl.Predicate)

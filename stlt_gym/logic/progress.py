@@ -52,13 +52,21 @@ def find_focus(nodes: Array, cells: Array, focus: Array, status: Array) -> None:
                 instant += 0 if side else node.low
                 seeks = True
             if seeks and status[index] == OPEN:
-                instant = max(instant, min(next_open(nodes[child], cells, instant), nodes[child].last))
+                instant = max(
+                    instant, min(next_open(nodes[child], cells, instant), nodes[child].last)
+                )
             focus[child], status[child] = instant, status[index]
 
 
 @kernel
 def measure(
-    nodes: Array, fragments: Array, cells: Array, depths: Array, step: int, steps: int, features: Array
+    nodes: Array,
+    fragments: Array,
+    cells: Array,
+    depths: Array,
+    step: int,
+    steps: int,
+    features: Array,
 ) -> float:
     """Write the progress features, and return the potential, which lies in [0, 1].
 
@@ -112,7 +120,9 @@ def _potential(nodes: Array, depths: Array, focus: Array, status: Array) -> floa
         elif node.role == AND:
             first = left if due[left] <= due[right] else right
             share = 1.0 / max(node.weight, 1.0)
-            done[index] = (nodes[left].weight * done[left] + nodes[right].weight * done[right]) * share
+            done[index] = (
+                nodes[left].weight * done[left] + nodes[right].weight * done[right]
+            ) * share
             pull[index], due[index] = nodes[first].weight * pull[first] * share, due[first]
         elif node.role == OR:
             best = left if done[left] + pull[left] >= done[right] + pull[right] else right

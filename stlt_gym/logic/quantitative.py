@@ -89,4 +89,6 @@ def _window(
         for i in range(block, block + count):
             own[np.uint64(i)] = sign * max(spare[np.uint64(i)], head)
             entering = i + width
-            head = max(head, sign * operand[np.uint64(entering)] if entering < len(operand) else beyond)
+            head = max(
+                head, sign * operand[np.uint64(entering)] if entering < len(operand) else beyond
+            )

@@ -82,6 +82,12 @@ def next_open(node: Record, cells: Array, instant: int) -> int:
 
 
 @inline_kernel
+def _entry(node: Record, index: int, cells: Array, position: int) -> int:
+    """The row of a log's entry. Most logs get only one, so the first ones lie side by side."""
+    return len(cells) // 2 + (node.offset + node.first + position if position else index)
+
+
+@inline_kernel
 def decide(node: Record, index: int, cells: Array, low: int, high: int, value: int) -> None:
     """Settle every open instance from `low` to `high`."""
     offset, low, high = node.offset, max(low, node.first), min(high, node.last)
@@ -94,16 +100,16 @@ def decide(node: Record, index: int, cells: Array, low: int, high: int, value: i
             stop += 1
         for instant in range(low, stop):
             cells[_at(offset + instant, JUMP)] = value * (stop - instant)
-        entry = len(cells) // 2 + offset + node.first + cells[_at(index, LOGGED)]
+        entry = _entry(node, index, cells, cells[_at(index, LOGGED)])
         cells[_at(entry, FROM)], cells[_at(entry, TO)] = low, stop - 1
         cells[_at(index, LOGGED)] += 1
         low = stop
 
 
 @inline_kernel
-def logged(node: Record, cells: Array, position: int) -> tuple[int, int, int]:
+def logged(node: Record, index: int, cells: Array, position: int) -> tuple[int, int, int]:
     """The stretch that was decided in this position, and its value."""
-    entry = len(cells) // 2 + node.offset + node.first + position
+    entry = _entry(node, index, cells, position)
     low, high = np.int64(cells[_at(entry, FROM)]), np.int64(cells[_at(entry, TO)])
     return low, high, TRUE if cells[_at(node.offset + low, JUMP)] > 0 else FALSE
 
@@ -140,7 +146,7 @@ def propagate(nodes: Array, cells: Array) -> int:
             operand = np.uint64(node.right if side else node.left)
             child = nodes[operand]
             for position in range(cells[operand, LOGGED]):
-                low, high, value = logged(child, cells, position)
+                low, high, value = logged(child, np.int64(operand), cells, position)
                 if node.kind == WINDOW:
                     _wake_window(node, index, child, cells, low, high, value)
                 elif node.kind == CHAIN:
@@ -154,7 +160,9 @@ def propagate(nodes: Array, cells: Array) -> int:
 
 
 @inline_kernel
-def _wake_pair(node: Record, index: int, other: Record, cells: Array, low: int, high: int, value: int) -> None:
+def _wake_pair(
+    node: Record, index: int, other: Record, cells: Array, low: int, high: int, value: int
+) -> None:
     """A decisive value settles the node; the other kind only where both operands have it."""
     low, high, offset = max(low, node.first), min(high, node.last), other.offset
     while low <= high:
@@ -166,7 +174,9 @@ def _wake_pair(node: Record, index: int, other: Record, cells: Array, low: int, 
 
 
 @inline_kernel
-def _wake_window(node: Record, index: int, child: Record, cells: Array, low: int, high: int, value: int) -> None:
+def _wake_window(
+    node: Record, index: int, child: Record, cells: Array, low: int, high: int, value: int
+) -> None:
     earliest, latest = low - node.high, high - node.low
     if value != node.decisive:
         # Only a whole window of this value settles an instance, so join the neighbouring runs.

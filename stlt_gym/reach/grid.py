@@ -47,14 +47,20 @@ class Grid:
     @functools.cached_property
     def points(self) -> Array:
         """A row for each point, in the order in which values are stored."""
-        axes = [np.linspace(*span, count) for span, count in zip(self.spans, self.shape, strict=True)]
-        return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(self.size, -1)
+        axes = [
+            np.linspace(*span, count) for span, count in zip(self.spans, self.shape, strict=True)
+        ]
+        return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
+            self.size, -1
+        )
 
     def value_and_gradient(self, values: Array, states: Array) -> tuple[Array, Array]:
         """Interpolated at each row of `states`. A state off the grid reads its nearest edge."""
         states = np.ascontiguousarray(states, dtype=float)
         result, gradients = np.empty(len(states)), np.empty_like(states)
-        _sample_all(self.records, np.ascontiguousarray(values, np.float32), states, result, gradients)
+        _sample_all(
+            self.records, np.ascontiguousarray(values, np.float32), states, result, gradients
+        )
         return result, gradients
 
 
@@ -75,7 +81,9 @@ def grid_for(mission: Mission, points: Mapping[str, int] | None = None) -> Grid:
     counts = weights * (_CELLS[len(names)] / weights.prod()) ** (1 / len(names))
     chosen = mission.grid | dict(points or {})
     # An odd count puts a point in the middle, where a speed is zero.
-    shape = [chosen.get(name, max(int(count) | 1, 5)) for name, count in zip(names, counts, strict=True)]
+    shape = [
+        chosen.get(name, max(int(count) | 1, 5)) for name, count in zip(names, counts, strict=True)
+    ]
     return Grid(mission.workspace, shape, periodic)
 
 
@@ -137,6 +145,8 @@ def sample(grid: Record, values: Array, state: Array, gradient: Array) -> float:
 
 
 @kernel
-def _sample_all(grids: Array, values: Array, states: Array, result: Array, gradients: Array) -> None:
+def _sample_all(
+    grids: Array, values: Array, states: Array, result: Array, gradients: Array
+) -> None:
     for row in range(len(states)):
         result[row] = sample(grids[0], values, states[row], gradients[row])

@@ -55,12 +55,17 @@ def outer_sets(mission: Mission) -> Array:
         shape = mission.regions[predicate.name] if isinstance(predicate, Name) else predicate
         if isinstance(shape, Formula):
             for sign, row in ((1, inside), (-1, outside)):
-                row["low"][:count], row["high"][:count] = _shave(mission, world["predicates"][index], sign)
+                row["low"][:count], row["high"][:count] = _shave(
+                    mission, world["predicates"][index], sign
+                )
             continue
         axes = list(shape.axes)
         inside["low"][axes], inside["high"][axes] = np.transpose(shape.spans)
         if kind != ODE and set(axes) <= {0, 1} and slowest.min() > 0:
-            outer["pace"][index], outer["delay"][index] = 1 / slowest[:2].min(), turning / slowest[2:].min(initial=1.0)
+            outer["pace"][index], outer["delay"][index] = (
+                1 / slowest[:2].min(),
+                turning / slowest[2:].min(initial=1.0),
+            )
         # A polygon's distance jumps where an angle wraps.
         if not isinstance(shape, Polygon) or not world["periodic"][axes].any():
             outside["speed"] = inside["speed"] = np.linalg.norm(np.abs(rates[axes]).max(axis=1))
@@ -119,7 +124,14 @@ def _shave(mission: Mission, predicate: Record, sign: int) -> Array:
 
 @inner_kernel
 def rule_out(
-    world: Record, outer: Array, nodes: Array, cells: Array, state: Array, depths: Array, step: int, stride: int
+    world: Record,
+    outer: Array,
+    nodes: Array,
+    cells: Array,
+    state: Array,
+    depths: Array,
+    step: int,
+    stride: int,
 ) -> bool:
     """Tell the monitor which coming instances no input can make true. Returns whether any."""
     found = False
@@ -132,7 +144,9 @@ def rule_out(
             continue
         first = next_open(node, cells, step * stride + 1)
         bound = outer[np.uint64(node.predicate), np.uint64(node.sign < 0)]
-        if first <= node.last and (first - (step + 1) * stride) * world.dt <= stride * (bound.delay - depth * bound.pace):
+        if first <= node.last and (first - (step + 1) * stride) * world.dt <= stride * (
+            bound.delay - depth * bound.pace
+        ):
             seconds = _soonest(world, bound, node, state, -depth)
             last = (step + math.ceil(min(seconds / world.dt, _FAR)) - 1) * stride
             if first <= last:
@@ -188,7 +202,9 @@ def _fastest(outer: Record, axis: int, east: float, north: float) -> float:
 
 
 @inline_kernel
-def _along(world: Record, outer: Record, state: Array, east: float, north: float, distance: float) -> float:
+def _along(
+    world: Record, outer: Record, state: Array, east: float, north: float, distance: float
+) -> float:
     """The least time in which a built-in system gains a distance along a direction."""
     top = _fastest(outer, 0, east, north)
     if world.kind == UNICYCLE:

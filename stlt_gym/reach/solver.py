@@ -3,7 +3,7 @@
 A set is an array of values at the grid's points, and holds the points where they are 0 or more.
 """
 
-import functools
+import collections
 import itertools
 import math
 import time
@@ -16,6 +16,7 @@ from ..compiled import Array, run_split
 from ..errors import MissionError
 from ..logic.formula import Formula
 from ..mission import Mission
+from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE
 from ..systems.world import rates_on
 from .cache import cached
 from .grid import grid_for
@@ -35,12 +36,16 @@ class Solver:
     def __init__(self, mission: Mission, points: Mapping[str, int] | None = None) -> None:
         self.mission, self.grid = mission, grid_for(mission, points)
         self.controls = _controls(mission)
-        self._check_memory(slices=16)
+        self._check_memory(slices=24)
         self.step = self._choose_step()
         self._started = time.monotonic()
+        self._known: dict[int, Array] = {}
+        # In steps. A system that can stand still keeps its peaks, and needs no leaps.
+        has_ridges = mission.dynamics.kind in (DOUBLE_INTEGRATOR, ODE)
+        self._leap = 8 if has_ridges else 0
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_successors"}
+        return vars(self) | {"_known": {}}
 
     def values_of(self, formula: Formula) -> Array:
         """The set of states in which a formula with no temporal operator holds."""
@@ -48,12 +53,14 @@ class Solver:
 
     def maximal(self, target: Array, low: float, high: float, within: Array | None = None) -> Array:
         """R^M: some input reaches the target at some time in [low, high], staying `within`."""
-        ceiling = np.float32(_LARGE) if within is None else within
+        ceiling, leaps = np.float32(_LARGE) if within is None else within, within is None
 
         def solve() -> Array:
             start = np.minimum(target, ceiling)
-            tube = self._after(start, high - low, lambda v: np.minimum(np.maximum(v, start), ceiling))
-            return self._after(tube, low, lambda v: np.minimum(v, ceiling))
+            tube = self._after(
+                start, high - low, lambda v: np.minimum(np.maximum(v, start), ceiling), leaps
+            )
+            return self._after(tube, low, lambda v: np.minimum(v, ceiling), leaps)
 
         return self._cached(solve, "maximal", target, low, high, within)
 
@@ -78,13 +85,15 @@ class Solver:
 
     def time_to_reach(self, target: Array, duration: float, within: Array | None = None) -> Array:
         """The least time to the target while staying `within`; inf if over `duration`."""
-        ceiling = np.float32(_LARGE) if within is None else within
+        ceiling, leaps = np.float32(_LARGE) if within is None else within, within is None
 
         def solve() -> Array:
             before = start = np.minimum(target, ceiling)
             times = np.where(start >= 0, 0, np.inf).astype(np.float32)
             steps = math.ceil(duration / self.step)
-            tubes = self._iterate(start, steps, lambda v: np.minimum(np.maximum(v, start), ceiling))
+            tubes = self._iterate(
+                start, steps, lambda v: np.minimum(np.maximum(v, start), ceiling), leaps
+            )
             for index, tube in enumerate(tubes):
                 new = (tube >= 0) & (before < 0)
                 times[new] = self.step * (index + before[new] / (before[new] - tube[new]))
@@ -105,7 +114,9 @@ class Solver:
             # thinner than a cell still attracts.
             depth = np.minimum(target, within)
             peak = max(float(depth.max()), 1e-6)
-            cost = np.where(depth >= min(0.0, depth.max()), 0.5 * (1 - depth / peak).clip(0, 1), 1.0)
+            cost = np.where(
+                depth >= min(0.0, depth.max()), 0.5 * (1 - depth / peak).clip(0, 1), 1.0
+            )
             berth = max(min(care * self.cell_change(within), peak / 2), 1e-6)
             cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
             price = as_values(self.step * cost)
@@ -120,7 +131,7 @@ class Solver:
                 -price,
                 math.ceil(horizon / self.step),
                 lambda future: np.where(arrived, np.float32(0), discount * future - price),
-                (prices, _STRAY_COST * horizon / 10, choices),
+                pricing=(prices, _STRAY_COST * horizon / 10, choices),
             ):
                 pass
             return np.vstack([-values, self.controls[choices].T]).astype(np.float32)
@@ -130,13 +141,18 @@ class Solver:
     def cell_change(self, values: Array) -> float:
         """How much the values change over one cell, near the set's edge."""
         shaped = values.reshape(self.grid.shape)
-        jumps = [np.abs(np.diff(shaped, axis=a))[np.diff(shaped >= 0, axis=a)] for a in range(shaped.ndim)]
+        jumps = [
+            np.abs(np.diff(shaped, axis=a))[np.diff(shaped >= 0, axis=a)]
+            for a in range(shaped.ndim)
+        ]
         return max((float(jump.mean()) for jump in jumps if len(jump)), default=0.0)
 
-    def _after(self, values: Array, duration: float, limit: Callable[[Array], Array]) -> Array:
+    def _after(
+        self, values: Array, duration: float, limit: Callable[[Array], Array], leaps: bool = False
+    ) -> Array:
         """The values after a time that need not be a whole number of steps."""
         steps = min(duration, self.mission.horizon + 1e3) / self.step
-        for index, following in enumerate(self._iterate(values, math.ceil(steps), limit)):
+        for index, following in enumerate(self._iterate(values, math.ceil(steps), limit, leaps)):
             values = values + np.float32(min(steps - index, 1.0)) * (following - values)
         return values
 
@@ -145,32 +161,56 @@ class Solver:
         values: Array,
         steps: int,
         limit: Callable[[Array], Array],
+        leaps: bool = False,
         pricing: tuple[Array, float, Array] | None = None,
     ) -> Iterator[Array]:
-        """Step backwards in time, applying `limit` after each step, until nothing changes."""
+        """Step backwards in time, applying `limit` after each step, until nothing changes.
+
+        Each interpolation wears down the ridges along which bang-bang paths run. With `leaps`,
+        an input may also be held for many steps at once, which interpolates less often. A leap
+        would jump over a set to avoid, so it serves only where there is none.
+        """
         free = np.zeros(len(self.controls)), 0.0, np.empty(self.grid.size, np.uint8)
         prices, leaving, choices = pricing or free
         tolerance = _SETTLED * min(float(np.ptp(values)), 10.0)
-        for _ in _with_progress(steps, self._started):
-            best = np.empty_like(values)
-            tables = self.grid.records, self._successors, values, as_values(prices)
+        earlier = collections.deque[Array](maxlen=self._leap * leaps)
+
+        def best_after(length: int, future: Array, leaving: float) -> Array:
+            best = np.empty_like(future)
+            tables = self.grid.records, self._successors(length), future, as_values(prices)
             run_split(best_successors, self.grid.size, _GRAIN, *tables, leaving, best, choices)
+            return best
+
+        for _ in _with_progress(steps, self._started):
+            earlier.append(values)
+            best = best_after(1, values, leaving)
+            if earlier and len(earlier) == self._leap:
+                np.maximum(best, best_after(self._leap, earlier[0], _LARGE), out=best)
             before, values = values, limit(best)
             yield values
             if np.abs(values - before).max() <= tolerance:
                 return
 
-    @functools.cached_property
-    def _successors(self) -> Array:
-        successors = np.empty((self.grid.size, len(self.controls)), SUCCESSOR)
-        tables = self.mission.worlds, self.grid.records, self.grid.points, self.controls
-        run_split(find_successors, self.grid.size, _GRAIN, *tables, self.step, successors)
-        return successors
+    def _successors(self, steps: int) -> Array:
+        if steps not in self._known:
+            successors = np.empty((self.grid.size, len(self.controls)), SUCCESSOR)
+            tables = self.mission.worlds, self.grid.records, self.grid.points, self.controls
+            run_split(
+                find_successors, self.grid.size, _GRAIN, *tables, steps * self.step, successors
+            )
+            self._known[steps] = successors
+        return self._known[steps]
 
     def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
         dynamics = self.mission.dynamics
         system = dynamics.kind, dynamics.inputs, [(s, str(r)) for s, r in dynamics.rates.items()]
-        method = self.grid.records["periodic"], self.grid.spans, self.grid.shape, self.controls, self.step
+        method = (
+            self.grid.records["periodic"],
+            self.grid.spans,
+            self.grid.shape,
+            self.controls,
+            self.step,
+        )
         substep = float(self.mission.worlds["substep"][0])
         self._started = time.monotonic()
         return cached([system, *method, substep, *question], self.grid.size, solve)
@@ -184,7 +224,7 @@ class Solver:
         return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
 
     def _check_memory(self, slices: int) -> None:
-        each = len(self.controls) * SUCCESSOR.itemsize + 8 * len(self.grid.shape) + 4 * slices
+        each = 2 * len(self.controls) * SUCCESSOR.itemsize + 8 * len(self.grid.shape) + 4 * slices
         if self.grid.size * each > limits.GRID_BYTES:
             raise MissionError(
                 f"Solving on {' x '.join(map(str, self.grid.shape))} points would take "

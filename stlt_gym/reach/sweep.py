@@ -20,7 +20,14 @@ _WHOLE = 255
 
 @kernel
 def find_successors(
-    begin: int, end: int, worlds: Array, grids: Array, points: Array, controls: Array, step: float, successors: Array
+    begin: int,
+    end: int,
+    worlds: Array,
+    grids: Array,
+    points: Array,
+    controls: Array,
+    step: float,
+    successors: Array,
 ) -> None:
     after, shares = new_vector(), new_shares()
     for point in range(begin, end):

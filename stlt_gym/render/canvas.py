@@ -44,7 +44,14 @@ class Canvas:
         return self._fonts[size, bold]
 
     def text(
-        self, words: str, at: Any, size: int = 13, colour: Colour = INK, anchor: str = "midleft", bold: bool = False, width: float = 1000
+        self,
+        words: str,
+        at: Any,
+        size: int = 13,
+        colour: Colour = INK,
+        anchor: str = "midleft",
+        bold: bool = False,
+        width: float = 1000,
     ) -> float:
         """One line, cut short to fit the width. Returns the width that it took."""
         font = self.font(size, bold)
@@ -55,7 +62,16 @@ class Canvas:
         self.surface.blit(image, image.get_rect(**{anchor: tuple(np.multiply(at, ZOOM))}))
         return image.get_width() / ZOOM
 
-    def box(self, left: float, top: float, width: float, height: float, colour: Colour, round_: int = 0, line: int = 0) -> None:
+    def box(
+        self,
+        left: float,
+        top: float,
+        width: float,
+        height: float,
+        colour: Colour,
+        round_: int = 0,
+        line: int = 0,
+    ) -> None:
         rectangle = [value * ZOOM for value in (left, top, width, height)]
         pygame.draw.rect(self.surface, colour, rectangle, line, round_ * ZOOM)
 
@@ -69,7 +85,9 @@ class Canvas:
         """Quadrilaterals with round joints, as pygame's wide lines thin out on diagonals."""
         corners = np.asarray(points, float).clip(-4000, 4000)
         if width <= 1 and len(corners) > 1:
-            pygame.draw.lines(self.surface, colour, False, (corners * ZOOM).tolist(), round(width * ZOOM))
+            pygame.draw.lines(
+                self.surface, colour, False, (corners * ZOOM).tolist(), round(width * ZOOM)
+            )
             return
         for start, end in itertools.pairwise(corners):
             if length := float(np.hypot(*(end - start))):

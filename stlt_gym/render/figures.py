@@ -31,8 +31,12 @@ def draw_regions(axes: Any, mission: Mission, labels: bool = True) -> Plane:
                 axes.contourf(across, up, depths, [0, math.inf], colors=[colour], alpha=0.16)
                 rows, columns = np.nonzero(depths >= 0.9 * depths.max())
                 at = across[columns].mean(), up[rows].mean()
-                axes.text(*at, str(area.predicate)[:30], color=colour, ha="center", va="center", **PLAIN)
-    axes.set(xlim=plane.spans[0], ylim=plane.spans[1], aspect="equal" if plane.is_metric else "auto")
+                axes.text(
+                    *at, str(area.predicate)[:30], color=colour, ha="center", va="center", **PLAIN
+                )
+    axes.set(
+        xlim=plane.spans[0], ylim=plane.spans[1], aspect="equal" if plane.is_metric else "auto"
+    )
     if labels:
         axes.set_xlabel(plane.labels[0], **PLAIN)
         axes.set_ylabel(plane.labels[1], **PLAIN)
@@ -67,29 +71,58 @@ def tree_figure(
     grey = as_fractions(style.MUTED)
     for node, (x, level) in places.items():
         name = f"{node}" if node.child else f"{node}: {str(node.formula)[:16]}"
-        board.text(x, level + 0.12, name, ha="center", va="center", bbox={"fc": "white", "lw": 0, "pad": 1}, **PLAIN)
+        board.text(
+            x,
+            level + 0.12,
+            name,
+            ha="center",
+            va="center",
+            bbox={"fc": "white", "lw": 0, "pad": 1},
+            **PLAIN,
+        )
         if node.child:
             for child in node.child.children:
-                board.plot([x, x, places[child][0], places[child][0]], [level + 0.7, level + 0.88, level + 1.0, level + 1.1], color=grey, lw=1)
+                board.plot(
+                    [x, x, places[child][0], places[child][0]],
+                    [level + 0.7, level + 0.88, level + 1.0, level + 1.1],
+                    color=grey,
+                    lw=1,
+                )
             box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": grey}
-            board.text(x, level + 0.87, str(node.child), ha="center", va="center", bbox=box, **PLAIN)
-        axes = board.inset_axes((x - 0.4, level + 0.19, 0.8, 0.55), transform=board.transData, xticks=[], yticks=[])
+            board.text(
+                x, level + 0.87, str(node.child), ha="center", va="center", bbox=box, **PLAIN
+            )
+        axes = board.inset_axes(
+            (x - 0.4, level + 0.19, 0.8, 0.55), transform=board.transData, xticks=[], yticks=[]
+        )
         plane = draw_regions(axes, mission, labels=False)
         if depth is not None:
             across, up, states = plane.lattice(120, 120, start)
             values = np.nan_to_num(depth(node, states), nan=-1).clip(-1e6, 1e6).reshape(120, 120)
-            axes.contourf(across, up, values, [0, 2e6], colors=[as_fractions(style.GREEN)], alpha=0.35)
+            axes.contourf(
+                across, up, values, [0, 2e6], colors=[as_fractions(style.GREEN)], alpha=0.35
+            )
         axes.plot(*plane.project(start[None]).T, "o", color=as_fractions(style.INK), markersize=3)
     return figure
 
 
-def trace_figure(times: Array, signals: Mapping[str, Array], margins: Mapping[str, Array], title: str, decided: float | None) -> Figure:
+def trace_figure(
+    times: Array,
+    signals: Mapping[str, Array],
+    margins: Mapping[str, Array],
+    title: str,
+    decided: float | None,
+) -> Figure:
     """Signals above, and below them how far each predicate is from changing its truth."""
     figure = Figure(figsize=(9, 6), layout="constrained")
     panels = figure.subplots(2, sharex=True)
-    for axes, series, label in zip(panels, (signals, margins), ("signal", "predicate's value"), strict=True):
+    for axes, series, label in zip(
+        panels, (signals, margins), ("signal", "predicate's value"), strict=True
+    ):
         lines = [axes.plot(times, values)[0] for values in series.values()]
-        for text in axes.legend(lines[:12], [name[:40] for name in series][:12], fontsize=8).get_texts():
+        for text in axes.legend(
+            lines[:12], [name[:40] for name in series][:12], fontsize=8
+        ).get_texts():
             text.set(**PLAIN)
         axes.set_ylabel(label)
         if decided is not None:

@@ -23,7 +23,9 @@ _ARROW = 44  # pixels, for an action of size 1
 
 
 class Map:
-    def __init__(self, mission: Mission, program: Program, frame: tuple[int, int, int, int]) -> None:
+    def __init__(
+        self, mission: Mission, program: Program, frame: tuple[int, int, int, int]
+    ) -> None:
         self.mission, self.plane = mission, Plane(mission)
         lengths, room = np.ptp(self.plane.spans, axis=1), np.array(frame[2:])
         scale = room / lengths
@@ -33,7 +35,11 @@ class Map:
         self.areas = self.plane.areas()
         # The fragments that seek each area: it is finished once none of them is open.
         self.seekers = [
-            {int(node) for node in program.fragments if area.predicate in _sought(program.formulas[node])}
+            {
+                int(node)
+                for node in program.fragments
+                if area.predicate in _sought(program.formulas[node])
+            }
             for area in self.areas
         ]
         for nodes in self.seekers:  # only the innermost ones
@@ -74,7 +80,9 @@ class Map:
         if overlay.barriers is not None and not scene.verdict:
             across, up, states = self.plane.lattice(90, 90, scene.trail[-1])
             for values in overlay.barriers(states).T:
-                for line in contourpy.contour_generator(across, up, values.reshape(90, 90)).lines(0.0):
+                for line in contourpy.contour_generator(across, up, values.reshape(90, 90)).lines(
+                    0.0
+                ):
                     canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1)
         if overlay.plan is not None and not scene.verdict:
             for piece in self._pieces(overlay.plan, step):
@@ -106,8 +114,12 @@ class Map:
                     ends = [(left, y), (left + width, y)] if axis else [(x, top), (x, top + height)]
                     canvas.line(ends, style.RULE, 0.5)
                     at = (left - 6, y) if axis else (x, top + height + 5)
-                    canvas.text(f"{tick + 0:g}", at, 11, style.MUTED, "midright" if axis else "midtop")
-        canvas.text(self.plane.labels[0], (left + width / 2, top + height + 19), 12, style.MUTED, "midtop")
+                    canvas.text(
+                        f"{tick + 0:g}", at, 11, style.MUTED, "midright" if axis else "midtop"
+                    )
+        canvas.text(
+            self.plane.labels[0], (left + width / 2, top + height + 19), 12, style.MUTED, "midtop"
+        )
         canvas.text(self.plane.labels[1], (left - 6, top - 15), 12, style.MUTED, "center", width=80)
         canvas.box(left, top, width, height, style.MUTED, line=2)
 
@@ -116,10 +128,16 @@ class Map:
         hatching = (rows + columns) % 9 < 2  # so that keep-outs differ by more than colour
         for (inside, outline), role in zip(self._shapes, roles, strict=True):
             if not inside.all():
-                opacity = inside * np.where(hatching & (role == "keep out"), 105, 26 if role == "stay in" else 44)
+                opacity = inside * np.where(
+                    hatching & (role == "keep out"), 105, 26 if role == "stay in" else 44
+                )
                 layer = np.dstack([np.broadcast_to(style.ROLE[role], (*inside.shape, 3)), opacity])
-                image = pygame.image.frombytes(layer.astype(np.uint8).tobytes(), tuple(self.size), "RGBA")
-                canvas.surface.blit(pygame.transform.smoothscale_by(image, ZOOM), tuple(self.corner * ZOOM))
+                image = pygame.image.frombytes(
+                    layer.astype(np.uint8).tobytes(), tuple(self.size), "RGBA"
+                )
+                canvas.surface.blit(
+                    pygame.transform.smoothscale_by(image, ZOOM), tuple(self.corner * ZOOM)
+                )
             for line in outline:
                 canvas.line(line, style.ROLE[role], 1.6)
         covers = sum(inside.astype(int) for inside, _ in self._shapes)
@@ -158,8 +176,12 @@ class Map:
         """Which way an action pushes, in pixels."""
         mission, vector = self.mission, action.clip(-1, 1)
         if mission.dynamics.kind == ODE:
-            rates = rates_on(mission.dynamics, state[None], inputs_of(mission.worlds, vector[None]))[0]
-            vector = np.nan_to_num(np.r_[1.0, rates[self.plane.axes]][-2:]) * self.scale / (4 * _ARROW)
+            rates = rates_on(
+                mission.dynamics, state[None], inputs_of(mission.worlds, vector[None])
+            )[0]
+            vector = (
+                np.nan_to_num(np.r_[1.0, rates[self.plane.axes]][-2:]) * self.scale / (4 * _ARROW)
+            )
             vector /= max(float(np.hypot(*vector)), 1.0)
         elif mission.dynamics.kind == UNICYCLE:
             turned = complex(vector[0], 0.6 * vector[1]) * np.exp(1j * state[2])

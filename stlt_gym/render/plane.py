@@ -35,7 +35,9 @@ class Plane:
     def project(self, states: Array, first_step: int = 0) -> Array:
         points = states[:, self.axes]
         if len(self.axes) == 1:
-            points = np.column_stack([(first_step + np.arange(len(states))) * self.mission.dt, points])
+            points = np.column_stack(
+                [(first_step + np.arange(len(states))) * self.mission.dt, points]
+            )
         return np.where(self.wraps, (points + math.pi) % math.tau - math.pi, points)
 
     def lattice(self, columns: int, rows: int, through: Array) -> tuple[Array, Array, Array]:
@@ -54,7 +56,9 @@ class Plane:
 
     def areas(self) -> list[Area]:
         """With the roles that the formula gives them, in the order in which to paint them."""
-        roles: dict[stl.Predicate, str] = {stl.Name(name): "unused" for name in self.mission.regions}
+        roles: dict[stl.Predicate, str] = {
+            stl.Name(name): "unused" for name in self.mission.regions
+        }
         order = ["stay in", "unused", "keep out", "goal"]
 
         def visit(part: stl.Formula, is_sought: bool) -> None:
@@ -70,4 +74,6 @@ class Plane:
                 visit(child, is_sought)
 
         visit(positive_normal_form(self.mission.formula), False)
-        return sorted((Area(*item) for item in roles.items()), key=lambda area: order.index(area.role))
+        return sorted(
+            (Area(*item) for item in roles.items()), key=lambda area: order.index(area.role)
+        )

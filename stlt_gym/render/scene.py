@@ -77,4 +77,6 @@ def read_timeline(program: Program, cells: Array, step: int) -> tuple[list[Row],
             word = "waiting"  # at this instant; its F or | has others left
         rows[index] = Row(index, low * program.dt, high * program.dt, word)
     reached = np.flatnonzero(nodes["is_set"] & (status == TRUE))
-    return [rows[index] for index in program.fragments], [program.formulas[index] for index in reached]
+    return [rows[index] for index in program.fragments], [
+        program.formulas[index] for index in reached
+    ]

@@ -14,7 +14,13 @@ ORANGE: Colour = (230, 159, 0)
 VERMILION: Colour = (213, 94, 0)
 PURPLE: Colour = (204, 121, 167)
 
-STATUS = {"waiting": SKY, "open": BLUE, "met": GREEN, "failed": VERMILION, "unused": (190, 194, 201)}
+STATUS = {
+    "waiting": SKY,
+    "open": BLUE,
+    "met": GREEN,
+    "failed": VERMILION,
+    "unused": (190, 194, 201),
+}
 ROLE = {"goal": BLUE, "stay in": SKY, "keep out": VERMILION, "finished": GREEN, "unused": MUTED}
 
 
@@ -26,6 +32,12 @@ def as_fractions(colour: Colour) -> tuple[float, float, float]:
 def palette() -> list[int]:
     """Red, green and blue of under 256 colours that cover a picture: each ink, and its tints."""
     inks = [INK, MUTED, BLUE, SKY, GREEN, ORANGE, VERMILION, PURPLE]
-    tints = [[round(255 + (part - 255) * step / 24) for part in ink] for ink in inks for step in range(1, 25)]
-    mixed = [[round(255 + (a + b - 510) * 0.16) for a, b in zip(BLUE, ink, strict=True)] for ink in inks]
+    tints = [
+        [round(255 + (part - 255) * step / 24) for part in ink]
+        for ink in inks
+        for step in range(1, 25)
+    ]
+    mixed = [
+        [round(255 + (a + b - 510) * 0.16) for a, b in zip(BLUE, ink, strict=True)] for ink in inks
+    ]
     return [part for colour in (PAPER, PANEL, RULE, *tints, *mixed) for part in colour]

@@ -1,5 +1,8 @@
 """A whole picture, as an array or in a window."""
 
+import os
+import sys
+
 import numpy as np
 
 from ..compiled import Array
@@ -43,7 +46,9 @@ class View:
             window, self._clock = pygame.display.set_mode(SIZE), pygame.time.Clock()
             pygame.display.set_caption("stlt-gym")
         for event in pygame.event.get():
-            self.was_dismissed |= event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE
+            self.was_dismissed |= (
+                event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE
+            )
         window.blit(self._draw(scene), (0, 0))
         pygame.display.flip()
         self._clock.tick(1 / self.mission.dt)
@@ -58,6 +63,10 @@ class View:
 
 def has_display() -> bool:
     """Whether a window would be seen."""
+    if sys.platform == "linux" and not (
+        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    ):
+        return False
     try:
         pygame.display.init()
         return pygame.display.get_driver() not in ("dummy", "offscreen", "evdev")

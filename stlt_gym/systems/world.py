@@ -67,7 +67,11 @@ def build_world(
     _check_size(len(predicates), limits.PREDICATES, "regions and comparisons")
     worlds = np.zeros(1, WORLD)
     world, states = worlds[0], dynamics.states
-    world["kind"], world["states"], world["inputs"] = dynamics.kind, len(states), len(dynamics.inputs)
+    world["kind"], world["states"], world["inputs"] = (
+        dynamics.kind,
+        len(states),
+        len(dynamics.inputs),
+    )
     world["watched"], world["dt"] = watched, dt
     world["periodic"][: len(states)] = [state in dynamics.angles for state in states]
     for name, vector in vectors.items():

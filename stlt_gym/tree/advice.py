@@ -21,7 +21,10 @@ def stricter_parts(formula: stl.Formula) -> Iterator[str]:
             if any(isinstance(below, stl.Or) for below in inner):
                 yield f"{part}: one side of the | must hold throughout; it may not switch."
             for below in inner:
-                if isinstance(below, stl.Eventually | stl.Until) and below.window.low < below.window.high:
+                if (
+                    isinstance(below, stl.Eventually | stl.Until)
+                    and below.window.low < below.window.high
+                ):
                     yield f"{part}: one instant serves every {below}, so it must stay there, not come back."
 
 
@@ -57,7 +60,9 @@ def traps(mission: Mission) -> Iterator[str]:
     for part in stl.walk(mission.formula):
         if isinstance(part, stl.Comparison) and part.relation == "==":
             yield f"{part}: a state is almost never exactly equal to something. Use a band."
-    for part in stl.children(mission.formula) if isinstance(mission.formula, stl.And) else [mission.formula]:
+    for part in (
+        stl.children(mission.formula) if isinstance(mission.formula, stl.And) else [mission.formula]
+    ):
         if isinstance(part, stl.Implies) and stl.is_propositional(part.left):
             yield f"{part}: this looks at {part.left} at time 0 only. For a response, put G around it."
     used = stl.predicates_in(formula)

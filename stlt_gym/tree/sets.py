@@ -84,7 +84,11 @@ class TreeSets:
     def disc(self, states_in: StateSet) -> Disc | None:
         """The set as a disc, if it is one."""
         shape = self.shape(states_in)
-        if isinstance(states_in, Grown) and isinstance(states_in.literal, stl.Name) and isinstance(shape, Disc):
+        if (
+            isinstance(states_in, Grown)
+            and isinstance(states_in.literal, stl.Name)
+            and isinstance(shape, Disc)
+        ):
             return Disc(shape.axes, shape.center, shape.radius + states_in.growth)
         return None
 
@@ -139,8 +143,16 @@ class TreeSets:
             return False
         if isinstance(large.literal, stl.Not) or isinstance(small.literal, stl.Not):
             return False
-        if not isinstance(outer, Disc | Box) or not isinstance(inner, Disc | Box) or inner.axes != (0, 1):
+        if (
+            not isinstance(outer, Disc | Box)
+            or not isinstance(inner, Disc | Box)
+            or inner.axes != (0, 1)
+        ):
             return False
-        corners = [inner.center] if isinstance(inner, Disc) else list(itertools.product(*inner.spans))
+        corners = (
+            [inner.center] if isinstance(inner, Disc) else list(itertools.product(*inner.spans))
+        )
         rim = small.growth + (inner.radius if isinstance(inner, Disc) else 0.0)
-        return bool(np.isfinite(corners).all() and self.depth(large, np.array(corners)).min() >= rim)
+        return bool(
+            np.isfinite(corners).all() and self.depth(large, np.array(corners)).min() >= rim
+        )

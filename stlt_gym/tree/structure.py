@@ -12,7 +12,14 @@ from ..logic import formula as stl
 from ..logic.rewrite import desired_form, positive_normal_form
 from ..mission import SEMANTICS
 
-_SYMBOLS = {stl.And: "&", stl.Or: "|", stl.Eventually: "F", stl.Always: "G", stl.Until: "U", stl.Release: "R"}
+_SYMBOLS = {
+    stl.And: "&",
+    stl.Or: "|",
+    stl.Eventually: "F",
+    stl.Always: "G",
+    stl.Until: "U",
+    stl.Release: "R",
+}
 
 
 @dataclass(eq=False)
@@ -117,6 +124,8 @@ class Tree:
             (low, high), (child,) = operator.window.steps(dt), operator.children
             if operator.symbol == "G":
                 return coded(child, first + low, last + high)
-            return any(coded(child, first + s, last + s) for s in range(low, min(high, samples) + 1))
+            return any(
+                coded(child, first + s, last + s) for s in range(low, min(high, samples) + 1)
+            )
 
         return coded(self.root, 0, 0)

@@ -51,7 +51,11 @@ class TimeCoding:
 
     def awaits_event(self, node: SetNode) -> bool:
         """Only under a fixed parent: otherwise the times would be no valid coding."""
-        return node.parent is not None and not self.is_fixed(node) and self.is_fixed(node.parent.parent)
+        return (
+            node.parent is not None
+            and not self.is_fixed(node)
+            and self.is_fixed(node.parent.parent)
+        )
 
     def update(self, time: float, inside: Iterable[SetNode]) -> list[SetNode]:
         """Algorithm 4: the state is in these nodes' sets. Returns those whose start it fixed."""
