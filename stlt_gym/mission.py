@@ -91,7 +91,8 @@ class Mission:
         self.workspace = self._workspace()
         with located(document):
             self.worlds = self._build_world()
-        self._text = json.dumps(keys.model_dump(exclude_none=True) | {"name": self.name})
+        keys.name = self.name
+        self._text = json.dumps(keys.model_dump(exclude_none=True))
 
     def to_dict(self) -> dict[str, Any]:
         """The mission as plain data, which `Mission` reads back."""

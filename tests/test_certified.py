@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from policies import POLICIES
 
 from stlt_agents import CBFAgent, SafetyFilter
+from stlt_agents.certified.planner import Planner
 from stlt_gym import Mission, PlanError, StltError
 
 
@@ -63,6 +64,7 @@ KINDS = {
     "be there on time": planar("G[5,6] a & G[14,15] b & G[0,15] !wall"),
     "leave and come back": planar("F[0,5](a & F[0,3](!a & F[2,4] a))"),
     "a choice under a response": planar("F[0,5] a & G[0,6](a -> (F[0,1] wall | F[4,9] G[0,1] b))"),
+    "a long patrol": planar("G[0,100](F[0,20] a & F[0,20] b) & G[0,120] !wall"),
     "rules alone": planar("G[0,9] !wall"),
     "a start on the bounds": planar("F[0,12] b & G[0,12] !wall", start={"x": 0, "y": 0}),
 }
@@ -133,6 +135,20 @@ def test_other_systems_and_regions(name):
         assert infos[-1]["is_success"]
         assert all(info["certified"] for info in infos)
     assert changed(run(env, noise(0, env.action_space.shape))) < 0.9
+
+
+def test_a_near_miss_is_polished_into_a_witness(monkeypatch):
+    """With legs barred from the real system, only the optimiser can find this one."""
+    search = Planner._search
+    monkeypatch.setattr(
+        Planner,
+        "_search",
+        lambda self, shuffles, tables=None: bool(tables) and search(self, shuffles, tables),
+    )
+    mission = load("door_puzzle")[0] | {"name": "polished"}
+    env = SafetyFilter(make(mission))
+    assert_promise_kept(mission, env, seed=0)
+    assert changed(run(env, noise(0))) < 0.95
 
 
 def test_a_thin_wall_is_not_jumped_between_samples():

@@ -21,6 +21,7 @@ DEMAND = record(
     low=np.int64,  # the node must hold at some instant from `low` to `high`,
     high=np.int64,
     always=np.bool_,  # or at all of them
+    opens=np.int64,  # what `low` would be, had the instants that are out of reach not been dropped
     firmness=np.int64,
     target=np.int64,  # sets that must hold at the same instant
     keep=np.int64,  # sets that must hold until then
@@ -47,6 +48,7 @@ def _push(
     stack[top] = parent
     child = stack[top]
     child.node, child.low, child.high, child.always = node, low, high, always
+    child.opens = parent.opens + low - parent.low
     child.firmness = max(parent.firmness, firmness)
     return top + 1
 
@@ -58,6 +60,7 @@ def read_agenda(tables: Tables, cells: Array, now: int, found: Array) -> int:
     root = stack[0]
     root.node, root.low, root.high, root.firmness = len(nodes) - 1, 0, 0, REQUIRED
     root.target, root.keep, root.dwell, root.release = 0, 0, 0, 0
+    root.opens = 0
     root.always = root.may_end = False
     top, count, current = 1, 0, new_demands()
     for _ in range(8 * ITEMS):
@@ -70,6 +73,8 @@ def read_agenda(tables: Tables, cells: Array, now: int, found: Array) -> int:
         demand.low, demand.high = next_open(node, cells, demand.low), min(demand.high, node.last)
         if demand.low > demand.high:
             continue
+        if demand.always or demand.low <= now:
+            demand.opens = demand.low
         if demand.high <= now:  # the instant is past, and with it what had to come before or along
             demand.target, demand.keep, demand.dwell, demand.release = 0, 0, 0, 0
         if node.is_set:

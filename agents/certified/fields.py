@@ -1,8 +1,10 @@
 """The fields that legs descend, each made when a search first asks for it."""
 
 import math
+import threading
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from stlt_gym.compiled import Array, kernel
 from stlt_gym.logic import formula as stl
@@ -12,12 +14,14 @@ from stlt_gym.reach.grid import Grid
 from stlt_gym.reach.outer import outer_sets
 from stlt_gym.reach.solver import Solver, as_values
 from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR, ODE, UNICYCLE
+from stlt_gym.systems.world import rates_on
 
 from .records import FIELDS, GUIDE
 from .sets import describe_sets, intersection
 
 # A planar field's rows. On a full grid, the rows are those of `Solver.feedback`.
 DISTANCE, EAST, NORTH, CLEARANCE, DEPTH = range(5)
+LOCK = threading.RLock()  # environments of one mission share its atlas, also across threads
 _PLANAR_POINTS = 25_000
 _BYTES = 600_000_000
 _WALL = 200.0  # the cost of a unit of length outside the allowed set
@@ -70,6 +74,11 @@ class Atlas:
 
     def add(self, target: int, keep: int) -> None:
         """Make both variants of the field that leads to one mask's set within another's."""
+        with LOCK:
+            if not self.guides["full"][0]:
+                self._add(target, keep)
+
+    def _add(self, target: int, keep: int) -> None:
         guide = self.guides[0]
         count = int(guide["fields"])
         if (target, keep) in zip(
@@ -100,10 +109,30 @@ class Atlas:
         # Put the bounds on the scale of the allowed set, so that one berth serves both.
         cell = solver.cell_change(within) or solver.cell_change(depth) or 1.0
         within = np.minimum(within, as_values(inside.min(axis=1) * cell))
-        settles = solver.feedback(depth, within, stay=True, care=1.5)
+        settles = self._soften(solver.feedback(depth, within, stay=True, care=1.5), 1.0)
         if stl.predicates_in(target) == stl.predicates_in(keep):  # nowhere to hurry to
             return [(settles, core)] * 2
-        return [(settles, core), (solver.feedback(depth, within, stay=False, care=1.0), core)]
+        return [
+            (settles, core),
+            (self._soften(solver.feedback(depth, within, stay=False, care=1.0), 0.6), core),
+        ]
+
+    def _soften(self, table: Array, steps: float) -> Array:
+        """Blur a bang-bang law over as far as an input moves the state in a step, or it chatters."""
+        mission, probes = self.mission, self.grid.points[:: self.grid.size // 97 + 1]
+        rates = [
+            rates_on(mission.dynamics, probes, np.tile(inputs, (len(probes), 1)))
+            for inputs in self.solver.controls
+        ]
+        authority = np.nan_to_num(np.ptp(rates, axis=0)).mean(axis=0) / 2
+        cells = np.minimum(
+            steps * mission.dt * authority / self.grid.spacing, np.array(self.grid.shape) / 10
+        )
+        modes = [
+            "wrap" if name in mission.dynamics.angles else "nearest" for name in mission.state_names
+        ]
+        rows = [gaussian_filter(row.reshape(self.grid.shape), cells, mode=modes) for row in table]
+        return np.reshape(rows, table.shape)
 
     def _planar_fields(self, target: stl.Formula, keep: stl.Formula) -> list[tuple[Array, float]]:
         """Shortest paths that give edges a wide berth, and a narrow one."""

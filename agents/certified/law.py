@@ -239,17 +239,21 @@ def _steer_mass(
     push = braking(world) * min(pace + 0.1, 1.0)
     moving = math.sqrt(state[2] ** 2 + state[3] ** 2)
     distance = _distance_left(tables, field, state, math.inf)
-    # It steers by the direction some way ahead, so that it turns in time.
-    change, x, y, east, north = moving, 0.0, 0.0, 0.0, 0.0
-    for _ in range(2):  # first as if to stop, then only as far as that turn needs
-        lead = min(lag + min(change, moving) / (2 * push), 0.6 * distance / (moving + 1e-9))
-        x, y = state[0] + lead * state[2], state[1] + lead * state[3]
-        east, north = _direction(grid, field, x, y)
-        change = math.sqrt((moving * east - state[2]) ** 2 + (moving * north - state[3]) ** 2)
+    # It steers by the mean direction over its braking distance, so that it turns in time. One
+    # point ahead would swing with the velocity, and the inputs with it.
+    lead = min(lag + moving / (2 * push), 0.6 * distance / (moving + 1e-9))
+    east = north = 0.0
+    clearance = math.inf
+    for share in (0.1, 0.5, 0.9):
+        x, y = state[0] + share * lead * state[2], state[1] + share * lead * state[3]
+        east, north = east + read(grid, field, EAST, x, y), north + read(grid, field, NORTH, x, y)
+        clearance = min(clearance, read(grid, field, CLEARANCE, x, y))
+    length = math.sqrt(east * east + north * north) + 1e-9
+    east, north = east / length, north / length
     speed = pace * 0.98 * _reach(world.view_low, world.view_high, 2, east, north)
     left = max(distance - moving * lag, 0.0)
     speed = min(speed, math.sqrt(2 * push * left), distance / (1.5 * lag), room / (2 * lag))
-    speed *= min(max(0.3 + read(grid, field, CLEARANCE, x, y) / tables.guide.berth, 0.1), 1.0)
+    speed *= min(max(0.5 + 0.7 * clearance / tables.guide.berth, 0.1), 1.0)
     if speed == 0 and moving < push * world.dt:
         lag = world.dt  # come to a dead stop
     across, up = (speed * east - state[2]) / lag, (speed * north - state[3]) / lag

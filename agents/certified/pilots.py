@@ -97,10 +97,8 @@ class Pilots:
             indices = indices[self.records["status"][indices] == NEEDS_FIELD]
             if not len(indices):
                 return
-            for index in indices:
-                if not self.atlas.guides["full"][0]:
-                    pilot = self.records[index]
-                    self.atlas.add(int(pilot["missing_target"]), int(pilot["missing_keep"]))
+            for target, keep in self.records[["missing_target", "missing_keep"]][indices].tolist():
+                self.atlas.add(target, keep)
 
     def succeeds(self, *task: int, tables: tuple[Array, ...] | None = None) -> bool:
         """Do a task for the first pilot. Returns whether it found a witness."""

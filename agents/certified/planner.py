@@ -2,9 +2,7 @@
 
 import functools
 import math
-import threading
 from collections.abc import Iterator
-from typing import Any
 
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import disproof
@@ -15,13 +13,14 @@ from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR
 from stlt_gym.systems.motion import inputs_of
 
 from .entry import CHECK, SEARCH, SIMULATE
-from .fields import Atlas, has_planar_law
+from .fields import LOCK, Atlas, has_planar_law
 from .pilots import Pilots
 from .polish import polish
 from .records import BRISK, CALM, CAREFUL, TIGHT
 
 _CANDIDATES = 4096
 _ROLLOUTS = 60  # of the whole horizon, for one search
+_MOST_STEPS = 10_000_000
 _SHUFFLES = 40
 _BOOSTS = (1.3, 1.7, 2.5, 4.0, 8.0)
 
@@ -38,18 +37,10 @@ class Planner:
             if not self._search(shuffles=_SHUFFLES // 4):
                 self.pilots = Pilots(Atlas(mission, semantics, False), 1, _CANDIDATES)
         self._latest: tuple[bytes, tuple[Array, ...], PlanError | None] | None = None
-        self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy takes the fields along, because its plans point into them.
-        return vars(self) | {"_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
 
     def plan(self, start: Array) -> tuple[tuple[Array, ...], PlanError | None]:
         """A pilot's arrays at time 0; with an error if they hold only the best attempt."""
-        with self._lock:
+        with LOCK:
             if self._latest is None or self._latest[0] != start.tobytes():
                 error = self._plan(start)
                 self._latest = start.tobytes(), self.pilots.save(0), error
@@ -76,7 +67,11 @@ class Planner:
 
     def _search(self, shuffles: int, tables: tuple[Array, ...] | None = None) -> bool:
         """The calmest style that works; then, with shuffles, mixtures of them."""
-        pilot, budget = self.pilots.records[0], _ROLLOUTS * (self.mission.steps + 100)
+        # Each new leg replays those before it, and a longer mission has more of them.
+        pilot, steps = self.pilots.records[0], self.mission.steps
+        budget = min(_ROLLOUTS * (steps + 100) * (1 + steps // 1000), _MOST_STEPS) // (
+            1 + bool(shuffles) * steps // 1000
+        )
         is_disturbed, found = bool(self.pilots.atlas.guides["cushion"][0]), False
         tries = [(style, 0) for style in (CALM, BRISK, CAREFUL, TIGHT)] if not shuffles else []
         tries += [(TIGHT, 1 + 7919 * index) for index in range(shuffles)]

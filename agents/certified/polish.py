@@ -7,6 +7,7 @@ iterative-LQR step on the squared shortfalls. The choice of samples can drift be
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from stlt_gym.compiled import Array, kernel
 from stlt_gym.logic.program import CHAIN, LEAF, PAIR, TRUE, WINDOW, Program
@@ -17,11 +18,12 @@ from stlt_gym.systems.world import depths_at
 
 from .law import track
 
-_ROUNDS = 160
+_ROUNDS = 200
+_WORK = 80_000  # rounds times steps, at most
 _NUDGE = 1e-6
-_INPUT_SHARE = 0.93  # the rest of each input's range is left for feedback
+_INPUT_SHARE = 0.95  # the rest of each input's range is left for feedback
 _MARGIN = 0.035  # of a predicate's typical size
-_SMOOTHING = 2e-5
+_SMOOTHING = 5e-5
 
 
 def polish(mission: Mission, program: Program, start: Array, inputs: Array) -> Iterator[Array]:
@@ -33,11 +35,12 @@ def polish(mission: Mission, program: Program, start: Array, inputs: Array) -> I
     )
     states, inputs = _simulate(mission, start, reference)
     damping = 1e-2
-    for round_ in range(_ROUNDS):
+    rounds = 10 * int(np.clip(_WORK // len(inputs), 20, _ROUNDS) // 10)
+    for round_ in range(rounds):
         if not np.isfinite(states).all():
             return
         # Inputs are reined in gradually, so that the path is not torn away from its regions.
-        problem.input_weight = min(2e-3 * 1.1**round_, 0.3)
+        problem.input_weight = min(2e-3 * 1.1 ** (round_ * _ROUNDS / rounds), 0.3)
         problem.assign(states)
         cost = problem.cost(states, inputs)
         steps, gains = problem.backward(states, inputs, damping)
@@ -54,8 +57,11 @@ def polish(mission: Mission, program: Program, start: Array, inputs: Array) -> I
             damping *= 5
         damping = float(np.clip(damping, 1e-4, 1e2))
         if round_ % 10 == 9:
-            gains = problem.backward(states, inputs, 1.0, tracking=True)[1]
-            yield np.hstack([states[:-1], inputs, gains.reshape(len(gains), -1)])
+            gains = problem.backward(states, inputs, 1.0, tracking=True)[1].reshape(len(inputs), -1)
+            yield np.hstack([states[:-1], inputs, gains])
+            # Nothing in the cost resists inputs that flicker, so iron them out now and then.
+            smooth = gaussian_filter1d(inputs, 1.5, axis=0, mode="nearest")
+            states, inputs = _simulate(mission, start, np.hstack([states[:-1], smooth, gains]))
 
 
 class _Problem:
@@ -78,6 +84,8 @@ class _Problem:
             ]
         )[:, None]
         self.needed = np.zeros((2, mission.steps + 1, mission.watched), bool)
+        self.strides = np.zeros(self.needed.shape)
+        self.is_shape = mission.worlds[0]["predicates"]["axes"][: mission.watched] > 0
 
     def depths(self, states: Array) -> Array:
         return np.nan_to_num(
@@ -91,6 +99,9 @@ class _Problem:
         asked = np.zeros(self.program.rows, bool)
         asked[nodes["offset"][-1]] = True
         self.needed[:] = False
+        # A set to avoid must be cleared by half a step, or the time between samples is in doubt.
+        lengths = np.linalg.norm(np.gradient(states[:, self.mission.plane], axis=0), axis=1)
+        self.strides[1] = 0.6 * lengths[:, None] * self.is_shape / self.scales
         for node in nodes[::-1]:
             own, left, right = (
                 node["offset"],
@@ -134,7 +145,13 @@ class _Problem:
     def shortfalls(self, states: Array) -> Array:
         """By sample: how far each needed predicate, and each bound, lacks its margin."""
         depths = self.depths(states)
-        lacks = np.maximum(self.margins - np.array([depths, -depths]), 0) * self.needed
+        # A single visit must not be outvoted by the many samples of a wall.
+        weights = 1 + 4 / np.sqrt(np.maximum(self.needed.sum(axis=1, keepdims=True), 1))
+        lacks = (
+            np.maximum(np.maximum(self.margins, self.strides) - np.array([depths, -depths]), 0)
+            * self.needed
+            * weights
+        )
         low, high = self.mission.bounds.T
         beyond = np.maximum(np.maximum(low - states, states - high) / self.widths + 0.008, 0)
         beyond[:, self.mission.worlds[0]["periodic"][: len(low)] > 0] = 0

@@ -34,7 +34,11 @@ def propose(
         holding |= np.int64(mask_depth(guide, tables.nodes, 1 << bit, depths) >= 0) << bit
     count, is_done = 0, True
     for demand in demands:
-        opens, due, release = (demand.low + 1) // 2, demand.high // 2, (demand.release + 1) // 2
+        opens, due, release = (
+            max((demand.opens + 1) // 2, step + 1),
+            demand.high // 2,
+            (demand.release + 1) // 2,
+        )
         is_rule = demand.always and holding & demand.target == demand.target and opens <= step + 1
         is_idle = is_rule and (tables.nodes[demand.node].avoids or due >= guide.steps)
         if demand.always:
@@ -51,8 +55,8 @@ def propose(
         key += guide.steps * (
             is_idle + (demand.firmness == FALLBACK) / 2 + (demand.firmness == PRECAUTION)
         )
-        if demand.release > 0:  # serving a whole G in one stay is best if that is short
-            key += release - due - 1 if release <= due else 2 * (release - due)
+        if demand.release > 0:  # serving a whole G in one stay is good if that is short
+            key += 1 + max(release - opens, 0)
         for care in range(3):
             if count < PROPOSALS - 2:
                 leg = legs[count]

@@ -12,7 +12,7 @@ from stlt_gym import limits
 from stlt_gym.compiled import Array, Record, record
 
 SETS = 62
-LEGS = 128
+LEGS = 256
 FIELDS = 256
 PATTERNS = 2048
 NEVER = 1 << 40

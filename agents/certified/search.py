@@ -65,7 +65,7 @@ def search(tables: Tables, work: Work, first: Array, style: int, budget: int, se
                     3,
                 )
                 child.leg.field, count = -1, count + 1
-        chosen = _next_candidate(tables.guide, candidates[:count], pilot)
+        chosen = _next_candidate(tables, candidates[:count], pilot)
         if chosen == -2:
             return NEEDS_FIELD
         if chosen < 0 or pilot.spent >= limit:
@@ -86,8 +86,10 @@ def _lowest(keys: Array) -> int:
 
 
 @inner_kernel
-def _next_candidate(guide: Record, candidates: Array, pilot: Record) -> int:
+def _next_candidate(tables: Tables, candidates: Array, pilot: Record) -> int:
     """The lowest rank, and of those the deepest. -1 if none is left; -2 if it lacks its field."""
+    guide = tables.guide
+    known = min(guide.fields, len(tables.fields) // 2)  # another thread may have added more
     while True:
         chosen, best = -1, _DONE * (LEGS + 1) - LEGS - 1
         for index in range(len(candidates)):
@@ -97,11 +99,11 @@ def _next_candidate(guide: Record, candidates: Array, pilot: Record) -> int:
         if chosen < 0:
             return -1
         leg = candidates[chosen].leg
-        for field in range(guide.fields):
+        for field in range(known):
             if guide.field_targets[field] == leg.target and guide.field_keeps[field] == leg.keep:
                 leg.field = field
                 return chosen
-        if not guide.full:
+        if not guide.full or known < guide.fields:
             pilot.missing_target, pilot.missing_keep = leg.target, leg.keep
             return -2
         candidates[chosen].rank += _DONE

@@ -156,7 +156,7 @@ def filter_action(tables: Tables, work: Work, proposed: Array, follow: bool, app
                 return status
             passes, pilot.trust = status == FOUND, 2.0
             if pilot.budget >= SEARCH // 4:
-                pilot.budget -= pilot.spent - spent
+                pilot.budget -= (pilot.spent - spent) // (3 if passes else 1)
         if not passes and pilot.certified:
             _ease(tables, work, wanted, applied, jump < _STEADY and pilot.engaged)
     if pilot.certified and pilot.step < pilot.end:

@@ -11,7 +11,7 @@ from rich.table import Table
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
-from stlt_gym.errors import StltError, check_option
+from stlt_gym.errors import StltError
 from stlt_gym.files.schema import read_number
 
 MISTAKE = 2  # the exit status
@@ -55,6 +55,9 @@ def read_start(mission: Mission, text: str | None) -> Array | None:
 
 def check_output(path: Path, suffixes: Sequence[str]) -> None:
     """Refuse before the work is done, not after."""
-    check_option(f"kind of file for {path}:", path.suffix.lower(), suffixes)
+    if path.suffix.lower() not in suffixes:
+        raise StltError(
+            f"{path} cannot be written. End its name with one of {', '.join(suffixes)}."
+        )
     if not path.parent.is_dir():
         raise StltError(f"The folder {path.parent} does not exist. Create it, or save elsewhere.")

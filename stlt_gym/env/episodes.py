@@ -181,8 +181,7 @@ class Episodes:
 
     def fault(self, index: int) -> StltError:
         """The error for a step that a kernel refused to make."""
-        record = self.records[index]
-        fault, record["fault"] = record["fault"], kernels.FINE
+        fault, self.records["fault"] = self.records["fault"][index], kernels.FINE
         if fault == kernels.BAD_ACTION:
             return StltError(
                 f"The action {self.actions[index]} is not finite, so no step was made. "

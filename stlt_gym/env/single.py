@@ -87,6 +87,7 @@ class MissionEnv(gym.Env[Array, Array]):
         """Start an episode. `options={"state": [...]}` sets the start."""
         start = self.episodes.start_from(options)
         super().reset(seed=seed)
+        self.running = False
         self.episodes.reset(ONLY, [self.np_random], start)
         self.running, self.steps_made, self.resets = True, 0, self.resets + 1
         if self.render_mode == "human":

@@ -19,6 +19,8 @@ def blame(nodes: Array, cells: Array) -> tuple[int, int, int]:
     outermost = True
     while nodes[cause].kind >= PAIR:
         node = nodes[cause]
+        if node.is_set and verdict != node.decisive:  # no one side of it is the cause
+            break
         child, found = -1, -1
         for side in range(1 if node.kind == WINDOW else 2):
             operand = node.right if side else node.left

@@ -14,7 +14,7 @@ from ..compiled import Array
 from .style import INK, Colour
 
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
-import pygame  # noqa: E402
+import pygame
 
 ZOOM = 2
 

@@ -83,7 +83,7 @@ class Map:
                 for line in contourpy.contour_generator(across, up, values.reshape(90, 90)).lines(
                     0.0
                 ):
-                    canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1)
+                    canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1.8)
         if overlay.plan is not None and not scene.verdict:
             for piece in self._pieces(overlay.plan, step):
                 canvas.dotted(piece, style.MUTED, 1.5, 8)

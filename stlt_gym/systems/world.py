@@ -139,7 +139,7 @@ def _substep(dynamics: Dynamics, probes: Array, inputs: Array, dt: float) -> flo
         jacobians = np.stack([(rates - base) / nudge for rates in nudged], axis=2)
     jacobians = np.nan_to_num(jacobians, nan=0.0, posinf=0.0, neginf=0.0)
     fastest = np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.95)
-    return dt / math.ceil(min(max(dt / 0.05, dt * fastest / 0.1, 1), 1000) - 1e-9)
+    return dt / math.ceil(min(max(dt / 0.05, dt * fastest / 0.16, 1), 1000) - 1e-9)
 
 
 def _check_size(count: int, limit: int, what: str) -> None:
