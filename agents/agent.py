@@ -56,7 +56,7 @@ class CBFAgent:
                 f"Got {len(observation)} observations, but the agent was built with "
                 f"{len(records)} environment(s). Build it with the one that it should fly."
             )
-        for index in np.flatnonzero(records["serial"] != self._serials):
+        for index in np.flatnonzero(records["serial"] != self._serials).tolist():
             controller.begin(index)
             self._serials[index] = records["serial"][index]
         controller.correct(

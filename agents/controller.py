@@ -35,7 +35,7 @@ class Controller(ABC):
 
     @abstractmethod
     def correct(self, indices: Array, follow: bool) -> None:
-        """Fill `applied` and `intervened` from `proposed`; with `follow`, from the nominal control."""
+        """Fill `applied` and `intervened`, from `proposed` or, with `follow`, its own plan."""
 
     def review(self, indices: Array) -> None:  # noqa: B027
         """Take in the step that the episodes have just made."""

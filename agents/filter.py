@@ -137,7 +137,7 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         """Prepare for the episodes that have been reset. Returns their mask."""
         controller, serials = self._controller, self._base.episodes.records["serial"]
         fresh = serials != self._serials
-        for index in np.flatnonzero(fresh):
+        for index in np.flatnonzero(fresh).tolist():
             controller.begin(index)
             self._serials[index], controller.applied[index], controller.intervened[index] = (
                 serials[index],

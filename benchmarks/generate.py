@@ -92,7 +92,10 @@ def _describe(kind, rng, drive, places, regions):
         return f"(!b U[0,{end}] a) & (!c U[0,{end}] b) & F[0,{end}] c"
     if kind == "choice":
         first, second, third = drive.visit(a), drive.visit(b, 2.2), drive.visit(c)
-        return f"F[0,{due(first)}] a & (F[0,3] G[0,2] d | F[0,{due(second)}] G[0,2] b) & F{around(third)}(c | d)"
+        return (
+            f"F[0,{due(first)}] a & (F[0,3] G[0,2] d | F[0,{due(second)}] G[0,2] b) & "
+            f"F{around(third)}(c | d)"
+        )
     if kind == "patrol":
         times = [0, 0, *(drive.visit(place) for place in (a, b) * 3)]
         period = due(max(np.subtract(times[2:], times[:-2])))
@@ -101,7 +104,10 @@ def _describe(kind, rng, drive, places, regions):
         times = [drive.visit(place) for place in (a, b, c, a, b)]
         delay = due(max(times[1] - times[0], times[4] - times[3]) + 1)
         again = due(times[3])
-        return f"G[0,{again}](a -> F[0,{delay}] b) & F[0,{due(times[0])}] a & F[0,{due(times[2])}] c & F[{again - 3},{again}] a"
+        return (
+            f"G[0,{again}](a -> F[0,{delay}] b) & F[0,{due(times[0])}] a & F[0,{due(times[2])}] "
+            f"c & F[{again - 3},{again}] a"
+        )
     if kind == "dwell":
         first, second = drive.visit(a, 3.2), drive.visit(b, 1.2)
         closed = f"G[0,{math.floor(second - 2)}] !b"

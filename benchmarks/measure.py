@@ -37,7 +37,10 @@ def stepper(env, actions):
 def machine():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{model[1] if model else platform.processor()}, {cores()} cores, Python {platform.python_version()}"
+    return (
+        f"{model[1] if model else platform.processor()}, {cores()} cores, Python "
+        f"{platform.python_version()}"
+    )
 
 
 def print_table(header, rows):

@@ -144,7 +144,8 @@ if __name__ == "__main__":
     specification.loader.exec_module(judge)
     print(f"{machine()}\nA later reset, from a random start: {', '.join(random_start_resets())}")
     print(
-        f"Satisfied, of {options.episodes} and of {options.paper_episodes}, under: {', '.join(POLICIES)}\n"
+        f"Satisfied, of {options.episodes} and of {options.paper_episodes}, under: "
+        f"{', '.join(POLICIES)}\n"
     )
     header = [
         "Mission",

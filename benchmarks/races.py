@@ -327,8 +327,8 @@ def reachability():
 
 
 def start_up():
-    script = f"import gymnasium, stlt_gym; e = gymnasium.make({COMPLEX!r}); e.reset(); e.step(e.action_space.sample())"
-    script += "; import time; print(time.time())"
+    script = f"import time, gymnasium, stlt_gym; env = gymnasium.make({COMPLEX!r}); env.reset(); "
+    script += "env.step(env.action_space.sample()); print(time.time())"
     with tempfile.TemporaryDirectory() as cache:
         seconds = []
         for _ in range(6):

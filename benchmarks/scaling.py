@@ -20,7 +20,7 @@ def mission(horizon=20, walls=4):
         "inputs": {"vx": [-1, 1], "vy": [-1, 1]},
         "bounds": {"x": [-20, 20], "y": [-20, 20]},
         "regions": regions | {"goal": {"shape": "disc", "center": [5, 0], "radius": 1}},
-        "formula": f"F[{horizon / 2},{horizon}] goal & G[0,{horizon}]({' & '.join('!' + name for name in regions)})",
+        "formula": f"F[{horizon / 2},{horizon}] goal & G[0,{horizon}] !({' | '.join(regions)})",
         "start": {"x": 0, "y": 0},
         "dt": 0.1,
     }
@@ -94,7 +94,8 @@ def main():
         drift(wrap(gym.make("stlt_gym/Delivery-v0"))) for wrap in (lambda env: env, SafetyFilter)
     )
     print(
-        f"\nA million steps leave {plain:,} more bytes allocated, and {filtered:,} behind the filter."
+        f"\nA million steps leave {plain:,} more bytes allocated, and {filtered:,} behind "
+        "the filter."
     )
 
 

@@ -9,10 +9,11 @@ from .env.single import MissionEnv
 from .env.vector import MissionVectorEnv
 from .env.wrapper import STLWrapper
 from .errors import FormulaError, MissionError, PlanError, StltError, TraceError
+from .files.bundled import bundled_missions, environment_id
 from .logic.formula import Formula
 from .logic.monitor import Monitor, robustness
 from .logic.parser import parse
-from .mission import Mission, bundled_missions, environment_id
+from .mission import Mission
 
 __version__ = "0.1.0"
 __all__ = [

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import importlib.util
 import os
+import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -45,12 +47,15 @@ def spliced_kernel(function: Function) -> Function:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    # Inner kernels are stored within their callers. On their own they come in several
+    # signatures, which numba's cache can mix up when two processes write at once.
+    is_cached = not options.get("no_cpython_wrapper")
     dispatcher = numba.njit(
-        cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        cache=is_cached, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
     )(function)
     if is_jitted(dispatcher):
-        # numba would keep a cached kernel after an upgrade changed one that it calls.
-        dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
+        if is_cached:  # numba would keep a kernel after an upgrade changed what it calls
+            dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
         # It would also compile a kernel anew for each constant that is passed to it.
         resolve = dispatcher.get_call_template
         dispatcher.get_call_template = lambda types, named: resolve(
@@ -60,13 +65,16 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
 
 @functools.cache
-def _source_stamp(module: str) -> bytes:
-    """A digest of a module and of every module whose kernels it imports."""
-    names = vars(sys.modules[module])
-    digest = hashlib.sha256(Path(names["__file__"]).read_bytes())
-    callees = {value.py_func.__module__ for value in names.values() if is_jitted(value)}
-    for callee in sorted(callees - {module}):
-        digest.update(_source_stamp(callee))
+def _source_stamp(name: str) -> bytes:
+    """A digest of a module and of all of ours that it imports, directly or not."""
+    module = sys.modules[name]
+    source = Path(str(module.__file__)).read_bytes()
+    digest = hashlib.sha256(source)
+    for origin, first in re.findall(rb"^from ((?:\.|stlt_)\S*) import \(?\s*(\w+)", source, re.M):
+        found = importlib.util.resolve_name(origin.decode(), module.__package__)
+        is_package = hasattr(sys.modules.get(found), "__path__")
+        found += f".{first.decode()}" * is_package
+        digest.update(_source_stamp(found) if found in sys.modules else b"")
     return digest.digest()
 
 

@@ -7,8 +7,6 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,29 +15,16 @@ from . import limits
 from .compiled import Array
 from .errors import MissionError, StltError, check_option, suggest
 from .files import meaning
+from .files.bundled import bundled_missions, find_mission
 from .files.document import Document, from_mapping, read_document
 from .files.meaning import located
 from .files.schema import KeyProblem, match_keys, validate
 from .logic import formula as stl
 from .logic.program import Program, compile_formula
 from .logic.rewrite import paper_form, positive_normal_form
-from .systems.dynamics import BUILT_IN
 from .systems.world import build_world, depths_at
 
 SEMANTICS = ("exact", "paper")
-
-
-@functools.cache
-def bundled_missions() -> dict[str, Path]:
-    """The files in envs_configs/, by name."""
-    return {path.stem: path for path in sorted(Path(str(files("stlt_missions"))).glob("*.yaml"))}
-
-
-def environment_id(name: str) -> str:
-    """paper_complex_unicycle is registered as stlt_gym/PaperComplex-Unicycle-v0."""
-    for system in BUILT_IN:
-        name = name.replace(f"_{system}", f"-{system}")
-    return f"stlt_gym/{name.title().replace('_', '')}-v0"
 
 
 class Mission:
@@ -200,7 +185,10 @@ class Mission:
                         if is_angle and np.ptp(span) < 7
                         else np.clip(span, low[axis], high[axis])
                     )
-                    batch[:, axis], batch[0, axis] = rng.uniform(*ends, len(batch)), np.mean(ends)
+                    batch[:, axis], batch[0, axis] = (
+                        rng.uniform(ends[0], ends[1], len(batch)),
+                        np.mean(ends),
+                    )
                 batches.append(batch)
         return np.vstack(batches)
 
@@ -304,17 +292,6 @@ MissionSource = str | os.PathLike[str] | Mapping[str, Any] | Mission
 
 def as_mission(source: MissionSource) -> Mission:
     return source if isinstance(source, Mission) else Mission(source)
-
-
-def find_mission(name: str | os.PathLike[str]) -> Path | None:
-    """The file that a path, a bundled mission's name or its environment id refers to."""
-    if os.path.isfile(name):
-        return Path(name)
-    for stem, path in bundled_missions().items():
-        short = environment_id(stem).removeprefix("stlt_gym/").removesuffix("-v0")
-        if str(name).removeprefix("stlt_gym/").removesuffix("-v0").lower() in (stem, short.lower()):
-            return path
-    return None
 
 
 def _open(source: MissionSource) -> tuple[Document, str]:

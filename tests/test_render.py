@@ -34,6 +34,20 @@ def test_regions_are_told_apart_and_finished_ones_change():
     assert count(env.render(), style.GREEN) > 150
 
 
+def test_a_door_that_is_open_and_a_goal_that_was_not_needed_go_grey():
+    env = make(planar("!wall U[0,9] a & F[0,9](a | b) & G[0,9] x < 9"), render_mode="rgb_array")
+    env.reset()
+    for _ in range(25):
+        env.step(np.array([1, 0]))
+    env.render()
+    drawing, scene = env.unwrapped._view.map, env.unwrapped.scene()
+    roles = {
+        str(area.predicate): role
+        for area, role in zip(drawing.areas, drawing.roles(scene), strict=True)
+    }
+    assert roles == {"a": "finished", "b": "unused", "wall": "unused", "x < 9": "stay in"}
+
+
 def test_the_timeline_follows_each_fragment():
     mission, actions = load("timed_single_integrator")
     env = make(mission)

@@ -26,9 +26,13 @@ def judge(cli, tmp_path):
 def test_the_verdict_and_each_part(judge):
     status, result, errors = judge(CLEAN)
     assert (status, errors) == (0, "")
-    assert [(r["verdict"], r["robustness"], r["decided_at"]) for r in (result, *result["parts"])] == [
-        ("satisfied", 0.5, 1.5), ("satisfied", 0.75, 1), ("satisfied", 0.5, 1.5),
-    ]  # fmt: skip
+    assert [
+        (r["verdict"], r["robustness"], r["decided_at"]) for r in (result, *result["parts"])
+    ] == [
+        ("satisfied", 0.5, 1.5),
+        ("satisfied", 0.75, 1),
+        ("satisfied", 0.5, 1.5),
+    ]
     status, result, _ = judge(CLEAN.replace("2.5", "4"))
     assert (status, result["verdict"], result["robustness"], result["decided_at"]) == (
         1,

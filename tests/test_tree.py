@@ -44,8 +44,14 @@ def test_radii():
     sets = TreeSets(EXAMPLE)
     discs = {index: sets.disc(sets.of(X[index])) for index in (1, 2, 3, 4, 5, 8, 9)}
     assert {index: (*disc.center, disc.radius) for index, disc in discs.items()} == {
-        1: (-4, -4, 18), 2: (4, 0, 19), 3: (-4, -4, 3), 4: (4, 0, 4), 5: (-4, -4, 1), 8: (4, 0, 4), 9: (1, -4, 2),
-    }  # fmt: skip
+        1: (-4, -4, 18),
+        2: (4, 0, 19),
+        3: (-4, -4, 3),
+        4: (4, 0, 4),
+        5: (-4, -4, 1),
+        8: (4, 0, 4),
+        9: (1, -4, 2),
+    }
     assert sets.depth(sets.of(X[0]), np.array([[-22.0, -4], [23, 0], [24, 0]])) == pytest.approx(
         [0, 0, -1]
     )

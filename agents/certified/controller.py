@@ -26,7 +26,7 @@ class CertifiedController(Controller):
         super().__init__(episodes)
         self.best_effort = best_effort
         self.planner = planner_for(episodes.mission, episodes.semantics)
-        shared = episodes.records, episodes.trails, episodes.states
+        shared: tuple[Array, ...] = episodes.records, episodes.trails, episodes.states
         shared += self.proposed, self.applied, self.intervened, self.certified
         self.pilots = Pilots(self.planner.pilots.atlas, len(self.applied), _CANDIDATES, shared)
 

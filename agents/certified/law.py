@@ -9,7 +9,7 @@ from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR, SINGLE_INTEGRATOR, UNIC
 from stlt_gym.systems.motion import new_vector, wrap
 from stlt_gym.systems.regions import depth_of
 
-from .fields import CLEARANCE, DEPTH, DISTANCE, EAST, NORTH
+from .planar import CLEARANCE, DEPTH, DISTANCE, EAST, NORTH
 from .records import ARRIVAL, BRISK, CALM, NARROW, PACE, WIDE, Tables
 from .sets import mask_depth
 

@@ -9,8 +9,8 @@ from stlt_gym.compiled import Array, inner_kernel, spliced_kernel
 from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR, UNICYCLE
 from stlt_gym.systems.motion import new_vector, to_action, to_input
 
-from .fields import CLEARANCE, DEPTH
 from .law import braking, read, slot_of, stopping_point
+from .planar import CLEARANCE, DEPTH
 from .records import Tables, Work
 
 _GAIN = 0.2  # the share of a barrier's value that one step may use up

@@ -13,8 +13,9 @@ from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR
 from stlt_gym.systems.motion import inputs_of
 
 from .entry import CHECK, SEARCH, SIMULATE
-from .fields import LOCK, Atlas, has_planar_law
+from .fields import LOCK, Atlas
 from .pilots import Pilots
+from .planar import has_planar_law
 from .polish import polish
 from .records import BRISK, CALM, CAREFUL, TIGHT
 

@@ -1,7 +1,5 @@
 """From the agenda to the legs that are worth trying next, best first."""
 
-import numpy as np
-
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
 from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import LEAF
@@ -31,7 +29,7 @@ def propose(
     demands = demands[: read_agenda(tables, cells, 2 * step, demands)]
     holding = 0
     for bit in range(guide.sets):
-        holding |= np.int64(mask_depth(guide, tables.nodes, 1 << bit, depths) >= 0) << bit
+        holding |= 1 << bit if mask_depth(guide, tables.nodes, 1 << bit, depths) >= 0 else 0
     count, is_done = 0, True
     for demand in demands:
         opens, due, release = (

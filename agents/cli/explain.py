@@ -95,5 +95,6 @@ def _print_start(mission: Mission, tree: Tree, sets: TreeSets | None, state: Arr
         print(f"{start} lies in the root set: each part can be met on its own.")
     else:
         print(
-            f"{start} lies outside the root set as computed, which errs small. It may still be feasible."
+            f"{start} lies outside the root set as computed, which errs small. It may still "
+            "be feasible."
         )

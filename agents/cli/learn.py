@@ -70,7 +70,13 @@ def train(
         raise StltError("Name a mission. To go on with a run, pass --resume --out FOLDER.")
     if (method or correction_penalty) and not (filter_ or resume):
         raise StltError("--method and --correction-penalty are for the filter. Add --filter.")
-    given = {"algo": algo, "reward": reward, "semantics": semantics, "envs": envs, "seed": seed}
+    given: dict[str, Any] = {
+        "algo": algo,
+        "reward": reward,
+        "semantics": semantics,
+        "envs": envs,
+        "seed": seed,
+    }
     given |= {"objective": objective, "method": method}
     given |= {"objective_weight": objective_weight, "correction_penalty": correction_penalty}
     options = Options.with_defaults(
@@ -104,13 +110,17 @@ def train(
         task = progress.add_task("Training", total=steps)
 
         def report(point: dict[str, float]) -> None:
-            words = f"lost {point['missions_lost']} of {point['episodes']}, changed {point['interventions']:.0%}"
+            words = (
+                f"lost {point['missions_lost']} of {point['episodes']}, changed "
+                f"{point['interventions']:.0%}"
+            )
             progress.update(task, completed=min(point["steps"], steps), description=words)
 
         is_complete = learn(run, steps, report)
     last = run.curve()[-1]
     print(
-        f"{last['steps']:,} steps; {last['missions_lost']:,} of {last['episodes']:,} missions lost. Saved in {out}."
+        f"{last['steps']:,} steps; {last['missions_lost']:,} of {last['episodes']:,} "
+        f"missions lost. Saved in {out}."
     )
     print(f"Play it: stlt-gym run --agent {out}")
     if not is_complete:
@@ -128,7 +138,8 @@ def _check_same(
     )
     if changed:
         raise StltError(
-            f"{run.path / RECORD} has another {changed[0]}. Leave it out to resume, or choose another --out."
+            f"{run.path / RECORD} has another {changed[0]}. Leave it out to resume, or "
+            "choose another --out."
         )
 
 
@@ -137,7 +148,10 @@ def compare(
     agents: Annotated[
         str,
         typer.Option(
-            help="With commas: paper, certified, random, ppo, sac or a run folder. Add +filter or +paper for a filter, and :sparse or :robustness for a learner's reward."
+            help=(
+                "With commas: paper, certified, random, ppo, sac or a run folder. Add +filter "
+                "or +paper for a filter, and :sparse or :robustness for a learner's reward."
+            )
         ),
     ] = "paper,certified,random,random+filter,ppo,ppo+filter",
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds.")] = 3,

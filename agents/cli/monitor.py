@@ -16,11 +16,11 @@ import typer
 from stlt_gym import Mission, parse
 from stlt_gym.env.recorded import Judgement, judge_formula, judge_mission
 from stlt_gym.errors import StltError, check_option
+from stlt_gym.files.bundled import find_mission
 from stlt_gym.files.text import InputNotice
 from stlt_gym.files.trace import read_table, resample
 from stlt_gym.logic.formula import signal_names
 from stlt_gym.logic.monitor import check_positive
-from stlt_gym.mission import find_mission
 
 from .shared import Semantics, check_output, print_table
 

@@ -12,8 +12,8 @@ import typer
 
 from stlt_gym import Mission, MissionEnv
 from stlt_gym.errors import StltError, check_option
+from stlt_gym.files.bundled import bundled_missions, environment_id
 from stlt_gym.files.trace import TIME_NAMES
-from stlt_gym.mission import bundled_missions, environment_id
 
 from ..agent import CBFAgent
 from ..episode import Episode, Policy, RandomPolicy, play
@@ -141,7 +141,8 @@ def _print_outcome(mission: Mission, episode: Episode, is_filtered: bool) -> Non
         )
     if episode.infeasible:
         print(
-            f"The QP was infeasible at {episode.infeasible} steps, where the least-violating input was used."
+            f"The QP was infeasible at {episode.infeasible} steps, where the "
+            "least-violating input was used."
         )
 
 

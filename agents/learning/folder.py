@@ -56,7 +56,9 @@ class Options:
         if given.get("method"):
             defaults |= {"objective": "effort", "correction_penalty": 0.1}
         chosen = defaults | {key: value for key, value in given.items() if value is not None}
-        return cls(**chosen | ({"objective": None} if chosen.get("objective") == "none" else {}))
+        if chosen.get("objective") == "none":
+            chosen["objective"] = None
+        return cls(**chosen)
 
     @property
     def environment(self) -> dict[str, Any]:

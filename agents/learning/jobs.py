@@ -114,7 +114,8 @@ def check_fits(policy: Any, env: gym.Env[Any, Any], name: str) -> None:
 def _test(env: gym.Env[Any, Any], policy: Policy, job: Job) -> dict[str, Any]:
     """Every agent with this seed meets the same starts."""
     episodes: list[dict[str, Any]] = []
-    trails, refusals = [], []
+    trails: list[Any] = []
+    refusals = []
     for index in range(job.episodes):
         try:
             episode = play(env, policy, _FIRST_TEST_SEED + job.seed * job.episodes + index)

@@ -171,13 +171,13 @@ def nominal_control(
     time: float,
     inputs: Array,
 ) -> None:
-    """The paper's heuristic: head for the active barrier whose time domain ends first."""
+    """The paper's heuristic: head for the barrier whose time domain ends first."""
     world, chosen, soonest = worlds[0], -1, math.inf
     for index in range(len(barriers)):
         barrier = barriers[index]
         # Of two that end together, the one that is not due yet is the one still to be reached.
         ends = barrier.ends - _NUDGE * barrier.latest
-        if barrier.attracts and _is_active(barrier, time) and ends < soonest:
+        if barrier.attracts and time < barrier.ends - _ROUNDING and ends < soonest:
             chosen, soonest = index, ends
     for index in range(world.inputs):
         inputs[index] = min(max(0.0, world.input_low[index]), world.input_high[index])

@@ -55,7 +55,8 @@ class Design:
             worst = min(parts, key=lambda part: self._depth(part, state))
             where = "root set" if wanted is None else f"set of branch {wanted}"
             raise PlanError(
-                f"The start {state.round(6).tolist()} is outside the tree's {where}: the paper's method "
+                f"The start {state.round(6).tolist()} is outside the tree's {where}: the "
+                "paper's method "
                 f"cannot meet {worst.formula} from there. Start nearer, widen the windows or the "
                 'inputs, or use method="certified", which asks only for the formula itself.'
             )

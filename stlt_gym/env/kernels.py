@@ -72,7 +72,7 @@ def run_episodes(
     all_depths: Array,
     tables: Array,
 ) -> tuple[int, float]:
-    """Carry out each episode's command. Returns the last one's verdict (2 on a fault) and reward."""
+    """Carry out each episode's command. Returns the last's verdict (2 on a fault) and reward."""
     world, setting = worlds[0], settings[0]
     depths, after = new_depths(), new_vector()
     past, table = all_depths[begin // GRAIN], tables[begin // GRAIN]  # this thread's working space

@@ -55,7 +55,7 @@ def judge_formula(
 def judge_mission(
     mission: Mission, trace: Trace, semantics: str = "exact"
 ) -> tuple[Judgement, dict[str, Array]]:
-    """The verdict that the environment gives on these states. Also returns each predicate's values."""
+    """The environment's verdict on these states. Also returns each predicate's values."""
     absent = [name for name in mission.state_names if name not in trace.signals]
     if absent:
         notice = f"The trace has no {', '.join(absent)}, so no bound on that is checked."

@@ -137,7 +137,7 @@ class MissionVectorEnv(VectorEnv):
         truncated = records["step"] >= self._limit
         rewards = records["reward"].copy()
         if episodes.own_objective is not None:
-            rewards[moved] -= [episodes.own_cost(index) for index in np.flatnonzero(moved)]
+            rewards[moved] -= [episodes.own_cost(index) for index in np.flatnonzero(moved).tolist()]
         self.ended = terminated | truncated
         infos: dict[str, Any] = {}
         if self.autoreset_mode == AutoresetMode.SAME_STEP and self.ended.any():

@@ -137,10 +137,10 @@ class _OfObservation:
 def _checked(name: str, source: Any, flat: Box) -> SignalSource:
     if callable(source):
         try:
-            inspect.signature(source).bind(None, None)
-        except TypeError:
-            return _OfObservation(source)
-        return source
+            inspect.signature(source).bind(None)
+        except (TypeError, ValueError):
+            return source
+        return _OfObservation(source)
     size = flat.shape[0]
     if not isinstance(source, str) and not (
         isinstance(source, int | np.integer) and -size <= source < size

@@ -61,7 +61,7 @@ def read_spans(
     for name in names:
         if default is None and name not in matched:
             raise StltError(f"The {kind} {name!r} is missing. Give each of {', '.join(names)}.")
-    return np.array([np.broadcast_to(matched.get(name, default), 2) for name in names], float)
+    return np.array([np.broadcast_to(matched.get(name, default or 0), 2) for name in names], float)
 
 
 def read_disturbance(keys: MissionKeys, states: Sequence[str]) -> Array:

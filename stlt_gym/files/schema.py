@@ -265,7 +265,7 @@ def validate(document: Document) -> MissionKeys:
 
 
 def json_schema() -> str:
-    schema = MissionKeys.model_json_schema() | {"title": "stlt-gym mission"}
+    schema: dict[str, Any] = MissionKeys.model_json_schema() | {"title": "stlt-gym mission"}
     schema["properties"]["$schema"] = {"type": "string"}
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return json.dumps(header | schema, indent=1)

@@ -228,7 +228,7 @@ def _timestamp(text: str) -> float:
 def resample(
     table: Table, dt: float | None, angles: Sequence[str] = (), max_gap: float | None = None
 ) -> Trace:
-    """Signals at multiples of `dt` from the first time stamp. `dt` defaults to the median interval."""
+    """Signals at multiples of `dt` from the first time stamp. By default the median interval."""
     path, lines = table.path, table.lines
     if table.times is None:
         if dt is None:
@@ -253,7 +253,8 @@ def resample(
     dt = dt or max(float(f"{usual:.5g}"), 1e-12)
     for row in np.flatnonzero(intervals > (max_gap or _GAP * max(usual, dt)) * (1 + 1e-6))[:1] + 1:
         raise TraceError(
-            f"{path}, line {lines[row]}: a gap of {intervals[row - 1]:g} s, where samples usually come "
+            f"{path}, line {lines[row]}: a gap of {intervals[row - 1]:g} s, where samples "
+            "usually come "
             f"every {usual:g} s. What happened in it is unknown. To bridge it, pass --max-gap."
         )
     if table.times[0] != 0:
@@ -266,8 +267,10 @@ def resample(
         )
     grid = np.arange(math.floor(times[-1] / dt + _EVEN) + 1) * dt
     _notice(
-        f"{path}: samples are not {dt:g} s apart (the longest interval, {intervals.max():g} s, ends on line "
-        f"{lines[intervals.argmax() + 1]}). They were resampled to {len(grid)} by linear interpolation."
+        f"{path}: samples are not {dt:g} s apart (the longest interval, {intervals.max():g} "
+        "s, ends on line "
+        f"{lines[intervals.argmax() + 1]}). They were resampled to {len(grid)} by linear "
+        "interpolation."
     )
     signals = {name: np.unwrap(v) if name in angles else v for name, v in table.columns.items()}
     return Trace({name: np.interp(grid, times, v) for name, v in signals.items()}, dt, len(grid))

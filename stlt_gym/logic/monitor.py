@@ -162,7 +162,7 @@ class Monitor:
     def _bind(self) -> None:
         tables = self._nodes, self._cells, self._prepared.code, self._prepared.edges
         self._take = bind(_update, *tables, self._sample, self._values, later=(0,))
-        self._slots = memoryview(self._sample)  # quicker to write than the array itself
+        self._slots = self._sample.data  # quicker to write than the array itself
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_take": None, "_slots": None}

@@ -5,6 +5,8 @@ amount of work on average, however long the windows are. Neighbours that are dec
 travel as one stretch. All state is one int32 table, `cells`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..compiled import Array, Record, inline_kernel, kernel
@@ -47,7 +49,7 @@ def copy_cells(source: Array, target: Array) -> None:
 
 
 @inline_kernel
-def _at(row: int, column: int) -> tuple[int, int]:
+def _at(row: int, column: int) -> tuple[Any, int]:
     """An index that numba need not check for being negative."""
     return np.uint64(row), column
 
@@ -107,7 +109,7 @@ def decide(node: Record, index: int, cells: Array, low: int, high: int, value: i
 
 
 @inline_kernel
-def logged(node: Record, index: int, cells: Array, position: int) -> tuple[int, int, int]:
+def logged(node: Record, index: int, cells: Array, position: int) -> tuple[Any, Any, int]:
     """The stretch that was decided in this position, and its value."""
     entry = _entry(node, index, cells, position)
     low, high = np.int64(cells[_at(entry, FROM)]), np.int64(cells[_at(entry, TO)])
@@ -146,7 +148,7 @@ def propagate(nodes: Array, cells: Array) -> int:
             operand = np.uint64(node.right if side else node.left)
             child = nodes[operand]
             for position in range(cells[operand, LOGGED]):
-                low, high, value = logged(child, np.int64(operand), cells, position)
+                low, high, value = logged(child, node.right if side else node.left, cells, position)
                 if node.kind == WINDOW:
                     _wake_window(node, index, child, cells, low, high, value)
                 elif node.kind == CHAIN:

@@ -48,7 +48,8 @@ class Grid:
     def points(self) -> Array:
         """A row for each point, in the order in which values are stored."""
         axes = [
-            np.linspace(*span, count) for span, count in zip(self.spans, self.shape, strict=True)
+            np.linspace(span[0], span[1], count)
+            for span, count in zip(self.spans, self.shape, strict=True)
         ]
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
             self.size, -1

@@ -86,7 +86,10 @@ def _rate_bounds(mission: Mission) -> Array:
         box = np.vstack([inside + stray[:, None] * [-1, 1], mission.inputs])
         low, high = box.T.copy()
         return np.array(
-            [enclose(world["code"], *edges[axis : axis + 2], low, high) for axis in range(count)]
+            [
+                enclose(world["code"], edges[axis], edges[axis + 1], low, high)
+                for axis in range(count)
+            ]
         )
 
     stray = np.zeros(count)

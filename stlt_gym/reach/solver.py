@@ -217,7 +217,9 @@ class Solver:
 
     def _choose_step(self) -> float:
         rng = np.random.default_rng(0)
-        probes = rng.uniform(*self.grid.spans.T, (512, len(self.grid.shape)))
+        probes = rng.uniform(
+            self.grid.spans[:, 0], self.grid.spans[:, 1], (512, len(self.grid.shape))
+        )
         inputs = self.controls[np.arange(len(probes)) % len(self.controls)]
         rates = np.nan_to_num(np.abs(rates_on(self.mission.dynamics, probes, inputs)))
         cells_per_second = (np.quantile(rates, 0.9, axis=0) / self.grid.spacing).max()
@@ -228,7 +230,8 @@ class Solver:
         if self.grid.size * each > limits.GRID_BYTES:
             raise MissionError(
                 f"Solving on {' x '.join(map(str, self.grid.shape))} points would take "
-                f"{self.grid.size * each / 1e9:.1f} GB; the limit is {limits.GRID_BYTES / 1e9:g} GB. "
+                f"{self.grid.size * each / 1e9:.1f} GB; "
+                f"the limit is {limits.GRID_BYTES / 1e9:g} GB. "
                 "Lower the numbers under `grid`, or shorten the windows."
             )
 

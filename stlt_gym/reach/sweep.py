@@ -62,7 +62,7 @@ def best_successors(
         row = successors[np.uint64(point)]
         for control in range(len(row)):
             successor, price = row[control], prices[control]
-            corner = np.int64(successor.corner)
+            corner = successor.corner
             if corner < 0:
                 corner, price = ~corner, price + np.float32(leaving)
             for axis in range(limits.GRID_STATES):

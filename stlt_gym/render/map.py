@@ -9,7 +9,7 @@ from scipy.ndimage import distance_transform_edt
 
 from ..compiled import Array
 from ..logic import formula as stl
-from ..logic.program import Program
+from ..logic.program import UNTIL, Program
 from ..mission import Mission
 from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE, UNICYCLE
 from ..systems.motion import inputs_of
@@ -33,15 +33,17 @@ class Map:
         self.size = np.round(lengths * self.scale).astype(int)
         self.corner = frame[:2] + (room - self.size) // 2
         self.areas = self.plane.areas()
-        # The fragments that seek each area: it is finished once none of them is open.
+        # The fragments that mention each area in its role.
         self.seekers = [
             {
                 int(node)
                 for node in program.fragments
-                if area.predicate in _sought(program.formulas[node])
+                if (~area.predicate if area.role == "keep out" else area.predicate)
+                in _literals(program.formulas[node])
             }
             for area in self.areas
         ]
+        self._untils = set(np.flatnonzero(program.nodes["role"] == UNTIL).tolist())
         for nodes in self.seekers:  # only the innermost ones
             nodes -= {n for n in nodes for m in nodes if program.nodes["begin"][n] <= m < n}
         self._background: tuple[list[str], pygame.Surface] | None = None
@@ -58,13 +60,20 @@ class Map:
         return depths[::-1] >= 0, [self.pixels(np.asarray(line)) for line in lines]
 
     def roles(self, scene: Scene) -> list[str]:
-        met = {row.node for row in scene.rows if row.status == "met"}
+        """A goal is finished, and a door no longer matters, once its fragments are decided."""
         still_open = {row.node for row in scene.rows if row.status in ("open", "waiting")}
+        failed = {row.node for row in scene.rows if row.status == "failed"}
         roles = []
         for area, nodes in zip(self.areas, self.seekers, strict=True):
-            is_passed = len(nodes) == 1 and area.predicate in scene.reached
-            is_finished = is_passed or (nodes & met and not nodes & still_open)
-            roles.append("finished" if area.role == "goal" and is_finished else area.role)
+            role, is_over = area.role, bool(nodes) and not nodes & (still_open | failed)
+            if role == "goal" and (
+                is_over or (len(nodes) == 1 and area.predicate in scene.reached)
+            ):
+                was_entered = np.nanmax(self.mission.depth(area.predicate, scene.trail)) >= 0
+                role = "finished" if was_entered else "unused"
+            roles.append(
+                "unused" if role == "keep out" and is_over and nodes <= self._untils else role
+            )
         return roles
 
     def draw(self, canvas: Canvas, scene: Scene) -> None:
@@ -189,8 +198,8 @@ class Map:
         return vector * [_ARROW, -_ARROW]
 
 
-def _sought(formula: stl.Formula) -> list[stl.Formula]:
-    """The predicates that appear without a negation."""
-    if isinstance(formula, stl.Not):
-        return []
-    return [formula, *(found for child in stl.children(formula) for found in _sought(child))]
+def _literals(formula: stl.Formula) -> list[stl.Formula]:
+    """The predicates, each with its negation if it has one."""
+    if isinstance(formula, stl.Not | stl.Predicate):
+        return [formula]
+    return [found for child in stl.children(formula) for found in _literals(child)]

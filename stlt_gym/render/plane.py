@@ -41,8 +41,9 @@ class Plane:
         return np.where(self.wraps, (points + math.pi) % math.tau - math.pi, points)
 
     def lattice(self, columns: int, rows: int, through: Array) -> tuple[Array, Array, Array]:
-        """Both axes' values, and states that cover the plane (rows first) at a given other state."""
-        across, up = np.linspace(*self.spans[0], columns), np.linspace(*self.spans[1], rows)
+        """Both axes' values, and states that cover the plane (rows first) through a state."""
+        (left, right), (bottom, top) = self.spans
+        across, up = np.linspace(left, right, columns), np.linspace(bottom, top, rows)
         states = np.tile(through, (rows * columns, 1))
         for axis, values in zip(self.axes[::-1], np.meshgrid(across, up)[::-1], strict=False):
             states[:, axis] = values.ravel()

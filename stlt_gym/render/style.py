@@ -37,6 +37,7 @@ def palette() -> list[int]:
         for ink in inks
         for step in range(1, 25)
     ]
+    tints = [tint for tint in tints if min(tint) < 240]  # Pillow would take a paler one for white
     mixed = [
         [round(255 + (a + b - 510) * 0.16) for a, b in zip(BLUE, ink, strict=True)] for ink in inks
     ]

@@ -25,7 +25,10 @@ def stricter_parts(formula: stl.Formula) -> Iterator[str]:
                     isinstance(below, stl.Eventually | stl.Until)
                     and below.window.low < below.window.high
                 ):
-                    yield f"{part}: one instant serves every {below}, so it must stay there, not come back."
+                    yield (
+                        f"{part}: one instant serves every {below}, so it must stay there, not "
+                        "come back."
+                    )
 
 
 def traps(mission: Mission) -> Iterator[str]:
@@ -56,7 +59,10 @@ def traps(mission: Mission) -> Iterator[str]:
     if mission.steps < stl.horizon_steps(formula, mission.dt):
         for part in stl.walk(formula):
             if isinstance(part, stl.Always) and _outlasts(part, mission):
-                yield f"{part}: near the horizon its inner window is cut, so what it asks for must hold at the very end."
+                yield (
+                    f"{part}: near the horizon its inner window is cut, so what it asks for "
+                    "must hold at the very end."
+                )
     for part in stl.walk(mission.formula):
         if isinstance(part, stl.Comparison) and part.relation == "==":
             yield f"{part}: a state is almost never exactly equal to something. Use a band."
@@ -64,7 +70,10 @@ def traps(mission: Mission) -> Iterator[str]:
         stl.children(mission.formula) if isinstance(mission.formula, stl.And) else [mission.formula]
     ):
         if isinstance(part, stl.Implies) and stl.is_propositional(part.left):
-            yield f"{part}: this looks at {part.left} at time 0 only. For a response, put G around it."
+            yield (
+                f"{part}: this looks at {part.left} at time 0 only. For a response, put G "
+                "around it."
+            )
     used = stl.predicates_in(formula)
     for name in mission.regions:
         if stl.Name(name) not in used:

@@ -1,0 +1,62 @@
+"""The examples, and the code in the README and docs/, run as written."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import IDS, ROOT
+
+import stlt_agents
+import stlt_gym
+from stlt_gym import limits
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPECTED = {
+    "fly": "agent: satisfied.*\nnoise behind the filter: satisfied",
+    "paper_figures": r"\A(.*: satisfied\n){12}\Z",
+    "train_behind_the_filter": "32 of the last 32",
+    "wrap_pendulum": "satisfied: ",
+}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path), "12000"])
+    runpy.run_path(str(path))
+    assert re.search(EXPECTED[path.stem], capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, cli):
+    """Python blocks run, YAML blocks that name a file are saved, and `console` blocks run."""
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "yaml":
+            Path(code.splitlines()[0].removeprefix("# ")).write_text(code, encoding="utf-8")
+            stlt_gym.Mission(code.splitlines()[0].removeprefix("# "))
+        elif language == "console":
+            for command, shown in re.findall(r"^\$ stlt-gym (.*)\n((?:[^$].*\n)*)", code, re.M):
+                status, output, errors = cli(*shlex.split(command))
+                assert status == 0, errors
+                assert all(line.strip() in output for line in shown.splitlines()), output
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_manual_names_every_public_name_mission_and_limit():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [
+        name for name in (*stlt_gym.__all__, *stlt_agents.__all__, *IDS) if name not in manual
+    ] == []
+    stated = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
+    assert [
+        name
+        for name, value in vars(limits).items()
+        if name.isupper() and f"{value:,}" not in stated
+    ] == []
