@@ -66,6 +66,8 @@ SAVED = {
     "unquoted ! on its own line": CLEAN.replace('"', "").replace("formula: ", "formula:\n  "),
     "aliases": CLEAN.replace("x: [0, 10]", "x: &side [0, 10]").replace("y: [0, 10]", "y: *side"),
     "document marks": f"---\n\n{CLEAN}\n---\n",
+    "key order": CLEAN.replace("x: [3, 5], y: [3, 4]", "y: [3, 4], x: [3, 5]"),
+    "JSON with an emoji": json.dumps(yaml.safe_load(CLEAN) | {"description": "🤖"}),
     "JSON": json.dumps(yaml.safe_load(CLEAN), indent="\t"),
 }
 

@@ -4,6 +4,7 @@ Scalars stay text, so YAML's guesses (`on` is true, `1e-2` is a word) never appl
 can build an object.
 """
 
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -102,6 +103,12 @@ def read_document(path: Path) -> Document:
 def _repair(text: str) -> str:
     """Undo what editors do to YAML. Every line keeps its number."""
     lines = []
+    # JSON writes an emoji as two escapes, which YAML refuses.
+    text = re.sub(
+        r"(?i)\\ud[89ab][\da-f]{2}\\ud[c-f][\da-f]{2}",
+        lambda pair: json.loads(f'"{pair[0]}"'),
+        text,
+    )
     for line in text.expandtabs(4).split("\n"):
         if '"' not in line and "'" not in line:
             line = re.sub("[“”„]", '"', line)

@@ -96,7 +96,8 @@ def _region(keys: DiscKeys | BoxKeys | PolygonKeys | str, states: Sequence[str])
         spans = match_keys(keys.model_extra or {}, states, "state")
         if not spans:
             raise StltError(f"A box needs a range for some state, such as {states[0]}: [0, 1].")
-        return Box(tuple(map(states.index, spans)), tuple(spans.values()))
+        axes = sorted(map(states.index, spans))
+        return Box(tuple(axes), tuple(spans[states[axis]] for axis in axes))
     over = match_keys(dict.fromkeys(keys.over or plane_of(states)), states, "state")
     if len(over) != 2:
         raise StltError(f"A {keys.shape} needs two different states. For one, use a box.")

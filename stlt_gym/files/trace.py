@@ -32,6 +32,7 @@ _SECONDS = {
     "min": 60,
 }
 _FLAGS = {"true": 1.0, "false": -1.0}
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#*[,;\t])")  # but not a spreadsheet's #N/A or ###
 _HEADER_SEARCH = 100  # lines
 _GAP = 3.0  # times the usual interval
 _EVEN = 1e-3  # of dt: time stamps this close to the grid are on it
@@ -74,11 +75,13 @@ def read_table(
     )
     numbers = _Numbers(path, decimal)
     wanted = [*chosen.values(), *([] if clock is None else [clock])]
+    # Between spaces an empty cell leaves no mark, and the rest would shift.
+    fewest = len(header) if delimiter == " " else 1 + max(wanted, default=0)
     values, row_lines = array("d"), array("q")
     for line, cells in _rows(path, lines, start + 1, delimiter):
         if not any(cells) or cells == header:
             continue
-        if any(cells[len(header) :]) or len(cells) <= max(wanted, default=0):
+        if any(cells[len(header) :]) or len(cells) < fewest:
             raise TraceError(
                 f"{path}, line {line}: {len(cells)} values under a header of {len(header)}. If "
                 "numbers have decimal commas, separate the columns with semicolons."
@@ -99,7 +102,7 @@ def _rows(
     path: Path, lines: list[str], start: int, delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
     rest = (
-        "\n" if line.lstrip().startswith("#") else line + "\n"
+        "\n" if _COMMENT.match(line) else line + "\n"
         for line in itertools.islice(lines, start, None)
     )
     if delimiter == " ":
