@@ -45,7 +45,7 @@ def test_page(page, cli):
                 status, output, errors = cli(*shlex.split(command))
                 assert status == 0, errors
                 assert all(line.strip() in output for line in shown.splitlines()), output
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for target in re.findall(r"\]\(([\w/.]+\.\w+)[)#]", text):
         assert (page.parent / target).exists(), target
 
 

@@ -60,7 +60,7 @@ def test_the_timeline_follows_each_fragment():
 
 
 def test_plans_interventions_and_barriers_are_shown():
-    mission = planar("F[0,8] b")
+    mission = planar("F[0,6] b")
     env = SafetyFilter(make(mission, render_mode="rgb_array"))
     env.reset()
     assert count(env.render(), style.ORANGE) == 0

@@ -50,6 +50,8 @@ def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dic
 
 def read_number(value: Any) -> float:
     """A number, or text such as "pi/2"."""
+    if isinstance(value, str) and re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", value):
+        value = float(value)  # most are this plain, and the parser is slower
     if isinstance(value, str):
         if re.fullmatch(r"[-+]?\d+,\d+", value):
             raise ValueError(f"{value!r} has a decimal comma. {_COMMAS}")

@@ -50,7 +50,13 @@ def positive_normal_form(formula: Formula, negated: bool = False) -> Formula:
 
 def desired_form(formula: Formula) -> Formula:
     """Step 1 of the paper: no until, and disjunction only at the top. It implies the formula."""
-    return any_of(*_branches(positive_normal_form(formula)))
+    desired = any_of(*_branches(positive_normal_form(formula)))
+    if next(itertools.islice(walk(desired), limits.FORMULA_NODES, None), None) is not None:
+        raise FormulaError(
+            f"The paper's desired form of this formula has over {limits.FORMULA_NODES} operators. "
+            'Use semantics="exact" and method="certified".'
+        )
+    return desired
 
 
 def _branches(formula: Formula) -> list[Formula]:
@@ -87,13 +93,7 @@ def paper_form(formula: Formula) -> Formula:
 
     One shift serves a whole interval there, which is G pushed through & and F.
     """
-    desired = desired_form(formula)
-    if next(itertools.islice(walk(desired), limits.FORMULA_NODES, None), None) is not None:
-        raise FormulaError(
-            f"The paper's desired form of this formula has over {limits.FORMULA_NODES} operators. "
-            'Use semantics="exact" and method="certified".'
-        )
-    return _push_always(desired, ())
+    return _push_always(desired_form(formula), ())
 
 
 def _push_always(formula: Formula, windows: tuple[Window, ...]) -> Formula:
