@@ -47,7 +47,7 @@ def train(
         str | None, typer.Option(help="effort (default behind the filter), time or none.")
     ] = None,
     objective_weight: Annotated[float | None, typer.Option(min=0, help="By default 4.")] = None,
-    correction_penalty: Annotated[float | None, typer.Option(min=0, help="By default 0.1.")] = None,
+    correction_penalty: Annotated[float | None, typer.Option(min=0, help="By default 0.2.")] = None,
     semantics: Annotated[str | None, typer.Option(help="exact (default) or paper.")] = None,
     envs: Annotated[
         int | None, typer.Option(min=1, help="By default 32 for PPO and 8 for SAC.")

@@ -54,7 +54,7 @@ class Options:
         """Fill in what is None. Behind a filter success teaches nothing, so effort is the task."""
         defaults: dict[str, Any] = {"envs": 8} if given.get("algo") == "sac" else {}
         if given.get("method"):
-            defaults |= {"objective": "effort", "correction_penalty": 0.1}
+            defaults |= {"objective": "effort", "correction_penalty": 0.2}
         chosen = defaults | {key: value for key, value in given.items() if value is not None}
         if chosen.get("objective") == "none":
             chosen["objective"] = None

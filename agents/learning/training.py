@@ -43,6 +43,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "policy_kwargs": {"net_arch": [128, 128]},
     },
 }
+# Dawdling now brings corrections much later, so the learner must look further ahead.
+_BEHIND_FILTER = {"gamma": 0.99, "gae_lambda": 0.95}
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _REPORT_EVERY = 8192  # steps
 _CHECKPOINT_EVERY = 30.0  # seconds
@@ -87,6 +89,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
             model.load_replay_buffer(run.path / BUFFER)
     else:
         settings = SETTINGS[options.algo] | {"seed": options.seed * 10_000 % 2**32, "device": "cpu"}
+        if options.algo == "ppo" and options.method:
+            settings |= _BEHIND_FILTER
         model = _CLASSES[options.algo]("MlpPolicy", env, **settings)
     if model.num_timesteps >= steps:
         return True
