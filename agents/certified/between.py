@@ -11,7 +11,7 @@ from stlt_gym.logic.program import FALSE, OPEN, TRUE
 from stlt_gym.logic.verdict import decide, holds
 from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR, ODE, SINGLE_INTEGRATOR
 from stlt_gym.systems.motion import new_vector, rates_at, wrap
-from stlt_gym.systems.regions import EXPRESSION, depth_of
+from stlt_gym.systems.regions import EXPRESSION
 
 from .records import Tables
 
@@ -58,16 +58,6 @@ def keep_value(
     node = tables.nodes[tables.guide.leaf_nodes[position]]
     is_true = holds(node, node.sign * depths[node.predicate] - cushion)
     _change(tables, cells, stretches, position, 2 * step + 1, TRUE if is_true else FALSE)
-
-
-@inline_kernel
-def read_depths(world: Record, state: Array, depths: Array) -> bool:
-    """Returns false if a predicate is undefined there."""
-    total = 0.0
-    for predicate in range(world.watched):
-        depths[np.uint64(predicate)] = depth_of(world, predicate, state)
-        total += abs(depths[np.uint64(predicate)])
-    return not math.isnan(total)
 
 
 @inline_kernel

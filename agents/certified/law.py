@@ -7,7 +7,7 @@ from stlt_gym.env.kernels import new_depths
 from stlt_gym.reach.grid import blend, blend_plane, locate, new_shares
 from stlt_gym.systems.dynamics import DOUBLE_INTEGRATOR, SINGLE_INTEGRATOR, UNICYCLE
 from stlt_gym.systems.motion import new_vector, wrap
-from stlt_gym.systems.regions import depth_of
+from stlt_gym.systems.regions import read_depths
 
 from .planar import CLEARANCE, DEPTH, DISTANCE, EAST, NORTH
 from .records import ARRIVAL, BRISK, CALM, NARROW, PACE, WIDE, Tables
@@ -157,8 +157,7 @@ def _room_in(tables: Tables, mask: int, state: Array, x: float, y: float) -> flo
     probe, depths = new_vector(), new_depths()
     for axis in range(tables.world.states):
         probe[axis] = x if axis == 0 else y if axis == 1 else state[axis]
-    for predicate in range(tables.world.watched):
-        depths[predicate] = depth_of(tables.world, predicate, probe)
+    read_depths(tables.world, probe, depths)
     return mask_depth(tables.guide, tables.nodes, mask, depths)
 
 

@@ -3,9 +3,9 @@
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
 from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import LEAF
+from stlt_gym.systems.regions import read_depths
 
 from .agenda import ALTERNATIVE, FALLBACK, PRECAUTION, REQUIRED, new_demands, read_agenda
-from .between import read_depths
 from .records import LEG, NEVER, Tables
 from .sets import can_hold, mask_depth
 

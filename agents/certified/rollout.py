@@ -11,7 +11,7 @@ from stlt_gym.logic.program import FALSE, OPEN, TRUE
 from stlt_gym.logic.verdict import copy_cells, propagate
 from stlt_gym.reach.outer import rule_out
 from stlt_gym.systems.motion import advance, new_vector, to_action, to_input
-from stlt_gym.systems.regions import axis_out_of_bounds
+from stlt_gym.systems.regions import axis_out_of_bounds, read_depths
 
 from .between import (
     begin_stretches,
@@ -20,7 +20,6 @@ from .between import (
     keep_value,
     mark_step,
     new_stretches,
-    read_depths,
 )
 from .law import note_progress, steer, track
 from .records import NEVER, Tables, Work

@@ -10,6 +10,7 @@ from stlt_gym.env.kernels import new_depths
 from stlt_gym.logic.program import TRUE
 from stlt_gym.logic.verdict import propagate
 from stlt_gym.systems.motion import new_vector, to_action, to_input
+from stlt_gym.systems.regions import read_depths
 
 from ..controller import differs
 from .between import (
@@ -18,7 +19,6 @@ from .between import (
     flush_stretches,
     mark_step,
     new_stretches,
-    read_depths,
 )
 from .law import note_progress, steer, track
 from .nearest import nearest_action

@@ -21,7 +21,7 @@ from ..logic.quantitative import HELD, fill_robustness
 from ..logic.verdict import copy_cells, observe, propagate
 from ..reach.outer import rule_out
 from ..systems.motion import advance, new_vector, to_input
-from ..systems.regions import BOUNDS_TOLERANCE, axis_out_of_bounds, depth_of, fill_depths
+from ..systems.regions import BOUNDS_TOLERANCE, axis_out_of_bounds, fill_depths, read_depths
 from .rewards import mission_reward, objective_cost
 
 # What the next call does to an episode. REPLAY steps to a state that is already in its trail.
@@ -81,7 +81,7 @@ def run_episodes(
         if episode.command == REST:
             continue
         if episode.command == RESET:
-            episode.fault = _read_depths(world, state, depths)
+            episode.fault = FINE if read_depths(world, state, depths) else BAD_PREDICATE
             copy_cells(blank, cells[index])
             episode.step, episode.verdict, episode.serial = 0, OPEN, episode.serial + 1
         else:
@@ -90,7 +90,8 @@ def run_episodes(
                     after[axis] = trails[index, episode.step + 1, axis]
             else:
                 episode.fault = _move(world, episode, state, actions[index], pushes[index], after)
-            episode.fault = episode.fault or _read_depths(world, after, depths)
+            if not episode.fault and not read_depths(world, after, depths):
+                episode.fault = BAD_PREDICATE
             if episode.fault:
                 continue
             episode.step += 1
@@ -136,15 +137,6 @@ def _move(
             after[axis] += world.dt * pushes[episode.step, axis]
         if not math.isfinite(after[axis]):
             return BAD_STATE
-    return FINE
-
-
-@inline_kernel
-def _read_depths(world: Record, state: Array, depths: Array) -> int:
-    for predicate in range(world.watched):
-        depths[predicate] = depth_of(world, predicate, state)
-        if math.isnan(depths[predicate]):
-            return BAD_PREDICATE
     return FINE
 
 

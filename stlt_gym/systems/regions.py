@@ -99,6 +99,16 @@ def _other_depth(world: Record, predicate: Record, state: Array) -> float:
     return math.sqrt(nearest) if inside else -math.sqrt(nearest)
 
 
+@inline_kernel
+def read_depths(world: Record, state: Array, depths: Array) -> bool:
+    """The values of the formula's predicates. Returns false if one is undefined there."""
+    total = 0.0
+    for predicate in range(world.watched):
+        depths[np.uint64(predicate)] = depth_of(world, predicate, state)
+        total += abs(depths[np.uint64(predicate)])
+    return not math.isnan(total)
+
+
 @kernel
 def fill_depths(worlds: Array, states: Array, depths: Array) -> None:
     """The value of the first predicates, as many as `depths` has columns, at each state."""
