@@ -26,9 +26,10 @@ class PlanError(StltError):
     `impossible` is true when no controller could, and false when this one found no way.
     """
 
-    def __init__(self, message: str, impossible: bool = False) -> None:
-        super().__init__(message)
-        self.impossible = impossible
+    def __init__(self, message: "str | PlanError", impossible: bool = False) -> None:
+        super().__init__(str(message))
+        # Gymnasium's AsyncVectorEnv raises a worker's error again as `type(error)(error)`.
+        self.impossible: bool = impossible or getattr(message, "impossible", False)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -36,10 +36,11 @@ class Canvas:
         self._fonts: dict[tuple[int, bool], pygame.font.Font] = {}
 
     def font(self, size: int, bold: bool = False) -> pygame.font.Font:
-        if not pygame.font.get_init():  # at first, and after anyone's pygame.quit()
-            pygame.font.init()
-            self._fonts.clear()
-        if (size, bold) not in self._fonts:
+        pygame.font.init()
+        try:
+            # Anyone's pygame.quit() kills our fonts, and only using one shows that.
+            self._fonts[size, bold].size("")
+        except (KeyError, pygame.error):
             self._fonts[size, bold] = pygame.font.Font(_font_file(bold), size * ZOOM)
         return self._fonts[size, bold]
 

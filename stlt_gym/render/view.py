@@ -42,7 +42,8 @@ class View:
             return
         pygame.display.init()
         window = pygame.display.get_surface()
-        if self._clock is None or window is None:
+        # pygame has one window, which another environment may have closed or resized.
+        if self._clock is None or window is None or window.get_size() != SIZE:
             window, self._clock = pygame.display.set_mode(SIZE), pygame.time.Clock()
             pygame.display.set_caption("stlt-gym")
         for event in pygame.event.get():
