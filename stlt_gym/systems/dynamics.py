@@ -1,49 +1,115 @@
-"""The systems that missions run on."""
+"""The systems that missions run on. A new one is one small class."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
-from ..logic.expression import Call, Expression, Signal, is_affine
+from ..logic.expression import Call, Expression, Number, Signal, is_affine
 
-SINGLE_INTEGRATOR, UNICYCLE, DOUBLE_INTEGRATOR, ODE = range(4)
+DURATION = Signal("(duration)")  # of an exact step; no user's name has brackets
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    """An ODE: the rate of each state, as an expression of the states and inputs."""
+class System:
+    """An equation for each state, over the states, the inputs, drawn parameters and `t`."""
 
-    kind: int  # the built-in kinds also have an exact step
-    rates: Mapping[str, Expression]
+    equations: Mapping[str, Expression]
     inputs: tuple[str, ...]
     angles: tuple[str, ...] = ()
+    is_discrete: ClassVar[bool] = False
 
     @property
     def states(self) -> tuple[str, ...]:
-        return tuple(self.rates)
+        return tuple(self.equations)
+
+    def exact_step(self) -> Mapping[str, Expression] | None:
+        """The states after DURATION with the inputs held, if there is a closed form."""
+        return None
 
     def not_affine(self) -> list[str]:
-        """The states whose rates are not of the form f(x) + g(x) u."""
+        """The states whose equations are not of the form f(x) + g(x) u."""
         inputs = frozenset(self.inputs)
-        return [state for state, rate in self.rates.items() if not is_affine(rate, inputs)]
+        return [state for state, right in self.equations.items() if not is_affine(right, inputs)]
+
+
+class Ode(System):
+    """The equations are rates. It is stepped by RK4."""
+
+
+class Map(System):
+    """The equations are the next states. It has no time between samples."""
+
+    is_discrete = True
+
+    def exact_step(self) -> Mapping[str, Expression]:
+        return self.equations
+
+
+def _sum(first: Expression, *others: Expression) -> Expression:
+    return _sum(Call("+", (first, others[0])), *others[1:]) if others else first
+
+
+def _product(first: Expression, *others: Expression) -> Expression:
+    return _product(Call("*", (first, others[0])), *others[1:]) if others else first
+
+
+class SingleIntegrator(Ode):
+    def exact_step(self) -> Mapping[str, Expression]:
+        return {
+            state: _sum(Signal(state), _product(DURATION, rate))
+            for state, rate in self.equations.items()
+        }
+
+
+class DoubleIntegrator(Ode):
+    def exact_step(self) -> Mapping[str, Expression]:
+        half_square, step = _product(DURATION, DURATION, Number(0.5)), {}
+        for axis in "xy":
+            speed, push = Signal("v" + axis), Signal("a" + axis)
+            step[axis] = _sum(Signal(axis), _product(DURATION, speed), _product(half_square, push))
+            step["v" + axis] = _sum(speed, _product(DURATION, push))
+        return step
+
+
+class Unicycle(Ode):
+    def exact_step(self) -> Mapping[str, Expression]:
+        half_turn = _product(Signal("omega"), DURATION, Number(0.5))
+        chord = _product(Signal("v"), DURATION, Call("sinc", (half_turn,)))
+        heading = _sum(Signal("theta"), half_turn)
+        return {
+            "x": _sum(Signal("x"), _product(chord, Call("cos", (heading,)))),
+            "y": _sum(Signal("y"), _product(chord, Call("sin", (heading,)))),
+            "theta": _sum(Signal("theta"), _product(Number(2.0), half_turn)),
+        }
 
 
 def _forward(projection: str) -> Expression:
-    return Call("*", (Signal("v"), Call(projection, (Signal("theta"),))))
+    return _product(Signal("v"), Call(projection, (Signal("theta"),)))
 
 
-BUILT_IN = {
-    "single_integrator": Dynamics(
-        SINGLE_INTEGRATOR, {"x": Signal("vx"), "y": Signal("vy")}, ("vx", "vy")
-    ),
-    "unicycle": Dynamics(
-        UNICYCLE,
+BUILT_IN: dict[str, System] = {
+    "single_integrator": SingleIntegrator({"x": Signal("vx"), "y": Signal("vy")}, ("vx", "vy")),
+    "unicycle": Unicycle(
         {"x": _forward("cos"), "y": _forward("sin"), "theta": Signal("omega")},
         ("v", "omega"),
         angles=("theta",),
     ),
-    "double_integrator": Dynamics(
-        DOUBLE_INTEGRATOR,
+    "double_integrator": DoubleIntegrator(
         {"x": Signal("vx"), "y": Signal("vy"), "vx": Signal("ax"), "vy": Signal("ay")},
         ("ax", "ay"),
     ),
 }
+
+
+@dataclass(frozen=True)
+class Robot:
+    """A system that no other one affects, and its place in the mission's vectors.
+
+    `states` and `inputs` are in the system's order. `position` is up to three of `states`.
+    """
+
+    name: str
+    system: System
+    states: tuple[int, ...]
+    inputs: tuple[int, ...]
+    position: tuple[int, ...]

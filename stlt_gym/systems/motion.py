@@ -1,21 +1,16 @@
-"""One step of a system with its input held."""
+"""Kernels on a world at one point: a step with the input held, depths and bounds."""
 
 import math
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, inner_kernel, scratch
-from ..logic.bytecode import run
-from .dynamics import DOUBLE_INTEGRATOR, SINGLE_INTEGRATOR, UNICYCLE
+from ..compiled import Array, Record, inline_kernel, inner_kernel, kernel, scratch
+from ..logic.tape import run, wrap
+from .world import INPUT, PARAMETER, SPAN, STATE, TIME
 
 new_vector = scratch(limits.STATES + limits.INPUTS)
-
-
-@inline_kernel
-def wrap(angle: float) -> float:
-    """The same angle in [-pi, pi)."""
-    return angle - math.tau * np.floor(angle / math.tau + 0.5)
+BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
 
 
 @inline_kernel
@@ -25,10 +20,10 @@ def to_input(world: Record, index: int, action: float) -> float:
     return (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
 
 
-def inputs_of(worlds: Array, actions: Array) -> Array:
-    """`to_input` on whole actions."""
-    low, high = (worlds[0][side][: actions.shape[-1]] for side in ("input_low", "input_high"))
-    return (high + low) / 2 + (high - low) / 2 * np.clip(actions, -1, 1)
+def inputs_of(spans: Array, actions: Array) -> Array:
+    """`to_input` on whole actions, given a (low, high) row for each input."""
+    low, high = spans.T
+    return (high + low) / 2 + (high - low) / 2 * np.clip(np.asarray(actions, float), -1, 1)
 
 
 @inline_kernel
@@ -38,53 +33,136 @@ def to_action(world: Record, index: int, value: float) -> float:
     return min(max((2 * value - high - low) / (high - low), -1.0), 1.0)
 
 
-@inner_kernel
-def rates_at(world: Record, state: Array, inputs: Array, rates: Array) -> None:
-    """The right-hand side of the ODE."""
-    signals = new_vector()
-    for axis in range(world.states):
-        signals[axis] = state[axis]
-    for index in range(world.inputs):
-        signals[world.states + index] = inputs[index]
-    for axis in range(world.states):
-        rates[axis] = run(world.code, world.rate_edges[axis], world.rate_edges[axis + 1], signals)
+@inline_kernel
+def set_parameters(world: Record, parameters: Array) -> None:
+    """The drawn parameters, for all that follows. At first each is the middle of its range."""
+    for index in range(world.parameters):
+        slot = world.tape.slots[np.uint64(PARAMETER + index)]
+        slot.value = slot.low = slot.high = parameters[index]
 
 
 @inline_kernel
-def advance(world: Record, state: Array, inputs: Array, dt: float, after: Array) -> None:
-    """The state after `dt`: exact for the built-in systems, by RK4 for the rest."""
-    if world.kind == SINGLE_INTEGRATOR:
-        for axis in range(2):
-            after[axis] = state[axis] + dt * inputs[axis]
-    elif world.kind == DOUBLE_INTEGRATOR:
-        for axis in range(2):
-            after[axis] = state[axis] + dt * state[axis + 2] + dt * dt / 2 * inputs[axis]
-            after[axis + 2] = state[axis + 2] + dt * inputs[axis]
-    elif world.kind == UNICYCLE:
-        half_turn = inputs[1] * dt / 2
-        chord = inputs[0] * dt * (math.sin(half_turn) / half_turn if half_turn else 1.0)
-        heading = state[2] + half_turn
-        after[0] = state[0] + chord * math.cos(heading)
-        after[1] = state[1] + chord * math.sin(heading)
-        after[2] = state[2] + 2 * half_turn
-    else:
-        _runge_kutta(world, state, inputs, dt, after)
+def set_point(world: Record, state: Array, inputs: Array, time: float) -> None:
+    """Where `depth_of` and `read_depths` look. Stepping a robot moves it."""
+    slots = world.tape.slots
+    for axis in range(world.states):
+        slots[np.uint64(STATE + axis)].value = state[np.uint64(axis)]
+    for index in range(world.inputs):
+        slots[np.uint64(INPUT + index)].value = inputs[np.uint64(index)]
+    slots[TIME].value = time
+
+
+@inline_kernel
+def depth_of(world: Record, index: int) -> float:
+    """The value of one predicate at the point that was set."""
+    predicate = world.predicates[np.uint64(index)]
+    run(world.tape, predicate.begin, predicate.end)
+    return world.tape.slots[predicate.result].value
+
+
+@inline_kernel
+def read_depths(world: Record, depths: Array) -> bool:
+    """The values of the watched predicates at that point. Returns false if one is undefined."""
+    total = 0.0
+    if world.watched:
+        run(world.tape, world.predicates[0].begin, world.predicates[world.watched - 1].end)
+    for position in range(world.watched):
+        index = np.uint64(position)
+        depths[index] = world.tape.slots[world.predicates[index].result].value
+        total += abs(depths[index])
+    return not math.isnan(total)
+
+
+@kernel
+def fill_depths(
+    worlds: Array, states: Array, inputs: Array, times: Array, parameters: Array, depths: Array
+) -> None:
+    """The first predicates, as many as `depths` has columns, at each row of the others."""
+    world = worlds[0]
+    for row in range(len(states)):
+        set_parameters(world, parameters[row])
+        set_point(world, states[row], inputs[row], times[row])
+        for index in range(depths.shape[1]):
+            depths[row, index] = depth_of(world, index)
 
 
 @inner_kernel
-def _runge_kutta(world: Record, state: Array, inputs: Array, dt: float, after: Array) -> None:
-    probe, slope, total = new_vector(), new_vector(), new_vector()
-    substeps = max(math.ceil(dt / world.substep - 1e-9), 1)
-    h = dt / substeps
+def run_motion(
+    world: Record,
+    robot: Record,
+    motion: Record,
+    repeats: int,
+    state: Array,
+    inputs: Array,
+    time: float,
+    duration: float,
+    after: Array,
+) -> None:
+    """Run one of a robot's motions, `repeats` times in `duration`. Other robots' axes are left."""
+    slots, span = world.tape.slots, duration / repeats
+    for position in range(robot.inputs):
+        index = robot.input_axes[np.uint64(position)]
+        slots[np.uint64(INPUT + index)].value = inputs[index]
+    slots[SPAN].value = span
+    for repeat in range(repeats):
+        slots[TIME].value = time + repeat * span
+        for position in range(robot.states):
+            axis = robot.state_axes[np.uint64(position)]
+            slots[np.uint64(STATE + axis)].value = after[axis] if repeat else state[axis]
+        run(world.tape, motion.begin, motion.end)
+        for position in range(robot.states):
+            own = np.uint64(position)
+            after[robot.state_axes[own]] = slots[motion.results[own]].value
+
+
+@inline_kernel
+def advance_robot(
+    world: Record, robot: Record, state: Array, inputs: Array, time: float, after: Array
+) -> None:
+    """One robot's states after a step that starts at `time`."""
+    run_motion(world, robot, robot.step, robot.step.repeats, state, inputs, time, world.dt, after)
+
+
+@inline_kernel
+def advance(world: Record, state: Array, inputs: Array, time: float, after: Array) -> None:
+    """The whole state after a step that starts at `time`."""
+    for index in range(world.robot_count):
+        advance_robot(world, world.robots[np.uint64(index)], state, inputs, time, after)
+
+
+@inline_kernel
+def advance_by(
+    world: Record, state: Array, inputs: Array, time: float, duration: float, after: Array
+) -> None:
+    """The whole state of a system in continuous time, after any duration."""
+    for index in range(world.robot_count):
+        robot = world.robots[np.uint64(index)]
+        needed = math.ceil(duration / world.dt * robot.substep.repeats - 1e-9)
+        repeats = 1 if robot.is_exact else max(needed, 1)
+        run_motion(world, robot, robot.substep, repeats, state, inputs, time, duration, after)
+
+
+@inline_kernel
+def rates_at(world: Record, state: Array, inputs: Array, time: float, rates: Array) -> None:
+    """The right-hand side of the ODE."""
+    for index in range(world.robot_count):
+        robot = world.robots[np.uint64(index)]
+        run_motion(world, robot, robot.rates, 1, state, inputs, time, world.dt, rates)
+
+
+@inline_kernel
+def gap_to_span(world: Record, axis: int, value: float, low: float, high: float) -> float:
+    """How far one state lies outside [low, high]; negative inside. Angles go the short way."""
+    if world.periodic[np.uint64(axis)] and high - low < math.inf:
+        return abs(wrap(value - (low + high) / 2)) - (high - low) / 2
+    return max(low - value, value - high)
+
+
+@inline_kernel
+def axis_out_of_bounds(world: Record, state: Array) -> int:
+    """The first state that is out of bounds, or -1."""
     for axis in range(world.states):
-        after[axis] = state[axis]
-    for _ in range(substeps):
-        for axis in range(world.states):
-            probe[axis], total[axis] = after[axis], 0.0
-        for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
-            rates_at(world, probe, inputs, slope)
-            for axis in range(world.states):
-                total[axis] += weight * slope[axis]
-                probe[axis] = after[axis] + reach * h * slope[axis]
-        for axis in range(world.states):
-            after[axis] += h / 6 * total[axis]
+        gap = gap_to_span(world, axis, state[axis], world.low[axis], world.high[axis])
+        if not gap <= BOUNDS_TOLERANCE:
+            return axis
+    return -1

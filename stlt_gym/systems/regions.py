@@ -1,129 +1,193 @@
-"""Shapes, and their signed distances: positive inside."""
+"""Shapes, and the depth of any set of states: positive inside. A new shape is one small class.
 
+A shape's numbers may be expressions of time and parameters. Angles wrap here and nowhere else.
+"""
+
+from __future__ import annotations
+
+import functools
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
-import numpy as np
+from ..logic import formula as stl
+from ..logic.expression import Expression, evaluate, signals_in
+from ..logic.rewrite import positive_normal_form
+from ..logic.tape import ZERO, Assembler
 
-from ..compiled import Array, Record, inline_kernel, inner_kernel, kernel
-from ..logic.bytecode import run
-from ..logic.formula import Formula
-from .motion import new_vector, wrap
-
-DISC, BOX, POLYGON, EXPRESSION = range(4)
+Value = Any  # a float, or an Expression where the shape moves
 
 
 @dataclass(frozen=True)
-class Disc:
-    axes: tuple[int, int]
-    center: tuple[float, float]
-    radius: float
+class Scope:
+    """What a depth is written with: the tape, and the slots of what it may read."""
+
+    tape: Assembler
+    signals: Mapping[str, int]
+    states: Sequence[int]
+    angles: Collection[int]  # which axes repeat every 2 pi
+
+    def number(self, value: Value) -> int:
+        return self.tape.expression(value, self.signals)
+
+    def seen(self, axis: int) -> int:
+        """A state; an angle in [-pi, pi)."""
+        state = self.states[axis]
+        return self.tape.emit("wrap", state) if axis in self.angles else state
+
+    def offset(self, axis: int, origin: int) -> int:
+        """A state less an origin. Angles go the short way."""
+        offset = self.tape.emit("-", self.states[axis], origin)
+        return self.tape.emit("wrap", offset) if axis in self.angles else offset
+
+    def middle(self, slots: Sequence[int]) -> int:
+        """Halfway between the least and the greatest."""
+        total = self.tape.emit("+", self.join("min", slots), self.join("max", slots))
+        return self.tape.emit("*", total, self.number(0.5))
+
+    def join(self, operation: str, slots: Sequence[int]) -> int:
+        return functools.reduce(functools.partial(self.tape.emit, operation), slots)
+
+
+@dataclass(frozen=True)
+class Shape(ABC):
+    """Its depth is the signed distance to its edge, over the states in `axes`."""
+
+    axes: tuple[int, ...]
+
+    @abstractmethod
+    def depth(self, scope: Scope) -> int:
+        """Write the depth to the tape, and return its slot."""
 
     @property
-    def spans(self) -> tuple[tuple[float, float], ...]:
-        """The box around it."""
+    @abstractmethod
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        """The box around a shape that is fixed."""
+
+    @property
+    def signals(self) -> set[str]:
+        """The time and the parameters that it depends on; none if it is fixed."""
+        numbers = _leaves(tuple(getattr(self, field.name) for field in fields(self)[1:]))
+        moving = (number for number in numbers if isinstance(number, Expression))
+        return {signal.name for number in moving for signal in signals_in(number)}
+
+    def at(self, values: Mapping[str, float]) -> Shape:
+        """The fixed shape that it is for these values of time and parameters."""
+
+        def fix(part: Any) -> Any:
+            if isinstance(part, tuple):
+                return tuple(map(fix, part))
+            return float(evaluate(part, values)) if isinstance(part, Expression) else part
+
+        return replace(self, **{f.name: fix(getattr(self, f.name)) for f in fields(self)[1:]})
+
+
+def _leaves(part: Any) -> Iterator[Value]:
+    if isinstance(part, tuple):
+        for inner in part:
+            yield from _leaves(inner)
+    else:
+        yield part
+
+
+@dataclass(frozen=True)
+class Ball(Shape):
+    """A disc, in two dimensions."""
+
+    center: tuple[Value, ...]
+    radius: Value
+
+    def depth(self, scope: Scope) -> int:
+        pairs = zip(self.axes, self.center, strict=True)
+        offsets = [scope.offset(axis, scope.number(middle)) for axis, middle in pairs]
+        distance = scope.join("norm", offsets if len(offsets) > 1 else [*offsets, ZERO])
+        return scope.tape.emit("-", scope.number(self.radius), distance)
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
         return tuple((middle - self.radius, middle + self.radius) for middle in self.center)
 
 
 @dataclass(frozen=True)
-class Box:
-    axes: tuple[int, ...]
-    spans: tuple[tuple[float, float], ...]
+class Box(Shape):
+    spans: tuple[tuple[Value, Value], ...]
+
+    def depth(self, scope: Scope) -> int:
+        emit = scope.tape.emit
+        gaps = [self._gap(scope, *pair) for pair in zip(self.axes, self.spans, strict=True)]
+        if len(gaps) == 1:
+            return emit("neg", gaps[0])
+        outside = scope.join("norm", [emit("max", gap, ZERO) for gap in gaps])
+        return emit("neg", emit("+", outside, emit("min", scope.join("max", gaps), ZERO)))
+
+    @staticmethod
+    def _gap(scope: Scope, axis: int, span: tuple[Value, Value]) -> int:
+        """How far a state lies outside a span, which on an angle may cross the wrap."""
+        emit, (low, high) = scope.tape.emit, map(scope.number, span)
+        if axis not in scope.angles or math.inf in span or -math.inf in span:
+            return emit("gap", scope.seen(axis), low, high)
+        half = emit("*", emit("-", high, low), scope.number(0.5))
+        return emit("-", emit("abs", scope.offset(axis, scope.middle([low, high]))), half)
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        return self.spans
 
 
 @dataclass(frozen=True)
-class Polygon:
-    axes: tuple[int, int]
-    vertices: tuple[tuple[float, float], ...]
+class Polygon(Shape):
+    vertices: tuple[tuple[Value, Value], ...]
+
+    def depth(self, scope: Scope) -> int:
+        corners = [(scope.number(across), scope.number(up)) for across, up in self.vertices]
+        point = []
+        for axis, values in zip(self.axes, zip(*corners, strict=True), strict=True):
+            if axis in scope.angles:  # take the turn of the angle that is nearest the polygon
+                middle = scope.middle(values)
+                point.append(scope.tape.emit("+", middle, scope.offset(axis, middle)))
+            else:
+                point.append(scope.states[axis])
+        return scope.tape.polygon(point[0], point[1], corners)
 
     @property
-    def spans(self) -> tuple[tuple[float, float], ...]:
-        """The box around it."""
+    def extent(self) -> tuple[tuple[float, float], ...]:
         return tuple((min(values), max(values)) for values in zip(*self.vertices, strict=True))
 
 
-Region = Disc | Box | Polygon | Formula
+Region = Shape | stl.Formula
 
 
-@inline_kernel
-def depth_of(world: Record, index: int, state: Array) -> float:
-    """The value of one predicate."""
-    predicate = world.predicates[np.uint64(index)]
-    if predicate.kind == DISC:
-        across = _offset(world, predicate.across, state, predicate.x)
-        up = _offset(world, predicate.up, state, predicate.y)
-        return predicate.radius - math.sqrt(across * across + up * up)
-    if predicate.kind == BOX:
-        outside, nearest = 0.0, -math.inf
-        for position in range(predicate.begin, predicate.end):
-            side = world.points[np.uint64(position)]
-            gap = gap_to_span(world, side.axis, state, side.x, side.y)
-            outside += max(gap, 0.0) ** 2
-            nearest = max(nearest, gap)
-        return -math.sqrt(outside) if outside > 0 else -nearest
-    return _other_depth(world, predicate, state)
+def write_depth(formula: stl.Formula, regions: Mapping[str, Region], scope: Scope) -> int:
+    """The robustness of a formula with no temporal operator."""
+
+    def depth(part: stl.Formula) -> int:
+        match part:
+            case stl.Name(name):
+                region = regions[name]
+                if isinstance(region, Shape):
+                    return region.depth(scope)
+                return depth(positive_normal_form(region))
+            case stl.Comparison():
+                function = stl.predicate_function(part)[0]
+                seen = dict(scope.signals)
+                for signal in signals_in(function):
+                    if (slot := scope.signals[signal.name]) in scope.states:
+                        seen[signal.name] = scope.seen(scope.states.index(slot))
+                return scope.tape.expression(function, seen)
+            case stl.Constant(value):
+                return scope.number(math.inf if value else -math.inf)
+            case stl.Not(child):
+                return scope.tape.emit("neg", depth(child))
+        operation = "min" if isinstance(part, stl.And) else "max"
+        return scope.join(operation, [depth(child) for child in stl.children(part)])
+
+    return depth(positive_normal_form(formula))
 
 
-@inline_kernel
-def _offset(world: Record, axis: int, state: Array, centre: float) -> float:
-    offset = state[np.uint64(axis)] - centre
-    return wrap(offset) if world.periodic[np.uint64(axis)] else offset
-
-
-@inline_kernel
-def gap_to_span(world: Record, axis: int, state: Array, low: float, high: float) -> float:
-    """How far one state lies outside [low, high]; negative inside. Angles go the short way."""
-    at = np.uint64(axis)
-    if world.periodic[at] and high - low < math.inf:
-        return abs(wrap(state[at] - (low + high) / 2)) - (high - low) / 2
-    return max(low - state[at], state[at] - high)
-
-
-@inner_kernel
-def _other_depth(world: Record, predicate: Record, state: Array) -> float:
-    seen = new_vector()
-    for axis in range(world.states):
-        seen[axis] = wrap(state[axis]) if world.periodic[axis] else state[axis]
-    if predicate.kind == EXPRESSION:
-        return run(world.code, predicate.begin, predicate.end, seen)
-    x, y = seen[predicate.across], seen[predicate.up]
-    nearest, inside = math.inf, False
-    for position in range(predicate.begin, predicate.end):
-        a = world.points[position]
-        b = world.points[position - 1 if position > predicate.begin else predicate.end - 1]
-        dx, dy = b.x - a.x, b.y - a.y
-        along = min(max(((x - a.x) * dx + (y - a.y) * dy) / (dx * dx + dy * dy), 0.0), 1.0)
-        nearest = min(nearest, (a.x + along * dx - x) ** 2 + (a.y + along * dy - y) ** 2)
-        if (a.y > y) != (b.y > y) and x < a.x + (y - a.y) * dx / dy:
-            inside = not inside
-    return math.sqrt(nearest) if inside else -math.sqrt(nearest)
-
-
-@inline_kernel
-def read_depths(world: Record, state: Array, depths: Array) -> bool:
-    """The values of the formula's predicates. Returns false if one is undefined there."""
-    total = 0.0
-    for predicate in range(world.watched):
-        depths[np.uint64(predicate)] = depth_of(world, predicate, state)
-        total += abs(depths[np.uint64(predicate)])
-    return not math.isnan(total)
-
-
-@kernel
-def fill_depths(worlds: Array, states: Array, depths: Array) -> None:
-    """The value of the first predicates, as many as `depths` has columns, at each state."""
-    for row in range(len(states)):
-        for index in range(depths.shape[1]):
-            depths[row, index] = depth_of(worlds[0], index, states[row])
-
-
-BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
-
-
-@inline_kernel
-def axis_out_of_bounds(world: Record, state: Array, tolerance: float) -> int:
-    """The first state that is out of bounds, or -1."""
-    for axis in range(world.states):
-        if not gap_to_span(world, axis, state, world.low[axis], world.high[axis]) <= tolerance:
-            return axis
-    return -1
+def arc(low: float, high: float) -> tuple[float, float]:
+    """Bounds on an angle as a span with two ends, or with none if they leave it free."""
+    if math.isinf(low) and math.isinf(high):
+        return low, high
+    return -math.pi if math.isinf(low) else low, math.pi if math.isinf(high) else high

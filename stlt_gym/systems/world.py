@@ -1,147 +1,198 @@
-"""A system and its predicates in one record of fixed size.
+"""Robots and the depths of sets, in one record of fixed size.
 
-Kernels take it by reference, and its type is the same for every mission.
+Kernels take it by reference, and its type is the same for every mission. It holds its tape's
+working values, so whoever runs kernels on it needs a copy of its own: see `copy_worlds`.
 """
 
-import math
+import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, record
-from ..errors import MissionError
-from ..logic.bytecode import INSTRUCTION, assemble
-from ..logic.expression import evaluate
-from ..logic.formula import Name, Predicate, predicate_function
-from .dynamics import ODE, Dynamics
-from .regions import BOX, DISC, EXPRESSION, POLYGON, Box, Disc, Polygon, Region, fill_depths
+from ..compiled import Array, Record, record
+from ..logic.formula import Formula
+from ..logic.tape import TAPE, Assembler, Segment, copy_tape
+from . import stepping
+from .dynamics import DURATION, Robot
+from .regions import Region, Scope, arc, write_depth
+
+PARAMETERS = 32  # that are drawn
+SETS = 1024
+# Where the tape's variables lie.
+STATE = 1
+INPUT = STATE + limits.STATES
+TIME = INPUT + limits.INPUTS
+SPAN = TIME + 1  # the duration of a substep
+PARAMETER = SPAN + 1
+VARIABLES = PARAMETER + PARAMETERS
 
 _EACH_STATE = (np.float64, (limits.STATES,))
 _EACH_INPUT = (np.float64, (limits.INPUTS,))
 
-POINT = record(axis=np.int64, x=np.float64, y=np.float64)  # a corner, or a box's (low, high)
-PREDICATE = record(
-    kind=np.int32,
-    across=np.int32,  # the two states of a disc or polygon
-    up=np.int32,
-    axes=np.int64,  # a bit for each state that a shape reads
-    begin=np.int32,  # its stretch of `points` or `code`
-    end=np.int32,
-    x=np.float64,
-    y=np.float64,
-    radius=np.float64,
-    scale=np.float64,  # a typical size of its value
+# A segment of the tape with a result for each of a robot's states, and how often to run it.
+MOTION = record(
+    begin=np.int64, end=np.int64, repeats=np.int64, results=(np.uint16, (limits.STATES,))
 )
-WORLD = record(
-    kind=np.int64,
+ROBOT = record(
     states=np.int64,
     inputs=np.int64,
-    watched=np.int64,  # predicates of the formula; those of unused regions follow them
+    is_discrete=np.bool_,
+    is_linear=np.bool_,
+    is_exact=np.bool_,  # whether its step has a closed form
+    state_axes=(np.uint8, (limits.STATES,)),
+    input_axes=(np.uint8, (limits.INPUTS,)),
+    step=MOTION,  # a whole step
+    substep=MOTION,  # any duration; `repeats` of them make a step
+    rates=MOTION,
+)
+PREDICATE = record(
+    begin=np.int64,
+    end=np.int64,
+    result=np.uint16,
+    scale=np.float64,  # a typical size of its value, which the mission fills in
+)
+WORLD = record(
+    states=np.int64,
+    inputs=np.int64,
+    parameters=np.int64,
+    robot_count=np.int64,
+    watched=np.int64,  # the sets that `read_depths` gives; others may follow them
     dt=np.float64,
-    substep=np.float64,
     input_low=_EACH_INPUT,
     input_high=_EACH_INPUT,
     low=_EACH_STATE,  # the bounds
     high=_EACH_STATE,
     view_low=_EACH_STATE,  # the workspace: the bounds, made finite
     view_high=_EACH_STATE,
-    disturbance=_EACH_STATE,  # the largest size of each
+    push_low=_EACH_STATE,  # the disturbance of each rate
+    push_high=_EACH_STATE,
     periodic=(np.uint8, (limits.STATES,)),
-    rate_edges=(np.int64, (limits.STATES + 1,)),
-    predicates=(PREDICATE, (limits.PREDICATES,)),
-    points=(POINT, (limits.VERTICES,)),
-    code=(INSTRUCTION, (limits.INSTRUCTIONS,)),
+    robots=(ROBOT, (limits.INPUTS,)),
+    predicates=(PREDICATE, (SETS,)),
+    tape=TAPE,
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that a mission says about its robots. Each array has a (low, high) row for each name."""
+
+    robots: Sequence[Robot]
+    state_names: Sequence[str]
+    input_names: Sequence[str]
+    parameter_names: Sequence[str]  # those that are drawn
+    parameters: Array
+    inputs: Array
+    bounds: Array
+    workspace: Array
+    disturbance: Array
+    dt: float
+    horizon: float
+
+    @property
+    def angles(self) -> list[int]:
+        """The axes that repeat every 2 pi."""
+        return [
+            robot.states[robot.system.states.index(name)]
+            for robot in self.robots
+            for name in robot.system.angles
+        ]
+
+    @functools.cached_property
+    def samples(self) -> tuple[Array, Array, Array, Array]:
+        """Rows of states, inputs, times and parameters, spread over their ranges."""
+        rng, count = np.random.default_rng(0), 256
+
+        def draw(spans: Array) -> Array:
+            return rng.uniform(spans[:, 0], spans[:, 1], (count, len(spans)))
+
+        states, inputs = draw(self.workspace), draw(self.inputs)
+        return states, inputs, rng.uniform(0, self.horizon, count), draw(self.parameters)
+
+    @functools.cached_property
+    def substeps(self) -> int:
+        """How many RK4 substeps make a step."""
+        states, inputs, times, parameters = self.samples
+        others = {stepping.TIME: times} | dict(zip(self.parameter_names, parameters.T, strict=True))
+        modes = [
+            stepping.fastest_modes(r.system, states[:, r.states], inputs[:, r.inputs], others)
+            for r in self.robots
+            if r.system.exact_step() is None
+        ]
+        return stepping.count_substeps(np.max(modes, axis=0), self.dt) if modes else 1
+
+
 def build_world(
-    dynamics: Dynamics,
-    regions: Mapping[str, Region],
-    predicates: Sequence[Predicate],
-    vectors: Mapping[str, Array],
-    watched: int,
-    dt: float,
+    model: Model, regions: Mapping[str, Region], sets: Sequence[Formula], watched: int
 ) -> Array:
-    """An array of one WORLD. `vectors` gives the fields that have a value per state or input."""
-    _check_size(len(predicates), limits.PREDICATES, "regions and comparisons")
+    """An array of one WORLD, whose predicates are the depths of `sets`."""
     worlds = np.zeros(1, WORLD)
-    world, states = worlds[0], dynamics.states
-    world["kind"], world["states"], world["inputs"] = (
-        dynamics.kind,
-        len(states),
-        len(dynamics.inputs),
-    )
-    world["watched"], world["dt"] = watched, dt
-    world["periodic"][: len(states)] = [state in dynamics.angles for state in states]
-    for name, vector in vectors.items():
-        world[name][: len(vector)] = vector
+    world, count, angles = worlds[0], len(model.state_names), model.angles
+    world["states"], world["inputs"] = count, len(model.input_names)
+    world["parameters"], world["robot_count"] = len(model.parameter_names), len(model.robots)
+    world["watched"], world["dt"] = watched, model.dt
+    world["periodic"][angles] = True
+    bounds = [arc(*span) if axis in angles else span for axis, span in enumerate(model.bounds)]
+    for prefix, spans in (
+        ("input_", model.inputs),
+        ("", np.array(bounds)),
+        ("view_", model.workspace),
+        ("push_", model.disturbance),
+    ):
+        world[prefix + "low"][: len(spans)], world[prefix + "high"][: len(spans)] = spans.T
 
-    code: list[tuple[int, int, float]] = []
-    points: list[tuple[int, float, float]] = []
-    for axis, rate in enumerate(dynamics.rates.values()):
-        code += assemble(rate, states + dynamics.inputs)
-        world["rate_edges"][axis + 1] = len(code)
-    for row, predicate in zip(world["predicates"], predicates, strict=False):
-        region = regions[predicate.name] if isinstance(predicate, Name) else None
-        row["begin"] = len(points if region else code)
-        row["axes"] = sum(1 << axis for axis in getattr(region, "axes", ()))
-        if isinstance(region, Disc | Polygon):
-            row["across"], row["up"] = region.axes
-        if isinstance(region, Disc):
-            row["kind"], (row["x"], row["y"]), row["radius"] = DISC, region.center, region.radius
-        elif isinstance(region, Polygon):
-            row["kind"] = POLYGON
-            points += [(0, *vertex) for vertex in region.vertices]
-        elif isinstance(region, Box):
-            row["kind"] = BOX
-            points += [(axis, *span) for axis, span in zip(region.axes, region.spans, strict=True)]
-        else:
-            row["kind"] = EXPRESSION
-            code += assemble(predicate_function(predicate)[0], states)
-        row["end"] = len(points if region else code)
-    _check_size(len(code), limits.INSTRUCTIONS, "terms in its expressions")
-    _check_size(len(points), limits.VERTICES, "polygon corners and box sides")
-    world["code"][: len(code)] = np.array(code, INSTRUCTION)
-    world["points"][: len(points)] = np.array(points, POINT)
-
-    rng = np.random.default_rng(0)
-    probes = rng.uniform(vectors["view_low"], vectors["view_high"], (256, len(states)))
-    inputs = rng.uniform(vectors["input_low"], vectors["input_high"], (256, len(dynamics.inputs)))
-    world["substep"] = _substep(dynamics, probes, inputs, dt) if dynamics.kind == ODE else dt
-    sizes = np.abs(depths_at(worlds, probes, len(predicates)))
-    typical = np.nan_to_num(sizes, nan=0.0, posinf=0.0).mean(axis=0)
-    world["predicates"]["scale"][: len(predicates)] = np.where(typical > 0, typical, 1.0)
+    tape = Assembler(world["tape"], VARIABLES)
+    shared = {stepping.TIME: TIME, DURATION.name: SPAN} | _slots(model.parameter_names, PARAMETER)
+    for row, robot in zip(world["robots"], model.robots, strict=False):
+        _write_robot(row, robot, tape, shared, model)
+    signals = shared | _slots(model.input_names, INPUT) | _slots(model.state_names, STATE)
+    scope = Scope(tape, signals, range(STATE, STATE + count), angles)
+    for row, formula in zip(world["predicates"], sets, strict=False):
+        row["begin"], row["end"], (row["result"],) = tape.finish(
+            [write_depth(formula, regions, scope)]
+        )
+    drawn = world["tape"]["slots"][PARAMETER : PARAMETER + len(model.parameters)]
+    drawn["value"], (drawn["low"], drawn["high"]) = model.parameters.mean(1), model.parameters.T
     return worlds
 
 
-def depths_at(worlds: Array, states: Array, count: int) -> Array:
-    """The values of the first `count` predicates, with a row for each state."""
-    depths = np.empty((len(states), count))
-    fill_depths(worlds, np.ascontiguousarray(states, dtype=float), depths)
-    return depths
+def copy_worlds(worlds: Array, count: int = 1) -> Array:
+    """Copies of a world, each with working values of its own. Unused slots take no memory."""
+    copies = np.zeros(count, WORLD)
+    for name in (WORLD.names or ())[:-1]:
+        copies[name] = worlds[name][0]
+    copy_tape(worlds["tape"], copies["tape"])
+    return copies
 
 
-def rates_on(dynamics: Dynamics, states: Array, inputs: Array) -> Array:
-    """The right-hand side of the ODE, with a row for each row of states and inputs."""
-    names = dynamics.states + dynamics.inputs
-    signals = dict(zip(names, [*states.T, *inputs.T], strict=True))
-    rates = [evaluate(rate, signals) for rate in dynamics.rates.values()]
-    return np.column_stack([np.broadcast_to(rate, len(states)) for rate in rates])
+def _slots(names: Sequence[str], first: int) -> dict[str, int]:
+    return {name: first + index for index, name in enumerate(names)}
 
 
-def _substep(dynamics: Dynamics, probes: Array, inputs: Array, dt: float) -> float:
-    """An RK4 step that is short against the system's fastest mode."""
-    nudge = 1e-6
-    base = rates_on(dynamics, probes, inputs)
-    nudged = [rates_on(dynamics, probes + nudge * unit, inputs) for unit in np.eye(probes.shape[1])]
-    with np.errstate(all="ignore"):
-        jacobians = np.stack([(rates - base) / nudge for rates in nudged], axis=2)
-    jacobians = np.nan_to_num(jacobians, nan=0.0, posinf=0.0, neginf=0.0)
-    fastest = np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.95)
-    return dt / math.ceil(min(max(dt / 0.05, dt * fastest / 0.16, 1), 1000) - 1e-9)
+def _write_robot(
+    row: Record, robot: Robot, tape: Assembler, shared: Mapping[str, int], model: Model
+) -> None:
+    system = robot.system
+    row["states"], row["inputs"] = len(robot.states), len(robot.inputs)
+    row["state_axes"][: len(robot.states)] = robot.states
+    row["input_axes"][: len(robot.inputs)] = robot.inputs
+    row["is_discrete"], row["is_linear"] = system.is_discrete, stepping.is_linear(system)
+    slots = [*(STATE + axis for axis in robot.states), *(INPUT + axis for axis in robot.inputs)]
+    signals = {**shared, **dict(zip(system.states + system.inputs, slots, strict=True))}
+    row["is_exact"] = is_exact = system.exact_step() is not None
+    repeats = 1 if is_exact else model.substeps
+    row["rates"] = _motion(stepping.write_equations(tape, system, signals), 1)
+    row["step"] = row["substep"] = _motion(stepping.write_substep(tape, system, signals), repeats)
+    if row["is_linear"] and not is_exact:
+        whole = stepping.write_linear_step(tape, system, signals, model.dt, repeats)
+        if whole is not None:
+            row["step"] = _motion(whole, 1)
 
 
-def _check_size(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise MissionError(f"The mission has {count:,} {what}; the limit is {limit:,}.")
+def _motion(segment: Segment, repeats: int) -> tuple[Any, ...]:
+    results = np.zeros(limits.STATES, np.uint16)
+    results[: len(segment.results)] = segment.results
+    return segment.begin, segment.end, repeats, results
