@@ -50,6 +50,12 @@ def test_spellings_and_binding(written, plain):
         ("a & x + 1", 5, "not a condition"),
         ("x / (2 - 2) > 1", 6, "Division by zero"),
         ("F[0,t] a", 5, "must be numbers"),
+        ("`q[0] > 1", 1, "closing backtick"),
+        ("where(F a, 1, 2) > 0", 9, "one instant"),
+        ("clip(x, 1) > 0", 1, "takes 3"),
+        ("mod(1, 0) > x", 5, "not a number"),
+        ("distance(red) > 1", 1, "two robots"),
+        ("distance(red, blue)", 1, "not a condition"),
         ("__import__('os')", 12, "Unexpected"),
     ],
 )
@@ -131,12 +137,54 @@ def test_arithmetic_prints_with_the_brackets_it_needs():
         assert str(parse_expression(text)) == text
 
 
+@given(st.text(min_size=1) | st.sampled_from(["F", "F.x", "G.0", "pi", "a.b.0", "Or", "a..b", "`"]))
+def test_any_name_prints_and_reads_back(name):
+    for formula in stl.Name(name), stl.Comparison(Signal(name), ">", Number(1.0)):
+        assert parse(str(formula.eventually())) == formula.eventually()
+
+
+def test_names_may_hold_dots_and_be_those_of_functions():
+    formula = parse("pose.x > F.x & `q[0]` > mod & distance & all & not.5 < t")
+    assert stl.signal_names(formula) == ["pose.x", "F.x", "q[0]", "mod", "distance", "all", "t"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("mod(x, -2) + floor(y / 2)", lambda x, y: x % -2 + y // 2),
+        ("clip(x, -1, y + 3)", lambda x, y: min(max(x, -1), y + 3)),
+        ("where(x > 0, log(x), y)", lambda x, y: math.log(x) if x > 0 else y),
+        ("where(x >= y, 1, 0)", lambda x, y: x >= y),
+        ("where(0 <= x < y, 1, 0)", lambda x, y: 0 <= x < y),
+        ("where(x <= 0 | y >= 1, 1, 0)", lambda x, y: x <= 0 or y >= 1),
+        ("where(!(x == 1 | y != 0) | false, 1, 0)", lambda x, y: x != 1 and y == 0),
+        ("where(x -> y > 1, 1, 0)", lambda x, y: x <= 0 or y > 1),
+    ],
+)
+def test_piecewise_functions_are_right_at_their_edges_and_print_faithfully(text, expected):
+    expression = parse_expression(text)
+    assert parse_expression(str(expression)) == expression
+    for x, y in np.mgrid[-2:3, -2:3].reshape(2, -1).T.astype(float):
+        assert evaluate(expression, {"x": x, "y": y}) == pytest.approx(float(expected(x, y)))
+
+
+def test_team_forms_print_faithfully_and_need_a_mission():
+    text = "all(F[0,5] dock) & G(!any.wall & distance(all) > 1 & distance(red, blue) < 3)"
+    assert str(parse(text)) == text
+    with pytest.raises(FormulaError, match="mission with `robots`"):
+        Monitor(text)
+
+
 TOKENS = [
     *"FGU[](),:!&|<>=+-*/^. xy019",
     "->",
     "[0,2]",
     "sin(",
     "max(",
+    "where(",
+    "distance(",
+    "all(",
+    "`",
     "inf",
     "1e999",
     "true",

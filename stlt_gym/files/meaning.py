@@ -12,8 +12,8 @@ from .. import limits
 from ..compiled import Array
 from ..errors import StltError, suggest
 from ..logic import formula as stl
-from ..logic.expression import Expression, signals_in
-from ..logic.parser import error_at, is_free_name, parse, parse_expression
+from ..logic.expression import Expression, is_free_name, signals_in
+from ..logic.parser import error_at, parse, parse_expression
 from ..systems.dynamics import BUILT_IN, ODE, Dynamics
 from ..systems.regions import Box, Disc, Polygon, Region
 from .document import Document

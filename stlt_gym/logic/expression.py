@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+_KEYWORDS = {"and", "or", "not", "implies", "until", "eventually", "always", "true", "false"}
 
 
 def _divide(top: Any, bottom: Any) -> Any:
@@ -18,6 +23,10 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.where((base == 0) & (exponent < 0), np.nan, np.power(base, exponent))
 
 
+def _where(value: Any, above: Any, otherwise: Any) -> Any:
+    return np.where(np.isnan(value), np.nan, np.where(value > 0, above, otherwise))
+
+
 BINARY: dict[str, Any] = {
     "+": np.add,
     "-": np.subtract,
@@ -27,6 +36,7 @@ BINARY: dict[str, Any] = {
     "min": np.minimum,
     "max": np.maximum,
     "atan2": np.arctan2,
+    "mod": np.mod,
 }
 UNARY: dict[str, Any] = {
     "neg": np.negative,
@@ -42,8 +52,9 @@ UNARY: dict[str, Any] = {
     "atan": np.arctan,
     "tanh": np.tanh,
     "sign": np.sign,
+    "floor": np.floor,
 }
-OPERATIONS = BINARY | UNARY
+OPERATIONS = BINARY | UNARY | {"where": _where}
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "^": 4}
 
 
@@ -61,6 +72,16 @@ class Signal:
     position: int = field(default=0, compare=False)
 
     def __str__(self) -> str:
+        return format_name(self.name)
+
+
+@dataclass(frozen=True)
+class Distance(Signal):
+    """`distance(red, blue)`. Only a mission knows which states that stands for."""
+
+    robots: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
         return self.name
 
 
@@ -71,6 +92,8 @@ class Call:
 
     def __str__(self) -> str:
         binding = _BINDING.get(self.operation)
+        if self.operation == "where":
+            return "where({} > 0, {}, {})".format(*self.arguments)
         if binding is None:
             return f"{self.operation}({', '.join(map(str, self.arguments))})"
         if self.operation == "neg":
@@ -89,6 +112,19 @@ def format_number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
+def is_free_name(name: str) -> bool:
+    """Whether this is one word, and no operator or constant."""
+    reserved = name in ("F", "G", "U") or name in CONSTANTS or name.lower() in _KEYWORDS
+    return re.fullmatch(r"[^\W\d]\w*", name) is not None and not reserved
+
+
+def format_name(name: str) -> str:
+    """The text that reads back as this name: in backticks, unless it is words joined by dots."""
+    if is_free_name(name.partition(".")[0]) and re.fullmatch(r"\w+(\.\w+)*", name):
+        return name
+    return "`" + name.replace("`", "``") + "`"
+
+
 def _bracket(expression: Expression, binding: int) -> str:
     text = str(expression)
     own = _BINDING.get(expression.operation, 5) if isinstance(expression, Call) else 5
@@ -104,6 +140,19 @@ def signals_in(expression: Expression) -> Iterator[Signal]:
     elif isinstance(expression, Call):
         for argument in expression.arguments:
             yield from signals_in(argument)
+
+
+def substitute(expression: Expression, replace: Callable[[Signal], Expression]) -> Expression:
+    """The expression with each signal replaced, and what then reads no signal worked out."""
+    if not isinstance(expression, Call):
+        return replace(expression) if isinstance(expression, Signal) else expression
+    arguments = tuple(substitute(argument, replace) for argument in expression.arguments)
+    if arguments == expression.arguments:
+        return expression
+    call = Call(expression.operation, arguments)
+    if all(isinstance(argument, Number) for argument in arguments):
+        return Number(float(evaluate(call, {})))
+    return call
 
 
 def evaluate(expression: Expression, signals: Mapping[str, Any]) -> Any:
@@ -133,5 +182,6 @@ def is_affine(expression: Expression, names: frozenset[str]) -> bool:
         expression.operation in ("+", "-", "neg")
         or (expression.operation == "*" and not all(map(mentions, arguments)))
         or (expression.operation == "/" and not mentions(arguments[1]))
+        or (expression.operation == "where" and not mentions(arguments[0]))
     )
     return allowed and all(is_affine(argument, names) for argument in arguments)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..errors import FormulaError
-from .expression import Call, Expression, Signal, format_number, signals_in
+from .expression import Call, Expression, Signal, format_name, format_number, signals_in
 
 # In steps. It lets 0.3 / 0.1 count as step 3.
 _ROUNDING = 1e-6
@@ -162,6 +162,16 @@ class Release(Formula):
     right: Formula
 
 
+@dataclass(frozen=True)
+class Quantified(Formula):
+    """all(child) or any(child), over a team's robots. A mission writes it out for each."""
+
+    quantifier: str
+    child: Formula
+    position: int = field(default=0, compare=False)
+
+
+QUANTIFIERS = ("all", "any")
 Predicate = Name | Comparison
 Temporal = Eventually | Always | Until | Release
 
@@ -181,7 +191,7 @@ def any_of(*parts: Formula) -> Formula:
 def children(formula: Formula) -> tuple[Formula, ...]:
     if isinstance(formula, And | Or):
         return formula.parts
-    if isinstance(formula, Not | Eventually | Always):
+    if isinstance(formula, Not | Eventually | Always | Quantified):
         return (formula.child,)
     if isinstance(formula, Implies | Until | Release):
         return formula.left, formula.right
@@ -240,7 +250,9 @@ def _text(formula: Formula, binding: int = 0) -> str:
         case Constant(value):
             text = "true" if value else "false"
         case Name(name):
-            text = name
+            text = format_name(name)
+        case Quantified(quantifier, child):
+            text = f"{quantifier}({_text(child)})"
         case Comparison(left, relation, right):
             text = f"{left} {relation} {right}"
         case Not(child):

@@ -12,12 +12,22 @@ import lark
 from .. import limits
 from ..errors import FormulaError, suggest
 from . import formula as stl
-from .expression import OPERATIONS, UNARY, Call, Expression, Number, Signal, evaluate
+from .expression import (
+    CONSTANTS,
+    OPERATIONS,
+    UNARY,
+    Call,
+    Distance,
+    Expression,
+    Number,
+    Signal,
+    evaluate,
+)
 
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 _SPELLINGS = {"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*", "·": "*", "**": "^"}
-_FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"] + ["pow", "hypot"]
-_KEYWORDS = {"and", "or", "not", "implies", "until", "eventually", "always", "true", "false"}
+_FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"]
+_FUNCTIONS += ["pow", "hypot", "clip", "distance", *stl.QUANTIFIERS]
+_ARGUMENTS = dict.fromkeys([*UNARY, *stl.QUANTIFIERS], 1) | {"clip": 3, "where": 3}  # else two
 
 
 def parse(text: str) -> stl.Formula:
@@ -38,12 +48,6 @@ def as_formula(formula: str | stl.Formula) -> stl.Formula:
         return parse(str(formula))
     except RecursionError:
         raise FormulaError(f"The formula nests deeper than {limits.FORMULA_DEPTH}.") from None
-
-
-def is_free_name(name: str) -> bool:
-    """Whether a formula can refer to something by this name."""
-    reserved = name in ("F", "G", "U") or name in _CONSTANTS or name.lower() in _KEYWORDS
-    return re.fullmatch(r"[^\W\d]\w*", name) is not None and not reserved
 
 
 def error_at(text: str, position: int, problem: str) -> FormulaError:
@@ -89,6 +93,8 @@ def _explain(text: str, unexpected: lark.UnexpectedInput) -> tuple[int, str]:
     fix = "Write, for example, F[0,5](a & x > 1) | G[0,5] !b."
     if found == "=":
         fix = "Compare with ==, <= or >=."
+    elif found == "`":
+        fix = "A name in backticks needs some text, and a closing backtick."
     elif found == "[" and (word := re.search(r"(\w+)\s*$", text[:position][-50:])):
         operators = ["F", "G", "U", "eventually", "always", "until"]
         fix = f"{word[1]!r} takes no window. {suggest(word[1], operators)}"
@@ -96,7 +102,7 @@ def _explain(text: str, unexpected: lark.UnexpectedInput) -> tuple[int, str]:
 
 
 def _as_formula(item: _Item) -> stl.Formula:
-    if isinstance(item.node, Signal):
+    if type(item.node) is Signal:
         return stl.Name(item.node.name, item.position)
     if not isinstance(item.node, stl.Formula):
         raise _Mistake(item.position, "This is a number, not a condition. Compare it: x > 0.")
@@ -130,6 +136,63 @@ def _apply(operation: str, *items: _Item) -> _Item:
     return _Item(Number(value), items[0].position)
 
 
+def _decider(condition: stl.Formula, position: int) -> tuple[_Item, bool]:
+    """A value whose sign decides a condition, and whether zero counts as false."""
+
+    def apply(operation: str, *operands: Expression) -> _Item:
+        return _apply(operation, *(_measured(operand, position) for operand in operands))
+
+    match condition:
+        case stl.Constant(value):
+            return _Item(Number(1.0 if value else -1.0), position), True
+        case stl.Comparison(left, ">", Number(0.0)):  # how `where` prints
+            return _measured(left, position), True
+        case stl.Name() | stl.Comparison():
+            function, strict = stl.predicate_function(condition)
+            if isinstance(function, Call):
+                return apply(function.operation, *function.arguments), strict
+            return _Item(function, position), strict
+        case stl.Not(child):
+            item, strict = _decider(child, position)
+            return _apply("neg", item), not strict
+        case stl.Implies(premise, conclusion):
+            return _decider(~premise | conclusion, position)
+        case stl.And(parts) | stl.Or(parts):
+            deciders = [_decider(part, position) for part in parts]
+            strict = any(own for _, own in deciders)
+            signs = _Item(Number(1.0), position), _Item(Number(-1.0), position)
+            # min and max keep the meaning of zero only where all their operands agree on it.
+            items = [
+                item if own == strict else _choose(item, own, *signs) for item, own in deciders
+            ]
+            join = "min" if isinstance(condition, stl.And) else "max"
+            return functools.reduce(functools.partial(_apply, join), items), strict
+    raise _Mistake(position, "The condition of `where` speaks of one instant. Use comparisons.")
+
+
+def _measured(expression: Expression, position: int) -> _Item:
+    """An item for an expression, with its depth."""
+    operands = expression.arguments if isinstance(expression, Call) else ()
+    below = max((_measured(operand, position).depth for operand in operands), default=0)
+    return _Item(expression, position, 1 + below)
+
+
+def _choose(value: _Item, strict: bool, then: _Item, otherwise: _Item) -> _Item:
+    if strict:
+        return _apply("where", value, then, otherwise)
+    return _apply("where", _apply("neg", value), otherwise, then)
+
+
+def _distance(position: int, arguments: tuple[_Item, ...]) -> _Item:
+    robots = tuple(item.node.name for item in arguments if type(item.node) is Signal)
+    is_pair = len(robots) == 2 or (len(robots) == 1 and robots[0] in stl.QUANTIFIERS)
+    if len(robots) != len(arguments) or not is_pair:
+        problem = "distance takes two robots, as in distance(red, blue), or `all` or `any`."
+        raise _Mistake(position, problem)
+    text = f"distance({', '.join(str(item.node) for item in arguments)})"
+    return _Item(Distance(text, position, robots), position)
+
+
 @lark.v_args(inline=True)
 class _Builder(lark.Transformer[lark.Token, _Item]):
     """One method for each rule of grammar.lark."""
@@ -138,9 +201,12 @@ class _Builder(lark.Transformer[lark.Token, _Item]):
         return _Item(Number(float(token)), token.start_pos)
 
     def name(self, token: Any) -> _Item:
-        if token in _CONSTANTS:
-            return _Item(Number(_CONSTANTS[token]), token.start_pos)
+        if token in CONSTANTS:
+            return _Item(Number(CONSTANTS[token]), token.start_pos)
         return _Item(Signal(str(token), token.start_pos), token.start_pos)
+
+    def quoted(self, token: Any) -> _Item:
+        return _Item(Signal(token[1:-1].replace("``", "`"), token.start_pos), token.start_pos)
 
     def true(self, token: Any) -> _Item:
         return _Item(stl.Constant(True), token.start_pos)
@@ -155,9 +221,18 @@ class _Builder(lark.Transformer[lark.Token, _Item]):
             raise _Mistake(token.start_pos, f"Unknown function {name!r}. {suggest(name, known)}")
         if name in ("min", "max") and len(arguments) > 2:
             return functools.reduce(functools.partial(_apply, name), arguments)
-        needed = 1 if name in UNARY else 2
+        if name == "distance":
+            return _distance(token.start_pos, arguments)
+        needed = _ARGUMENTS.get(name, 2)
         if len(arguments) != needed:
             raise _Mistake(token.start_pos, f"{name} takes {needed} argument(s).")
+        first = arguments[0]
+        if name in stl.QUANTIFIERS:
+            return _nest(stl.Quantified(name, _as_formula(first), token.start_pos), first)
+        if name == "where":
+            return _choose(*_decider(_as_formula(first), first.position), *arguments[1:])
+        if name == "clip":
+            return _apply("min", _apply("max", first, arguments[1]), arguments[2])
         if name == "hypot":
             squares = (_apply("^", side, _Item(Number(2.0), 0)) for side in arguments)
             return _apply("sqrt", _apply("+", *squares))

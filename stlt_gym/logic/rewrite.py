@@ -15,6 +15,7 @@ from .formula import (
     Implies,
     Not,
     Or,
+    Quantified,
     Release,
     Until,
     Window,
@@ -45,6 +46,8 @@ def positive_normal_form(formula: Formula, negated: bool = False) -> Formula:
         case Until(window, left, right) | Release(window, left, right):
             exists = isinstance(formula, Until) != negated
             return (Until if exists else Release)(window, push(left), push(right))
+        case Quantified():
+            raise FormulaError(f"{formula} ranges over robots. Use it in a mission with `robots`.")
     return Not(formula) if negated else formula
 
 
