@@ -4,10 +4,18 @@ import copy
 import pickle
 
 import gymnasium as gym
+import numpy as np
 import pytest
+import torch
+from gymnasium.wrappers import vector
 from helpers import make, planar
+from stable_baselines3.common.vec_env import DummyVecEnv
 
-from stlt_gym import PlanError
+from stlt_agents import CBFAgent, SafetyFilter
+from stlt_agents.sb3 import SB3VecEnv
+from stlt_gym import PlanError, StltError
+
+SHORT = planar("F[0,3] a", start={"x": [1.5, 2.5], "y": [1, 2]})
 
 
 @pytest.mark.parametrize("reopened", [False, True])
@@ -46,3 +54,71 @@ def test_errors_keep_their_attributes_across_processes():
     for error in (caught.value, pickle.loads(pickle.dumps(caught.value)), copy.copy(caught.value)):
         assert (str(error), error.impossible) == ("No way.", True)
     assert not PlanError(PlanError("Not found.")).impossible
+
+
+def many(count, **options):
+    return gym.make_vec("stlt_gym/Mission-v0", count, mission=SHORT, **options)
+
+
+def test_the_adapter_over_vector_wrappers_equals_single_wrappers():
+    low, high = np.float32(10), np.float32(12)
+    inner = many(3, max_episode_steps=5)
+    ours = SB3VecEnv(vector.RecordEpisodeStatistics(vector.RescaleObservation(inner, low, high)))
+
+    def single():
+        env = gym.wrappers.RescaleObservation(make(SHORT, max_episode_steps=5), low, high)
+        return gym.wrappers.RecordEpisodeStatistics(env)
+
+    theirs, lengths = DummyVecEnv([single] * 3), []
+    assert inner.metadata["autoreset_mode"] == gym.vector.AutoresetMode.NEXT_STEP
+    for env in (ours, theirs):
+        env.seed(1), env.reset(), env.step(np.zeros((3, 2)))
+    np.testing.assert_equal(*(e.env_method("reset", seed=7, indices=[1]) for e in (ours, theirs)))
+    for actions in np.random.default_rng(0).uniform(-1, 1, (12, 3, 2)):
+        results = ours.step(torch.tensor(actions, requires_grad=True)), theirs.step(actions)
+        for info in (info for result in results for info in result[3] if "episode" in info):
+            lengths.append(info["episode"]["l"])
+            info["episode"], _ = round(info["episode"]["r"], 9), info.pop("is_success", None)
+        np.testing.assert_equal(*results)
+    assert lengths == [5] * 12
+
+
+@pytest.mark.parametrize("wrapper", [vector.NormalizeObservation, vector.NormalizeReward])
+def test_the_adapter_refuses_wrappers_that_cannot_reset_one_environment(wrapper):
+    with pytest.raises(StltError, match="VecNormalize"):
+        SB3VecEnv(wrapper(many(2)))
+
+
+def test_the_adapter_keeps_episode_statistics_under_same_step_reset():
+    inner = many(1, max_episode_steps=2, autoreset_mode="SameStep")
+    env = SB3VecEnv(vector.RecordEpisodeStatistics(inner))
+    env.reset()
+    infos = [env.step(np.zeros((1, 2)))[3][0] for _ in range(4)]
+    assert [info.get("episode", {}).get("l") for info in infos] == [None, 2, None, 2]
+
+
+def test_the_adapters_attributes_are_each_environments_own():
+    env = SB3VecEnv(many(2))
+    env.reset()
+    assert env.get_attr("action_space") == [env.action_space] * 2
+    assert env.env_method("get_wrapper_attr", "observation_space") == [env.observation_space] * 2
+    first = env.get_attr("state", 0)
+    env.set_attr("state", [3, 3], indices=-1)
+    np.testing.assert_equal(env.get_attr("state"), [*first, [3, 3]])
+    assert (env.has_attr("mission"), env.has_attr("nothing")) == (True, False)
+    assert env.env_is_wrapped(SafetyFilter) == [False] * 2
+    for refused in (
+        lambda: env.set_attr("tag", 1, [0]),
+        lambda: env.env_method("close", indices=0),
+    ):
+        with pytest.raises(StltError, match="all of them"):
+            refused()
+
+
+def test_the_agent_flies_the_adapter():
+    env = SB3VecEnv(many(2))
+    agent, observations, endings = CBFAgent(env, "paper"), env.reset(), []
+    for _ in range(60):
+        observations, _, dones, infos = env.step(agent.predict(observations)[0])
+        endings += [info["is_success"] for info, done in zip(infos, dones, strict=True) if done]
+    assert len(endings) >= 4 and all(endings)
