@@ -4,6 +4,7 @@ import dataclasses
 import importlib.util
 import re
 import sys
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from stlt_gym import Mission
 from stlt_gym.compiled import cores
 from stlt_gym.errors import StltError, missing_extra
 
-from ..learning.folder import ALGORITHMS, RECORD, Options, RunFolder
+from ..learning.folder import ALGORITHMS, MODEL, RECORD, Options, RunFolder
 from ..learning.jobs import Contestant, Job
 from ..learning.sweep import sweep
 from .shared import MISSION_HELP, print_table
@@ -116,13 +117,15 @@ def train(
             )
             progress.update(task, completed=min(point["steps"], steps), description=words)
 
-        is_complete = learn(run, steps, report)
-    last = run.curve()[-1]
-    print(
-        f"{last['steps']:,} steps; {last['missions_lost']:,} of {last['episodes']:,} "
-        f"missions lost. Saved in {out}."
-    )
-    print(f"Play it: stlt-gym run --agent {out}")
+        try:
+            is_complete = learn(run, steps, report)
+        except KeyboardInterrupt:
+            is_complete = False
+    if (out / MODEL).exists():
+        for last in run.curve()[-1:]:
+            lost = f"{last['missions_lost']:,} of {last['episodes']:,} missions lost"
+            print(f"{last['steps']:,} steps; {lost}.", end=" ")
+        print(f"Saved in {out}.\nPlay it: stlt-gym run --agent {out}")
     if not is_complete:
         print(f"Interrupted. Go on: stlt-gym train --resume --out {out} --steps {steps}")
         raise typer.Exit(_INTERRUPTED)
@@ -182,8 +185,8 @@ def compare(
     ]
     outcomes = {}
     try:
-        with _progress() as progress:
-            finished = sweep(jobs, out, workers or cores(), scheduler)
+        finished = sweep(jobs, out, workers or cores(), scheduler)
+        with _progress() as progress, closing(finished):
             for job, outcome in progress.track(finished, len(jobs), description="Runs"):
                 outcomes[job.name] = outcome
     except KeyboardInterrupt:

@@ -119,7 +119,8 @@ class RunFolder:
 
     def create(self, overwrite: bool = False) -> None:
         """Start the folder. Only a run's own files are ever removed, and only with `overwrite`."""
-        if self.path.exists() and any(self.path.iterdir()):
+        left_by_a_kill = f"partial-{RECORD}"
+        if self.path.exists() and any(p.name != left_by_a_kill for p in self.path.iterdir()):
             if not (overwrite and (self.path / RECORD).exists()):
                 fix = (
                     "Pass --resume to go on, --overwrite to start again, or"

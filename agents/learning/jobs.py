@@ -42,8 +42,10 @@ class Contestant:
         if algorithm in ALGORITHMS:
             check_option("reward", reward or REWARDS[0], REWARDS)
             return cls(algorithm, reward or None, _FILTERS.get(filter_))
-        if not Path(base).is_dir():
-            check_option("agent", base, [*METHODS, "random", *ALGORITHMS])
+        if base not in (*METHODS, "random"):
+            if not Path(base).is_dir():
+                check_option("agent", base, [*METHODS, "random", *ALGORITHMS])
+            base = str(Path(base).resolve())
         return cls(base, None, _FILTERS.get(filter_))
 
     @property
@@ -66,9 +68,9 @@ class Job:
         return "-".join(re.sub(r"[^\w+]", "_", part) for part in parts)
 
 
-def run_job(job: Job, folder: Path) -> dict[str, Any]:
+def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
     """Train if need be, going on from `folder`'s checkpoint, then test. Returns plain data."""
-    mission, contestant = Mission(job.mission), Contestant.parse(job.agent)
+    mission = Mission(job.mission)
     result: dict[str, Any] = {"format": FORMAT, "job": dataclasses.asdict(job), "curve": []}
     policy: Policy | None = None
     semantics = "exact"
@@ -87,8 +89,13 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
                 run.create()
             if not train(run, job.steps):
                 raise KeyboardInterrupt
-        else:
+        elif Path(contestant.base).is_dir():
             run = RunFolder.open(Path(contestant.base))
+        else:
+            raise StltError(
+                f"The worker cannot see the run folder {contestant.base}. Put it on a disk that "
+                "the cluster shares."
+            )
         policy, result["curve"], semantics = load_policy(run), run.curve(), run.options.semantics
     env = gym.make("stlt_gym/Mission-v0", mission=mission, semantics=semantics)
     if policy is not None:

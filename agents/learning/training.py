@@ -92,23 +92,46 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         if options.algo == "ppo" and options.method:
             settings |= _BEHIND_FILTER
         model = _CLASSES[options.algo]("MlpPolicy", env, **settings)
+    # The model is saved last, so after a kill the curve may run ahead of it.
+    points = [point for point in run.curve() if point["steps"] <= model.num_timesteps]
+    if points != run.curve():
+        write_json(run.path / CURVE, {"format": FORMAT, "points": points})
     if model.num_timesteps >= steps:
         return True
-    model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
     recorder = _Recorder(run, report)
-    with _on_interrupt(recorder.stop):
-        model.learn(steps - model.num_timesteps, recorder, reset_num_timesteps=False)
-    model.logger.close()
+    try:
+        with _on_interrupt(recorder):
+            model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
+            model.learn(steps - model.num_timesteps, recorder, reset_num_timesteps=False)
+    except KeyboardInterrupt:
+        return False
+    except Exception:
+        if not recorder.stop.is_set():  # the compiler may turn an interrupt into another error
+            raise
+    finally:
+        if hasattr(model, "_logger"):
+            model.logger.close()
     return not recorder.stop.is_set()
 
 
 @contextmanager
-def _on_interrupt(flag: threading.Event) -> Iterator[None]:
-    """Turn Ctrl-C into a flag, so that training stops between steps and not within an update."""
+def _on_interrupt(recorder: "_Recorder") -> Iterator[None]:
+    """Turn Ctrl-C into a flag, so that training stops between steps and not within an update.
+
+    Before the first step, when kernels compile, there is nothing to save, so it stops at once.
+    So does a second Ctrl-C.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGINT, lambda *_: flag.set())
+
+    def interrupt(*_: Any) -> None:
+        is_urgent = recorder.stop.is_set() or not recorder.n_calls
+        recorder.stop.set()
+        if is_urgent:
+            raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:
@@ -163,10 +186,10 @@ class _Recorder(BaseCallback):
         self.report(values)
 
     def _save(self) -> None:
-        with replacing(self.run.path / MODEL) as partial:
-            self.model.save(partial)
+        write_json(self.run.path / CURVE, {"format": FORMAT, "points": self.points})
         if isinstance(self.model, SAC):
             with replacing(self.run.path / BUFFER) as partial:
                 self.model.save_replay_buffer(partial)
-        write_json(self.run.path / CURVE, {"format": FORMAT, "points": self.points})
+        with replacing(self.run.path / MODEL) as partial:
+            self.model.save(partial)
         self.saved = time.monotonic()
