@@ -6,7 +6,6 @@ import numpy as np
 
 from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.env.episodes import Episodes
-from stlt_gym.errors import PlanError
 from stlt_gym.render.scene import Overlay
 
 _SAME = 1e-6  # rounding to float32 is no intervention
@@ -16,13 +15,6 @@ class Controller(ABC):
     """Turns proposed actions into applied ones, for each episode of a batch."""
 
     def __init__(self, episodes: Episodes) -> None:
-        dynamics = episodes.mission.dynamics
-        if offenders := dynamics.not_affine():
-            raise PlanError(
-                f"The rate of {offenders[0]}, {dynamics.rates[offenders[0]]}, is not affine in the "
-                "inputs, so barrier conditions are not linear in them and cannot be enforced. "
-                "Write it as f(x) + g(x)*u, for instance by making the input a state."
-            )
         self.episodes = episodes
         self.proposed = np.zeros(episodes.actions.shape)
         self.applied = np.zeros(episodes.actions.shape, np.float32)

@@ -10,7 +10,6 @@ import numpy as np
 
 from stlt_gym import MissionEnv
 from stlt_gym.compiled import Array
-from stlt_gym.systems.motion import inputs_of
 
 
 class Policy(Protocol):
@@ -50,20 +49,19 @@ def play(
     base = env.unwrapped
     assert isinstance(base, MissionEnv)
     observation, info = env.reset(seed=seed, options={"state": start})
-    actions, intervened, durations, potentials, infeasible = [], [], [], [], 0
+    intervened, durations, potentials, infeasible = [], [], [], 0
     if watch:
         watch()
     while base.running:
         began = time.perf_counter()
         observation, _, _, _, info = env.step(policy.predict(observation, deterministic=True)[0])
         durations.append(time.perf_counter() - began)
-        actions.append(base.episodes.actions[0].copy())
         intervened.append(info.get("filter_intervened", False))
         potentials.append(base.episodes.records["potential"][0])
         infeasible += (getattr(policy, "info", {}) | info).get("qp_infeasible", False)
         if watch:
             watch()
-    inputs, dt = inputs_of(base.mission.worlds, np.array(actions)), base.mission.dt
+    inputs, dt = base.episodes.input_trails[0, 1 : base.steps_made + 1].copy(), base.mission.dt
     # The potential is 1 once only rules are left to keep, and drops to 0 at the end.
     done = np.append(np.array(potentials[:-1]) >= 1 - 1e-9, True)
     return Episode(

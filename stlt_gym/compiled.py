@@ -130,17 +130,22 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix=f"stlt-gym-{process}")
 
 
-def run_split(function: Callable[..., Any], count: int, grain: int, *arguments: Any) -> None:
-    """Call `function(begin, end, *arguments)` over range(count), at least `grain` to a core."""
-    parts = min(cores(), count // grain)
-    if parts < 2:
-        function(0, count, *arguments)
+def thread_count(count: int, grain: int) -> int:
+    """How many threads `run_split` uses."""
+    return max(min(cores(), count // grain), 1)
+
+
+def run_split(function: Callable[[int, int, int], Any], count: int, grain: int) -> None:
+    """Call `function(begin, end, thread)` over range(count), at least `grain` to a thread."""
+    parts = thread_count(count, grain)
+    if parts == 1:
+        function(0, count, 0)
         return
     edges = [count * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())
-    others = [pool.submit(function, *edges[i : i + 2], *arguments) for i in range(1, parts)]
+    others = [pool.submit(function, edges[i], edges[i + 1], i) for i in range(1, parts)]
     try:
-        function(0, edges[1], *arguments)
+        function(0, edges[1], 0)
     finally:
         for other in others:
             other.result()

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,27 +16,33 @@ import numpy as np
 from . import limits
 from .compiled import Array
 from .errors import MissionError, StltError, check_option, suggest
-from .files import meaning
 from .files.bundled import bundled_missions, find_mission
 from .files.document import Document, from_mapping, read_document
-from .files.meaning import located
-from .files.schema import KeyProblem, match_keys, validate
+from .files.meaning import plane_of, read_logic
+from .files.names import qualified
+from .files.robots import read_members, read_parameters, read_spans, within_bounds
+from .files.schema import KeyProblem, as_data, located, match_keys, validate
 from .logic import formula as stl
 from .logic.program import Program, compile_formula
 from .logic.rewrite import paper_form, positive_normal_form
-from .systems.world import build_world, depths_at
+from .systems import blocks
+from .systems.dynamics import System
+from .systems.motion import fill_depths
+from .systems.regions import Shape
+from .systems.workspace import find_deepest, find_workspace, spread_probes
+from .systems.world import SETS, Model, build_world, copy_worlds
 
 SEMANTICS = ("exact", "paper")
 
 
 class Mission:
-    """A system, regions, a formula and a start. It does not change once made.
+    """Robots, regions, a formula and a start. It does not change once made.
 
     `source` is the path of a YAML or JSON file, a bundled mission's name, or a dict with the
     file's keys. Keyword arguments replace keys: `Mission("patrol", dt=0.05)`.
 
-    Public attributes: `name`, `description`, `formula`, `dt`, `horizon`, `state_names` and
-    `input_names`.
+    Public attributes: `name`, `description`, `formula`, `dt`, `horizon`, `state_names`,
+    `input_names` and `parameter_names`.
     """
 
     def __init__(self, source: MissionSource, /, **changes: Any) -> None:
@@ -45,39 +53,50 @@ class Mission:
         self.name: str = keys.name or default_name
         self.description: str = keys.description
         self.dt: float = keys.dt
-        self.dynamics = meaning.read_dynamics(document, keys)
+        self.is_team = keys.robots is not None  # whether it was written with `robots`
+
+        parameters = read_parameters(document, keys)
+        self.parameter_names: tuple[str, ...] = tuple(parameters.drawn)
+        self.parameter_ranges = np.array([*parameters.drawn.values()]).reshape(-1, 2)
+        members = read_members(document, keys, parameters)
+        systems = {name: member.system for name, member in members.items()}
+        self.dynamics: System = blocks.joined(systems) if self.is_team else systems[""]
         self.state_names: tuple[str, ...] = self.dynamics.states
         self.input_names: tuple[str, ...] = self.dynamics.inputs
-        states = self.state_names
-        with located(document, "inputs"):
-            self.inputs = meaning.read_spans(keys.inputs, self.input_names, "input", None)
-        with located(document, "bounds"):
-            self.bounds = meaning.read_spans(keys.bounds, states, "state", (-math.inf, math.inf))
-        with located(document, "start"):
-            self.start = meaning.read_spans(keys.start, states, "state", None)
-            for corner in self.start.T:
-                self._check_bounds(corner)
-        with located(document, "disturbance"):
-            self.disturbance = meaning.read_disturbance(keys, states)
+        self.inputs = np.vstack([member.inputs for member in members.values()])
+        self.bounds = np.vstack([member.bounds for member in members.values()])
+        self.start = np.vstack([member.start for member in members.values()])
+        self.disturbance = np.vstack([member.disturbance for member in members.values()])
+        self.idle_inputs = np.clip(0.0, *self.inputs.T)  # what predicates see at time 0
         with located(document, "grid"):
-            self.grid: dict[str, int] = match_keys(keys.grid, states, "state")
-        self.regions = meaning.read_regions(document, keys, states)
-        self._programs: dict[tuple[str, bool], Program] = {}
+            self.grid: dict[str, int] = match_keys(keys.grid, self.state_names, "state")
+
+        self.formula, self.regions = read_logic(document, keys, systems, parameters)
         with located(document, "formula"):
-            self.formula: stl.Formula = meaning.read_formula(keys.formula, states, self.regions)
             self.steps = self._count_steps(keys.horizon)
             self.horizon: float = self.steps * self.dt
             self.predicates: list[stl.Predicate] = []
-            self.predicates = list(self.program().predicates)
-        self.watched = len(self.predicates)
+            self.predicates = list(self.compile(self.formula).predicates)
+        self.watched = len(self.predicates)  # those of unused regions follow
         for name, region in self.regions.items():
             own = stl.predicates_in(region) if isinstance(region, stl.Formula) else [stl.Name(name)]
             self.predicates += [found for found in own if found not in self.predicates]
-        self.workspace = self._workspace()
+
+        shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
+        over = [[self.state_names[axis] for axis in shape.axes] for shape in shapes]
+        self.robots = (
+            blocks.team(systems, over) if self.is_team else blocks.split(systems[""], over)
+        )
         with located(document):
-            self.worlds = self._build_world()
+            self._check_sizes(shapes)
+            self.model = self._describe(shapes)
+            self.workspace = self.model.workspace
+            self._worlds = build_world(self.model, self.regions, self.predicates, self.watched)
+        sizes = np.nan_to_num(np.abs(self.depths(*self.model.samples)), nan=0.0, posinf=0.0)
+        typical = sizes.mean(axis=0)
+        self._worlds[0]["predicates"]["scale"][: len(typical)] = np.where(typical > 0, typical, 1.0)
         keys.name = self.name
-        self._text = json.dumps(keys.model_dump(exclude_none=True))
+        self._text = json.dumps(as_data(keys, document))
 
     def to_dict(self) -> dict[str, Any]:
         """The mission as plain data, which `Mission` reads back."""
@@ -101,48 +120,42 @@ class Mission:
     @property
     def plane(self) -> list[int]:
         """The one or two states that pictures show."""
-        return [self.state_names.index(name) for name in meaning.plane_of(self.state_names)]
+        robot = self.robots[0].name if self.is_team else ""
+        states = self.robots[0].system.states if self.is_team else self.state_names
+        return [self.state_names.index(qualified(robot, name)) for name in plane_of(states)]
+
+    def signals_of(self, formula: stl.Formula) -> set[str]:
+        """The states, inputs and drawn parameters that a formula depends on, and `t` if it does."""
+        read: set[str] = set()
+        for predicate in stl.predicates_in(formula):
+            region = self.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+            if isinstance(region, Shape):
+                read |= region.signals | {self.state_names[axis] for axis in region.axes}
+            else:
+                read |= set(stl.signal_names(region))
+        return read
 
     @functools.cached_property
     def states_read(self) -> set[str]:
         """The states that the formula depends on."""
-        read: set[str] = set()
-        for predicate in self.predicates[: self.watched]:
-            shape = self.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
-            if isinstance(shape, stl.Formula):
-                read |= set(stl.signal_names(shape))
-            else:
-                read |= {self.state_names[axis] for axis in shape.axes}
-        return read
+        return self.signals_of(self.formula) & set(self.state_names)
 
-    @property
-    def is_planar(self) -> bool:
-        """Whether the formula and the bounds on angles leave all but x and y free."""
-        angles = [self.state_names.index(name) for name in self.dynamics.angles]
-        return self.states_read <= {"x", "y"} and bool(
-            (np.ptp(self.bounds[angles], axis=1) >= 6.28).all()
-        )
-
-    def program(self, semantics: str = "exact", between_samples: bool = False) -> Program:
-        """The formula laid out for the monitor."""
-        check_option("semantics", semantics, SEMANTICS)
-        key = semantics, between_samples
-        if key not in self._programs:
-            self._programs[key] = self.compile(self.formula, *key)
-        return self._programs[key]
-
-    def compile(
-        self, formula: stl.Formula, semantics: str, between_samples: bool = False
-    ) -> Program:
-        """Lay out the formula or a part of it, on this mission's predicates and horizon."""
+    def judged_form(self, formula: stl.Formula, semantics: str) -> stl.Formula:
+        """The formula, in positive normal form, whose exact verdict is this one's."""
         check_option("semantics", semantics, SEMANTICS)
         formula = positive_normal_form(formula)
-        if semantics == "paper":
-            # A cut G is vacuously true, which the rewrite must not turn to its advantage.
-            is_cut = self.steps < stl.horizon_steps(formula, self.dt)
-            formula = paper_form(formula) & formula if is_cut else paper_form(formula)
+        if semantics == "exact":
+            return formula
+        # A cut G is vacuously true, which the rewrite must not turn to its advantage.
+        is_cut = self.steps < stl.horizon_steps(formula, self.dt)
+        return paper_form(formula) & formula if is_cut else paper_form(formula)
+
+    def compile(
+        self, formula: stl.Formula, semantics: str = "exact", between_samples: bool = False
+    ) -> Program:
+        """Lay out the formula or a part of it, on this mission's predicates and horizon."""
         return compile_formula(
-            formula,
+            self.judged_form(formula, semantics),
             self.dt,
             self.steps,
             regions=self.regions,
@@ -150,9 +163,43 @@ class Mission:
             between_samples=between_samples,
         )
 
-    def depth(self, formula: stl.Formula, states: Array) -> Array:
-        """The robustness, at each state, of a formula with no temporal operator."""
-        depths = depths_at(self.worlds, states, len(self.predicates))
+    def build_world(self, sets: Sequence[stl.Formula] | None = None) -> Array:
+        """A new array of one WORLD. Its predicates are the mission's, or else these sets."""
+        if sets is None:
+            return copy_worlds(self._worlds)
+        if len(sets) > SETS:
+            raise MissionError(f"The mission needs {len(sets):,} sets; the limit is {SETS:,}.")
+        return build_world(self.model, self.regions, sets, len(sets))
+
+    def depths(
+        self, states: Array, inputs: Any = None, times: Any = 0.0, parameters: Any = None
+    ) -> Array:
+        """Each predicate's value, with a row for each state.
+
+        The others are one value for all rows, or a row for each. By default the inputs are idle,
+        and each parameter is the middle of its range.
+        """
+
+        def rows(values: Any, default: Any) -> Array:
+            shape = len(states), *np.shape(default)
+            return np.array(
+                np.broadcast_to(default if values is None else values, shape), float, order="C"
+            )
+
+        depths = np.empty((len(states), len(self.predicates)))
+        fill_depths(
+            self.build_world(),
+            rows(states, self.start[:, 0]),
+            rows(inputs, self.idle_inputs),
+            rows(times, 0.0),
+            rows(parameters, self.parameter_ranges.mean(axis=1)),
+            depths,
+        )
+        return depths
+
+    def depth(self, formula: stl.Formula, states: Array, **point: Any) -> Array:
+        """The robustness of a formula with no temporal operator. `point` is as for `depths`."""
+        depths = self.depths(states, **point)
 
         def value(part: stl.Formula) -> Array:
             if isinstance(part, stl.Name) and isinstance(
@@ -173,68 +220,61 @@ class Mission:
     @functools.cached_property
     def probes(self) -> Array:
         """States spread over the workspace, with more in and around each shape."""
-        rng, (low, high) = np.random.default_rng(0), self.workspace.T
-        batches = [rng.uniform(low, high, (4096, len(low)))]
-        for region in self.regions.values():
-            if not isinstance(region, stl.Formula):
-                batch = rng.uniform(low, high, (512, len(low)))
-                for axis, span in zip(region.axes, region.spans, strict=True):
-                    is_angle = self.state_names[axis] in self.dynamics.angles
-                    ends = (
-                        span
-                        if is_angle and np.ptp(span) < 7
-                        else np.clip(span, low[axis], high[axis])
-                    )
-                    batch[:, axis], batch[0, axis] = (
-                        rng.uniform(ends[0], ends[1], len(batch)),
-                        np.mean(ends),
-                    )
-                batches.append(batch)
-        return np.vstack(batches)
+        shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
+        return spread_probes(self.model, shapes)
 
     def deepest(self, formula: stl.Formula) -> float:
         """About the most that `depth` reaches in the workspace; below 0 if the set seems empty."""
         return float(self.depth(formula, self.deepest_point(formula)[None])[0])
 
     def deepest_point(self, formula: stl.Formula) -> Array:
-        """Where that is: the best of the probes, refined by a random search."""
-        rng, points = np.random.default_rng(0), self.probes
-        low, high = self.probes.min(axis=0), self.probes.max(axis=0)
-        for spread in 0.05 * 0.5 ** np.arange(12):
-            depths = np.nan_to_num(self.depth(formula, points), nan=-math.inf)
-            best = points[np.argsort(depths)[-16:]]
-            nudges = spread * (high - low) * rng.normal(size=(256, len(low)))
-            points = np.vstack([best, np.clip(best.repeat(16, axis=0) + nudges, low, high)])
-        return best[-1]
+        """Where that is."""
+        return find_deepest(functools.partial(self.depth, formula), self.probes)
 
-    def check_state(self, state: Any) -> Array:
-        """A state that a user gave, as a list or by name, which must lie within the bounds."""
+    def read_state(self, state: Any) -> Array:
+        """A state that a user gave, as a list or by name."""
         names = self.state_names
         try:
             if isinstance(state, Mapping):
-                state = meaning.read_spans(state, names, "state", None)[:, 0]
+                state = read_spans(state, names, "state", None)[:, 0]
             values = np.array(state, dtype=float)
             if values.shape != (len(names),) or not np.isfinite(values).all():
                 raise ValueError
-            self._check_bounds(values)
         except (KeyProblem, StltError) as problem:
             raise MissionError(str(problem)) from None
         except (TypeError, ValueError):
-            problem_text = (
-                f"A state is {len(names)} finite numbers ({', '.join(names)}), not {state}."
-            )
-            raise MissionError(problem_text) from None
+            text = f"A state is {len(names)} finite numbers ({', '.join(names)}), not {state}."
+            raise MissionError(text) from None
         return values
 
-    def _check_bounds(self, state: Array) -> None:
-        for name, value, (low, high) in zip(self.state_names, state, self.bounds, strict=True):
-            turned = name in self.dynamics.angles and high - low < math.inf
-            if not low <= (low + (value - low) % math.tau if turned else value) <= high:
-                raise KeyProblem(
-                    name,
-                    f"{name} = {value:g} is outside the bounds [{low:g}, {high:g}]. "
-                    "Move the start, or widen `bounds`.",
+    def check_state(self, state: Any) -> Array:
+        """The same, for one that must lie within the bounds."""
+        values = self.read_state(state)
+        try:
+            within_bounds(np.column_stack([values, values]), self.bounds, self.dynamics)
+        except KeyProblem as problem:
+            raise MissionError(str(problem)) from None
+        return values
+
+    def check_parameters(self, given: Any) -> Array:
+        """Values for the drawn parameters, from a dict. Those that it leaves out are NaN."""
+        names, values = self.parameter_names, np.full(len(self.parameter_names), math.nan)
+        if not isinstance(given, Mapping):
+            raise MissionError(f"Give parameters as a dict of names and numbers, not {given!r}.")
+        for name, value in given.items():
+            if name not in names:
+                raise MissionError(
+                    f"{name!r} is no parameter with a range, so a reset cannot set it. "
+                    + suggest(name, names)
                 )
+            low, high = self.parameter_ranges[names.index(name)]
+            with contextlib.suppress(TypeError, ValueError):
+                values[names.index(name)] = float(value)
+            if not low <= values[names.index(name)] <= high:
+                raise MissionError(
+                    f"The parameter {name} must be a number in [{low:g}, {high:g}], not {value!r}."
+                )
+        return values
 
     def _count_steps(self, horizon: float | None) -> int:
         steps = stl.horizon_steps(self.formula, self.dt)
@@ -252,39 +292,31 @@ class Mission:
             )
         return max(steps, 1)
 
-    def _workspace(self) -> Array:
-        """The bounds; where there are none, a range well around the start and the regions."""
-        marks = [list(span) for span in self.start]
-        for region in self.regions.values():
-            if not isinstance(region, stl.Formula):
-                for axis, span in zip(region.axes, region.spans, strict=True):
-                    marks[axis] += filter(math.isfinite, span)
-        for predicate in self.predicates:
-            sides = (
-                (predicate.left, predicate.right) if isinstance(predicate, stl.Comparison) else ()
-            )
-            for one, other in zip(sides, sides[::-1], strict=True):
-                if str(one) in self.state_names and math.isfinite(
-                    getattr(other, "value", math.inf)
-                ):
-                    marks[self.state_names.index(str(one))].append(vars(other)["value"])
-        extent = np.array([(min(values), max(values)) for values in marks])
-        extent += np.maximum(np.ptp(extent, axis=1, keepdims=True) / 2, 4.0) * [-1, 1]
-        workspace = np.where(np.isfinite(self.bounds), self.bounds, extent)
-        workspace[[name in self.dynamics.angles for name in self.state_names]] = -math.pi, math.pi
-        return workspace
-
-    def _build_world(self) -> Array:
-        vectors = {"disturbance": np.abs(self.disturbance).max(axis=1)}
-        for prefix, spans in (
-            ("input_", self.inputs),
-            ("", self.bounds),
-            ("view_", self.workspace),
+    def _check_sizes(self, shapes: Sequence[Shape]) -> None:
+        corners = sum(len(getattr(shape, "vertices", ())) for shape in shapes)
+        for count, limit, what in (
+            (self.watched, limits.PREDICATES, "regions and comparisons in its formula"),
+            (len(self.predicates), SETS, "regions and comparisons"),
+            (corners, limits.VERTICES, "polygon corners"),
         ):
-            vectors[prefix + "low"], vectors[prefix + "high"] = spans.T
-        return build_world(
-            self.dynamics, self.regions, self.predicates, vectors, self.watched, self.dt
+            if count > limit:
+                raise MissionError(f"The mission has {count:,} {what}; the limit is {limit:,}.")
+
+    def _describe(self, shapes: Sequence[Shape]) -> Model:
+        model = Model(
+            robots=self.robots,
+            state_names=self.state_names,
+            input_names=self.input_names,
+            parameter_names=self.parameter_names,
+            parameters=self.parameter_ranges,
+            inputs=self.inputs,
+            bounds=self.bounds,
+            workspace=self.start,
+            disturbance=self.disturbance,
+            dt=self.dt,
+            horizon=self.horizon,
         )
+        return replace(model, workspace=find_workspace(model, self.start, shapes, self.predicates))
 
 
 MissionSource = str | os.PathLike[str] | Mapping[str, Any] | Mission

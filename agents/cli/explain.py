@@ -6,13 +6,14 @@ from typing import Annotated
 import rich.tree
 import typer
 
-from stlt_gym import Mission, limits
+from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import disproof
 from stlt_gym.errors import FormulaError, StltError
+from stlt_gym.reach.grid import why_no_grid
 from stlt_gym.tree.advice import stricter_parts, traps
-from stlt_gym.tree.sets import TreeSets
-from stlt_gym.tree.structure import SetNode, Tree
+from stlt_gym.tree.live import Tree
+from stlt_gym.tree.structure import SetNode, Structure
 from stlt_gym.tree.timing import TimeCoding
 
 from .shared import MISSION_HELP, Start, check_output, console, read_start
@@ -32,24 +33,26 @@ def explain(
         check_output(save, [".png", ".pdf", ".svg"])
     given = read_start(chosen, start)
     state = chosen.start.mean(axis=1) if given is None else given
-    tree = Tree(chosen.formula, semantics)
+    tree = Tree(chosen, semantics)
+    shown = tree.desired if semantics == "paper" else tree  # numbered as in the paper
     print(f"{chosen.name}: {chosen.steps} steps of {chosen.dt:g} s")
+    _print_cast(chosen)
     print(f"Formula, as read: {chosen.formula}\n\nTree ({semantics} semantics):")
-    console().print(_outline(tree.root, TimeCoding(tree, chosen.dt, chosen.horizon)))
-    _print_paper_form(chosen)
-    sets = TreeSets(chosen) if len(chosen.state_names) <= limits.GRID_STATES else None
-    _print_start(chosen, tree, sets, state)
+    console().print(_outline(shown.root, TimeCoding(shown, chosen.dt, chosen.horizon)))
+    _print_paper_form(tree)
+    _print_start(tree, shown, state)
     found = list(dict.fromkeys(traps(chosen)))
     print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
     if save:
         from stlt_gym.render.figures import MOST_NODES, tree_figure
 
-        if len(tree.nodes) > MOST_NODES:
+        if len(shown.nodes) > MOST_NODES:
             raise StltError(
-                f"The tree has {len(tree.nodes)} set nodes; a picture takes {MOST_NODES}."
+                f"The tree has {len(shown.nodes)} set nodes; a picture takes {MOST_NODES}."
             )
+        sets = None if why_no_grid(chosen) else tree.sets
         depth = (lambda node, states: sets.depth(sets.of(node), states)) if sets else None
-        tree_figure(chosen, tree, depth, state).savefig(save, dpi=110)
+        tree_figure(chosen, shown, depth, state).savefig(save, dpi=110)
         print(f"Saved {save.resolve()}")
 
 
@@ -67,15 +70,26 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
     return outline
 
 
-def _print_paper_form(mission: Mission) -> None:
+def _print_cast(mission: Mission) -> None:
+    for robot in mission.robots if len(mission.robots) > 1 else ():
+        states = ", ".join(mission.state_names[axis] for axis in robot.states)
+        inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)
+        print(f"Robot {robot.name}: states {states}; inputs {inputs}")
+    for name, (low, high) in zip(mission.parameter_names, mission.parameter_ranges, strict=True):
+        print(
+            f"Parameter {name}: drawn from [{low:g}, {high:g}]; taken as {(low + high) / 2:g} below"
+        )
+
+
+def _print_paper_form(tree: Tree) -> None:
     try:
-        paper = Tree(mission.formula)
+        paper = tree.desired
         counts = len(paper.complete_paths()), len(paper.fragments()), len(paper.branches)
         print(f"\nThe paper's desired form: {paper.formula}")
         print("Complete paths: {}. Temporal fragments: {}. Branches: {}.".format(*counts))
     except FormulaError as error:
         print(f"\n{error}")
-    stricter = list(dict.fromkeys(stricter_parts(mission.formula)))
+    stricter = list(dict.fromkeys(stricter_parts(tree.mission.formula)))
     print(
         "It asks for more than the formula:"
         if stricter
@@ -85,13 +99,16 @@ def _print_paper_form(mission: Mission) -> None:
         print(f"  {line}")
 
 
-def _print_start(mission: Mission, tree: Tree, sets: TreeSets | None, state: Array) -> None:
+def _print_start(tree: Tree, shown: Structure, state: Array) -> None:
+    mission, parameters = tree.mission, tree.mission.parameter_ranges.mean(axis=1)
     start = f"\nThe start {state.round(4).tolist()}"
-    if proof := disproof(mission, tree.semantics, state):
+    if proof := disproof(mission, tree.semantics, state, parameters):
         print(f"{start} lies outside the root set. The mission is impossible from there: {proof}.")
-    elif sets is None:
-        print(f"{start} is not checked: there are no set nodes above {limits.GRID_STATES} states.")
-    elif sets.depth(sets.of(tree.root), state[None])[0] >= 0:
+    elif obstacle := why_no_grid(mission):
+        print(
+            f"{start} is not ruled out by any deadline. The root set is not computed: {obstacle}."
+        )
+    elif tree.sets.depth(tree.sets.of(shown.root), state[None])[0] >= 0:
         print(f"{start} lies in the root set: each part can be met on its own.")
     else:
         print(

@@ -148,14 +148,17 @@ def _print_outcome(mission: Mission, episode: Episode, is_filtered: bool) -> Non
 
 def _write_log(mission: Mission, episode: Episode, path: Path) -> None:
     """Each row has a state and the inputs then applied. Numbers read back exactly."""
-    names = [*mission.state_names, *mission.input_names]
+    parameters = episode.info.get("parameters", {})
+    names = [*mission.state_names, *mission.input_names, *parameters]
     clock = next(name for name in (*TIME_NAMES, "time (s)") if name not in map(str.lower, names))
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([clock, *names])
         inputs = [*episode.inputs.tolist(), [""] * len(mission.input_names)]
         for step, state in enumerate(episode.states.tolist()):
-            writer.writerow([f"{step * mission.dt:.12g}", *state, *inputs[step]])
+            writer.writerow(
+                [f"{step * mission.dt:.12g}", *state, *inputs[step], *parameters.values()]
+            )
 
 
 def _image(env: MissionEnv) -> Any:

@@ -12,7 +12,7 @@ from rich.table import Table
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.errors import StltError
-from stlt_gym.files.schema import read_number
+from stlt_gym.files.numbers import read_number
 
 MISTAKE = 2  # the exit status
 

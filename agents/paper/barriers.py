@@ -1,13 +1,13 @@
 """One barrier for each temporal fragment, and the rows of the QP that they give."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
 from stlt_gym.reach.grid import blend, locate, new_shares, sample
-from stlt_gym.systems.motion import new_vector, rates_at, to_action, to_input
-from stlt_gym.systems.regions import depth_of
+from stlt_gym.systems.motion import depth_of, new_vector, rates_at, set_point, to_action, to_input
 
 from ..controller import differs
 
@@ -20,6 +20,11 @@ _ROUNDING = 1e-9
 BARRIER = record(
     kind=np.int64,
     predicate=np.int64,  # for a BOUND, the state
+    across=np.int64,  # a DISC's two states, and its centre and radius when it is due
+    up=np.int64,
+    x=np.float64,
+    y=np.float64,
+    radius=np.float64,
     sign=np.float64,
     growth=np.float64,
     speed=np.float64,  # at which a closed form shrinks
@@ -42,17 +47,30 @@ BARRIER = record(
 )
 
 
+class Sets(NamedTuple):
+    """What barriers are read from."""
+
+    worlds: Array
+    grids: Array
+    tables: Array
+
+
+class Problem(NamedTuple):
+    """The arrays of a `QuadraticProgram`."""
+
+    weights: Array
+    wanted: Array
+    linear: Array
+    matrix: Array
+    floor: Array
+
+
 @inner_kernel
 def barrier_at(
-    world: Record,
-    grid: Record,
-    tables: Array,
-    barrier: Record,
-    state: Array,
-    left: float,
-    gradient: Array,
+    sets: Sets, barrier: Record, state: Array, left: float, gradient: Array
 ) -> tuple[float, float]:
     """b and its rate in time, `left` seconds before its set is due. Fills the gradient."""
+    world, grid, tables = sets.worlds[0], sets.grids[0], sets.tables
     shrinking = left > _ROUNDING
     left = left if shrinking else 0.0
     if barrier.kind == ON_GRID:
@@ -74,13 +92,9 @@ def barrier_at(
     slack = barrier.growth - barrier.margin + barrier.speed * left
     rate = -barrier.speed if shrinking else 0.0
     if barrier.kind == DISC:
-        disc = world.predicates[barrier.predicate]
-        across, up, radius = (
-            state[disc.across] - disc.x,
-            state[disc.up] - disc.y,
-            disc.radius + slack,
-        )
-        gradient[disc.across], gradient[disc.up] = -2 * across, -2 * up
+        across, up = state[barrier.across] - barrier.x, state[barrier.up] - barrier.y
+        radius = barrier.radius - barrier.margin + barrier.speed * left
+        gradient[barrier.across], gradient[barrier.up] = -2 * across, -2 * up
         return radius**2 - across**2 - up**2, 2 * radius * rate
     return _depth_and_gradient(world, barrier, state, gradient) + slack, rate
 
@@ -92,23 +106,27 @@ def _depth_and_gradient(world: Record, barrier: Record, state: Array, gradient: 
         probe[axis] = state[axis]
     for axis in range(world.states):
         probe[axis] = state[axis] + _NUDGE
-        ahead = depth_of(world, barrier.predicate, probe)
+        ahead = _depth(world, barrier, probe)
         probe[axis] = state[axis] - _NUDGE
-        behind = depth_of(world, barrier.predicate, probe)
-        gradient[axis], probe[axis] = barrier.sign * (ahead - behind) / (2 * _NUDGE), state[axis]
-    return barrier.sign * depth_of(world, barrier.predicate, state)
+        behind = _depth(world, barrier, probe)
+        gradient[axis], probe[axis] = (ahead - behind) / (2 * _NUDGE), state[axis]
+    return _depth(world, barrier, state)
+
+
+@inline_kernel
+def _depth(world: Record, barrier: Record, state: Array) -> float:
+    set_point(world, state, world.input_low, 0.0)  # these sets read neither inputs nor the time
+    return barrier.sign * depth_of(world, barrier.predicate)
 
 
 @inner_kernel
-def find_events(
-    worlds: Array, grids: Array, tables: Array, barriers: Array, state: Array, time: float
-) -> bool:
+def find_events(sets: Sets, barriers: Array, state: Array, time: float) -> bool:
     """Mark the barriers whose sets the state has entered within their start intervals."""
     found, gradient = False, new_vector()
     for barrier in barriers:
         barrier.triggered = False
         if barrier.awaits_event and time >= barrier.earliest - _ROUNDING:
-            value, _ = barrier_at(worlds[0], grids[0], tables, barrier, state, 0.0, gradient)
+            value, _ = barrier_at(sets, barrier, state, 0.0, gradient)
             barrier.triggered = value >= 0 or time >= barrier.latest - _ROUNDING
             found |= barrier.triggered
     return found
@@ -120,23 +138,14 @@ def _is_active(barrier: Record, time: float) -> bool:
 
 
 @inner_kernel
-def build_rows(
-    worlds: Array,
-    grids: Array,
-    tables: Array,
-    barriers: Array,
-    state: Array,
-    time: float,
-    wanted: Array,
-    matrix: Array,
-    floor: Array,
-) -> bool:
+def build_rows(sets: Sets, barriers: Array, state: Array, time: float, problem: Problem) -> bool:
     """Write `matrix @ u >= floor`, a row for each barrier. Returns whether `wanted` meets it."""
-    world, meets = worlds[0], True
+    world, meets = sets.worlds[0], True
+    wanted, matrix, floor = problem.wanted, problem.matrix, problem.floor
     inputs, drift, rates, gradient = new_vector(), new_vector(), new_vector(), new_vector()
     for index in range(world.inputs):
         inputs[index] = 0.0
-    rates_at(world, state, inputs, drift)
+    rates_at(world, state, inputs, time, drift)
     for row in range(len(barriers)):
         barrier, reached = barriers[row], 0.0
         if not _is_active(barrier, time):
@@ -144,15 +153,13 @@ def build_rows(
             for index in range(world.inputs):
                 matrix[row, index] = 0.0
             continue
-        value, rate = barrier_at(
-            world, grids[0], tables, barrier, state, barrier.latest - time, gradient
-        )
+        value, rate = barrier_at(sets, barrier, state, barrier.latest - time, gradient)
         floor[row] = -barrier.gain * value - rate
         for axis in range(world.states):
             floor[row] -= gradient[axis] * drift[axis]
         for index in range(world.inputs):
             inputs[index], matrix[row, index] = 1.0, 0.0
-            rates_at(world, state, inputs, rates)
+            rates_at(world, state, inputs, time, rates)
             inputs[index] = 0.0
             for axis in range(world.states):
                 matrix[row, index] += gradient[axis] * (rates[axis] - drift[axis])
@@ -162,17 +169,9 @@ def build_rows(
 
 
 @inner_kernel
-def nominal_control(
-    worlds: Array,
-    grids: Array,
-    tables: Array,
-    barriers: Array,
-    state: Array,
-    time: float,
-    inputs: Array,
-) -> None:
+def nominal_control(sets: Sets, barriers: Array, state: Array, time: float, inputs: Array) -> None:
     """The paper's heuristic: head for the barrier whose time domain ends first."""
-    world, chosen, soonest = worlds[0], -1, math.inf
+    world, grid, chosen, soonest = sets.worlds[0], sets.grids[0], -1, math.inf
     for index in range(len(barriers)):
         barrier = barriers[index]
         # Of two that end together, the one that is not due yet is the one still to be reached.
@@ -185,9 +184,9 @@ def nominal_control(
         return
     barrier, gradient, shares = barriers[chosen], new_vector(), new_shares()
     if barrier.guide >= 0:
-        corner, _ = locate(grids[0], state, shares)
+        corner, _ = locate(grid, state, shares)
         for index in range(world.inputs):
-            inputs[index] = blend(grids[0], tables[barrier.guide + index], corner, shares)
+            inputs[index] = blend(grid, sets.tables[barrier.guide + index], corner, shares)
         return
     # A closed form: up the signed distance, slowing down well inside the shape.
     depth = _depth_and_gradient(world, barrier, state, gradient)
@@ -200,37 +199,28 @@ def nominal_control(
 
 @kernel
 def pose(
-    worlds: Array,
-    grids: Array,
-    tables: Array,
+    sets: Sets,
     barriers: Array,
     state: Array,
     proposed: Array,
-    weights: Array,
-    wanted: Array,
-    linear: Array,
-    matrix: Array,
-    floor: Array,
+    problem: Problem,
     time: float,
     follow: bool,
 ) -> int:
     """Write this step's QP, unless an event must be handled first. Returns what is left to do."""
-    if find_events(worlds, grids, tables, barriers, state, time):
+    weights, wanted, linear = problem.weights, problem.wanted, problem.linear
+    if find_events(sets, barriers, state, time):
         return HANDLE_EVENT
     for index in range(len(wanted)):
         follow |= not math.isfinite(proposed[index])
-        wanted[index] = to_input(worlds[0], index, proposed[index])
+        wanted[index] = to_input(sets.worlds[0], index, proposed[index])
     if follow:
-        nominal_control(worlds, grids, tables, barriers, state, time, wanted)
+        nominal_control(sets, barriers, state, time, wanted)
     for row in range(len(wanted)):
         linear[row] = 0.0
         for index in range(len(wanted)):
             linear[row] -= weights[row, index] * wanted[index]
-    return (
-        APPLY
-        if build_rows(worlds, grids, tables, barriers, state, time, wanted, matrix, floor)
-        else SOLVE
-    )
+    return APPLY if build_rows(sets, barriers, state, time, problem) else SOLVE
 
 
 @kernel
@@ -242,20 +232,10 @@ def write_action(worlds: Array, proposed: Array, applied: Array, inputs: Array) 
 
 
 @kernel
-def fill_barriers(
-    worlds: Array,
-    grids: Array,
-    tables: Array,
-    barriers: Array,
-    states: Array,
-    time: float,
-    values: Array,
-) -> None:
+def fill_barriers(sets: Sets, barriers: Array, states: Array, time: float, values: Array) -> None:
     """Each barrier's value at each state."""
     gradient = new_vector()
     for row in range(len(states)):
         for index in range(len(barriers)):
             left = barriers[index].latest - time
-            values[row, index] = barrier_at(
-                worlds[0], grids[0], tables, barriers[index], states[row], left, gradient
-            )[0]
+            values[row, index] = barrier_at(sets, barriers[index], states[row], left, gradient)[0]

@@ -41,7 +41,7 @@ class PaperController(Controller):
         self.weights = np.eye(count) if Q is None else np.array(Q, float)
         if self.weights.shape != (count, count) or not _is_positive_definite(self.weights):
             raise StltError(f"Q must be a symmetric, positive definite {count} x {count} matrix.")
-        self.design = design_for(mission)
+        self.design = design_for(episodes.tree)
         self.gains = np.array(gain, float)
         fragments = len(self.design.tree.fragments())
         if self.gains.shape not in ((), (fragments,)) or not (

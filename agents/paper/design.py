@@ -10,9 +10,10 @@ from stlt_gym.errors import PlanError, StltError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.expression import signals_in
 from stlt_gym.mission import Mission
-from stlt_gym.reach.grid import GRID
+from stlt_gym.reach.grid import GRID, why_no_grid
+from stlt_gym.tree.live import Tree
 from stlt_gym.tree.sets import Grown, Joined, StateSet, TreeSets
-from stlt_gym.tree.structure import Fragment, SetNode, Tree
+from stlt_gym.tree.structure import Fragment, SetNode, Structure
 from stlt_gym.tree.timing import TimeCoding
 
 from .barriers import BARRIER, BOUND, DISC, ON_GRID, SHAPE
@@ -27,13 +28,12 @@ class Branch:
 
 
 class Design:
-    def __init__(self, mission: Mission) -> None:
-        self.mission = mission
-        self.tree, self.sets = Tree(mission.formula), TreeSets(mission)
+    def __init__(self, tree: Structure, sets: TreeSets) -> None:
+        self.mission, self.tree, self.sets = sets.mission, tree, sets
         self._branches: dict[int, Branch] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return design_for, (self.mission,)
+        return _restore, (self.mission,)
 
     def coding(self) -> TimeCoding:
         return TimeCoding(self.tree, self.mission.dt, self.mission.horizon)
@@ -102,7 +102,7 @@ class Design:
     def _bounds(self) -> list[Array]:
         """The paper has no bounds. Those on states that an input drives get a barrier each."""
         dynamics, rows = self.mission.dynamics, []
-        for axis, (state, rate) in enumerate(dynamics.rates.items()):
+        for axis, (state, rate) in enumerate(dynamics.equations.items()):
             is_driven = any(signal.name in dynamics.inputs for signal in signals_in(rate))
             for sign, bound in zip((1, -1), self.mission.bounds[axis], strict=True):
                 if is_driven and np.isfinite(bound) and state not in dynamics.angles:
@@ -119,7 +119,10 @@ class Design:
 
     def _closed_form(self, row: Array, part: Grown) -> None:
         mission, negated = self.mission, isinstance(part.literal, stl.Not)
-        row["kind"] = DISC if self.sets.disc(part) and self.sets.speed else SHAPE
+        row["kind"] = SHAPE
+        if (disc := self.sets.disc(part)) and self.sets.speed:
+            row["kind"], (row["across"], row["up"]) = DISC, disc.axes
+            (row["x"], row["y"]), row["radius"] = disc.center, disc.radius
         row["predicate"] = mission.predicates.index(stl.predicates_in(part.literal)[0])
         row["sign"], row["growth"], row["speed"] = (
             -1 if negated else 1,
@@ -164,6 +167,24 @@ def _avoids(node: SetNode) -> bool:
     return all(isinstance(n.formula, stl.Not) for n in node.below() if n.child is None)
 
 
-@functools.lru_cache(maxsize=4)
-def design_for(mission: Mission) -> Design:
-    return Design(mission)
+_shared_design = functools.lru_cache(maxsize=4)(Design)
+
+
+def design_for(tree: Tree) -> Design:
+    """The design for an environment's tree, or a PlanError if the method does not cover it."""
+    dynamics, obstacle = tree.mission.dynamics, why_no_grid(tree.mission)
+    if not obstacle and (offenders := dynamics.not_affine()):
+        obstacle = (
+            f"the rate of {offenders[0]}, {dynamics.equations[offenders[0]]}, is not affine in the "
+            "inputs, as barrier conditions must be"
+        )
+    if obstacle:
+        raise PlanError(
+            f'method="paper" cannot fly {tree.mission.name}: {obstacle}. '
+            'Use the default, method="certified".'
+        )
+    return _shared_design(tree.desired, tree.sets)
+
+
+def _restore(mission: Mission) -> Design:
+    return design_for(Tree(mission))

@@ -1,5 +1,6 @@
 """The online phase of one episode: events, barriers and one QP at each step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from stlt_gym.compiled import Array, bind
 
-from .barriers import APPLY, HANDLE_EVENT, fill_barriers, pose, write_action
+from .barriers import APPLY, HANDLE_EVENT, Problem, Sets, fill_barriers, pose, write_action
 from .design import Design
 from .program import QuadraticProgram
 
@@ -39,27 +40,28 @@ class Run:
     def attach(self, state: Array, proposed: Array, applied: Array) -> None:
         """Fix the arrays that each step reads and writes."""
         program = self.program
-        problem = program.weights, program.wanted, program.linear, program.matrix, program.floor
+        problem = Problem(*(getattr(program, name) for name in Problem._fields))
         self.pose = bind(
-            pose, *self._tables, self.barriers, state, proposed, *problem, later=(0.0, False)
+            pose, self._sets, self.barriers, state, proposed, problem, later=(0.0, False)
         )
         self._write = bind(
-            write_action, self.design.mission.worlds, proposed, applied, later=(program.wanted,)
+            write_action, self._sets.worlds, proposed, applied, later=(program.wanted,)
         )
 
     def __getstate__(self) -> dict[str, Any]:
         # The tree and its tables are shared, so only the times of its nodes travel.
         starts = [self.coding.start[node] for node in self.design.tree.nodes]
-        return vars(self) | {"branch": None, "pose": None, "_write": None, "coding": starts}
+        kept = {name: value for name, value in vars(self).items() if name != "_sets"}
+        return kept | {"branch": None, "pose": None, "_write": None, "coding": starts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.branch, self.coding = self.design.branch(self.index), self.design.coding()
         self.coding.start = dict(zip(self.design.tree.nodes, state["coding"], strict=True))
 
-    @property
-    def _tables(self) -> tuple[Array, Array, Array]:
-        return self.design.mission.worlds, self.branch.grids, self.branch.tables
+    @functools.cached_property
+    def _sets(self) -> Sets:
+        return Sets(self.design.mission.build_world(), self.branch.grids, self.branch.tables)
 
     @property
     def of_fragments(self) -> Array:
@@ -89,6 +91,6 @@ class Run:
         """The barriers' values, with a row for each state and a column for each fragment."""
         values = np.empty((len(states), len(self.of_fragments)))
         fill_barriers(
-            *self._tables, self.of_fragments, np.ascontiguousarray(states, float), time, values
+            self._sets, self.of_fragments, np.ascontiguousarray(states, float), time, values
         )
         return values

@@ -1,29 +1,30 @@
 """A batch of episodes of one mission: the state behind both kinds of environment."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from ..compiled import Array, bind, run_split
+from ..compiled import Array, bind, run_split, thread_count
 from ..errors import MissionError, StltError, check_option, refuse_unknown
 from ..logic.blame import describe
 from ..logic.program import FALSE, OPEN
 from ..logic.progress import feature_count
-from ..logic.verdict import new_cells, replay
+from ..logic.verdict import replay
 from ..mission import Mission, MissionSource, as_mission
-from ..reach.outer import no_outer_sets, outer_sets
-from ..systems.motion import inputs_of
-from ..systems.world import depths_at
+from ..reach.outer import no_outer_sets
+from ..systems.world import copy_worlds
+from ..tree.live import Tree
 from . import kernels
-from .kernels import EPISODE, GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP
+from .kernels import EPISODE, GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP, TAKE
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
 _OPTIONS = ("mission", "reward", "semantics", "end_when_lost", "objective", "objective_weight")
 ONLY = np.zeros(1, np.int64)  # the indices of a batch of one
-_DRAWS = 200  # tries at a random start that is not lost at once
+DRAWS = 200  # tries at a random start that is not lost at once
 
 
 class Episodes:
@@ -47,94 +48,181 @@ class Episodes:
         if not 0 <= objective_weight < np.inf:
             raise StltError(f"objective_weight must be 0 or more, not {objective_weight!r}.")
         self.mission = mission = as_mission(mission)
-        self.semantics, self.program = semantics, mission.program(semantics)
+        self.semantics, self.end_when_lost = semantics, end_when_lost
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
         self.settings = np.array(
             [(REWARDS.index(reward), built_in, objective_weight, mission.steps)], SETTINGS
         )
-        self.outer = outer_sets(mission) if end_when_lost else no_outer_sets()
-        self.fragments, self.blank = self.program.fragments, new_cells(self.program)
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
         self.is_disturbed = bool(mission.disturbance.any())
+        self.records = np.zeros(count, EPISODE)
+        self._plant_tree()
 
         states, inputs = len(mission.state_names), len(mission.input_names)
-        size = states + len(mission.dynamics.angles) + feature_count(self.fragments)
+        size = states + len(mission.dynamics.angles) + feature_count(self.program.fragments)
+        size += len(mission.parameter_names)
         self.action_space = Box(-1.0, 1.0, (inputs,), np.float32)
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
-        self.records = np.zeros(count, EPISODE)
-        self.cells = np.zeros((count, *self.blank.shape), np.int32)
         self.trails = np.zeros((count, mission.steps + 1, states))
+        self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
         self.pushes = np.zeros((count, mission.steps * self.is_disturbed, states))
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
+        self.parameters = np.tile(mission.parameter_ranges.mean(axis=1), (count, 1))
         self.observations = np.zeros((count, size), np.float32)
-        self._depths = np.zeros((count // GRAIN + 1, mission.steps + 1, mission.watched))
-        self._table = np.zeros((count // GRAIN + 1, 2, self.program.rows))
         self._reasons: dict[tuple[int, ...], str] = {}
         self._bind()
 
+    def _plant_tree(self) -> None:
+        self.tree = Tree(self.mission, self.semantics, len(self.records))
+        self.tree.records = self.records
+        self.program, self.cells = self.tree.program, self.tree.cells
+
     def _bind(self) -> None:
-        self.arguments = (
-            *(self.mission.worlds, self.settings, self.outer, self.program.nodes, self.fragments),
-            *(self.blank, self.records, self.cells, self.trails, self.pushes, self.states),
-            *(self.actions, self.observations, self._depths, self._table),
+        mission, program, threads = (
+            self.mission,
+            self.program,
+            thread_count(len(self.records), GRAIN),
         )
-        self.run_first = bind(kernels.run_episodes, 0, 1, *self.arguments)
+        outer = self.tree.outer if self.end_when_lost else no_outer_sets()
+        arguments = (
+            kernels.Rules(self.settings, program.nodes, program.fragments, self.tree.blank, outer),
+            kernels.Batch(*(getattr(self, name) for name in kernels.Batch._fields)),
+            kernels.Workspaces(
+                worlds=copy_worlds(mission.build_world(), threads),
+                depths=np.zeros((threads, mission.steps + 1, mission.watched)),
+                tables=np.zeros((threads, 2, program.rows)),
+            ),
+        )
+        self._run = bind(kernels.run_episodes, *arguments, later=(0, 0, 0))
+        self.run_first = functools.partial(self._run, 0, 1, 0)
 
     def run(self) -> None:
         """Carry out every episode's command."""
-        run_split(kernels.run_episodes, len(self.records), GRAIN, *self.arguments)
+        run_split(self._run, len(self.records), GRAIN)
         if self.records["fault"].any():
             raise self.fault(int(np.flatnonzero(self.records["fault"])[0]))
 
     def reset(
-        self, indices: Array, rngs: Sequence[np.random.Generator], starts: Array | None = None
+        self,
+        indices: Array,
+        rngs: Sequence[np.random.Generator],
+        starts: Array | None = None,
+        parameters: Array | None = None,
+        draws: int = DRAWS,
     ) -> None:
-        """Start these episodes anew, and leave the others as they are."""
-        commands = self.records["command"]
-        commands[:] = REST
+        """Start these episodes anew, and leave the others as they are.
+
+        `starts` and `parameters` are one row for all, or a row for each. Whatever they leave out,
+        or give as NaN, is drawn; and drawn again, up to `draws` times, if it is lost at once.
+        """
+        is_random = (self.has_random_start and starts is None) or (
+            self.parameters.size and (parameters is None or np.isnan(parameters).any())
+        )
+        rows, commands = np.arange(len(indices)), self.records["command"]
+
+        def pick(given: Array | None) -> Array | None:
+            return given[rows] if given is not None and given.ndim == 2 else given
+
         try:
-            for _ in range(_DRAWS):
-                self.prepare(indices, rngs, starts)
-                self.run()
-                if starts is not None or not self.has_random_start:
-                    break
+            for _ in range(draws if is_random else 1):
                 commands[:] = REST
-                indices = indices[self.records["verdict"][indices] == FALSE]
-                if not len(indices):
+                self.prepare(indices[rows], rngs, pick(starts), pick(parameters))
+                self.run()
+                rows = rows[self.records["verdict"][indices[rows]] == FALSE]
+                if not len(rows):
                     break
         finally:
             commands[:] = STEP
 
     def prepare(
-        self, indices: Array, rngs: Sequence[np.random.Generator], starts: Array | None = None
+        self,
+        indices: Array,
+        rngs: Sequence[np.random.Generator],
+        starts: Array | None = None,
+        parameters: Array | None = None,
     ) -> None:
-        """Draw starts and disturbances, so that the next `run` resets these episodes."""
-        low, high = self.mission.start.T
-        self.records["command"][indices] = RESET
-        self.states[indices] = low if starts is None else starts
-        if self.has_random_start and starts is None:
-            draws = [rngs[index].random(len(low)) for index in indices.tolist()]
-            self.states[indices] += (high - low) * np.reshape(draws, (-1, len(low)))
-        for index in indices.tolist() if self.is_disturbed else ():
-            self.pushes[index] = rngs[index].uniform(
-                *self.mission.disturbance.T, self.pushes.shape[1:]
-            )
+        """Draw starts, parameters and disturbances, so that the next `run` resets these."""
+        mission = self.mission
 
-    def start_from(self, options: Mapping[str, Any] | None) -> Array | None:
-        """The start that `reset`'s options ask for, if any."""
-        refuse_unknown("reset option", options or (), ["state"])
-        state = (options or {}).get("state")
-        return None if state is None else self.mission.check_state(state)
+        def draw(spans: Array) -> Array:
+            shares = [rngs[index].random(len(spans)) for index in indices.tolist()]
+            return spans[:, 0] + (spans[:, 1] - spans[:, 0]) * np.reshape(shares, (-1, len(spans)))
+
+        self.records["command"][indices] = RESET
+        if starts is None:
+            starts = draw(mission.start) if self.has_random_start else mission.start[:, 0]
+        self.states[indices] = starts
+        if mission.parameter_names:
+            values = draw(mission.parameter_ranges)
+            if parameters is not None:
+                values = np.where(np.isnan(parameters), values, parameters)
+            self.parameters[indices] = values
+            # They end the observation, and no step changes them.
+            low, high = mission.parameter_ranges.T
+            scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
+            self.observations[indices, -len(low) :] = scaled.clip(-1, 1)
+        for index in indices.tolist() if self.is_disturbed else ():
+            self.pushes[index] = rngs[index].uniform(*mission.disturbance.T, self.pushes.shape[1:])
+
+    def read_options(self, options: Mapping[str, Any] | None) -> tuple[Array | None, Array | None]:
+        """The start and the parameters that `reset`'s options ask for, if any."""
+        if not options:
+            return None, None
+        refuse_unknown("reset option", options, ["state", "parameters"])
+        state, parameters = options.get("state"), options.get("parameters")
+        return (
+            None if state is None else self.mission.check_state(state),
+            None if parameters is None else self.mission.check_parameters(parameters),
+        )
+
+    def restart(self, index: int, state: Any, parameters: Any = None) -> None:
+        """Start one episode where a foreign plant is. Outside the bounds it is violated at once.
+
+        `parameters` must give all that have a range: by name, or as an array in their order.
+        """
+        names = self.mission.parameter_names
+        if isinstance(parameters, np.ndarray) and parameters.shape == (len(names),):
+            parameters = dict(zip(names, parameters, strict=True))
+        values = self.mission.check_parameters({} if parameters is None else parameters)
+        for missing in np.flatnonzero(np.isnan(values))[:1]:
+            raise MissionError(f"The parameter {names[missing]} has a range. Give its value.")
+        rngs = [np.random.default_rng(0)] * (index + 1)  # for pushes, which `take` does not use
+        self.reset(np.array([index]), rngs, self.mission.read_state(state), values)
+
+    def take(self, index: int, state: Any) -> tuple[int, float]:
+        """Step to the state that a foreign plant reached under `actions[index]`.
+
+        Returns the verdict and the reward. A step that is refused leaves the episode as it was.
+        """
+        record = self.records[index]
+        if not record["serial"] or (record["verdict"] != OPEN and record["step"]):
+            raise StltError("No episode is running. Call reset() first.")
+        self.trails[index, record["step"] + 1] = self.mission.read_state(state)
+        record["command"] = TAKE
+        verdict, reward = self._run(index, index + 1, 0)
+        record["command"] = STEP
+        if verdict == kernels.FAULT:
+            raise self.fault(index)
+        return verdict, reward
 
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
-        self.states[index] = self.mission.check_state(state)
-        if self.records["verdict"][index] == OPEN:
-            self.cells[index] = self.blank
-            depths = depths_at(self.mission.worlds, self.trail(index), self.mission.watched)
+        self.states[index], record = self.mission.check_state(state), self.records[index]
+        if record["verdict"] == OPEN and not record["is_met"]:
+            self.cells[index], samples = self.tree.blank, record["step"] + 1
+            depths = self.mission.depths(
+                self.trail(index),
+                self.input_trails[index, :samples],
+                np.arange(samples) * self.mission.dt,
+                self.parameters[index],
+            )
             replay(self.program.nodes, self.cells[index], depths)
+
+    def named_parameters(self, index: int) -> dict[str, float]:
+        """An episode's drawn parameters."""
+        return dict(zip(self.mission.parameter_names, self.parameters[index].tolist(), strict=True))
 
     def trail(self, index: int) -> Array:
         """The states of an episode so far."""
@@ -143,26 +231,21 @@ class Episodes:
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""
         assert self.own_objective is not None
-        cost = float(
-            self.own_objective(
-                self.states[index].copy(), inputs_of(self.mission.worlds, self.actions[index])
-            )
-        )
+        inputs = self.input_trails[index, self.records["step"][index]]
+        cost = float(self.own_objective(self.states[index].copy(), inputs.copy()))
         if not np.isfinite(cost):
             raise StltError(f"The objective returned {cost} at state {self.states[index]}.")
         return float(self.settings["weight"][0]) * cost / self.mission.steps
 
     def reasons(self, ended: Array) -> list[str]:
         """Why each of these episodes ended."""
-        # The fields from `verdict` to `instant`, read as plain integers, which is much quicker.
-        keys = self.records.view(np.int64).reshape(len(self.records), -1)[ended, :6]
+        keys = zip(
+            *(self.records[name][ended].tolist() for name in kernels.REASON_FIELDS), strict=True
+        )
         if len(self._reasons) > 10_000:
             self._reasons.clear()
         known = self._reasons
-        return [
-            known.get(key) or known.setdefault(key, self._reason(*key))
-            for key in map(tuple, keys.tolist())
-        ]
+        return [known.get(key) or known.setdefault(key, self._reason(*key)) for key in keys]
 
     def _reason(
         self, verdict: int, ending: int, step: int, part: int, cause: int, instant: int
@@ -188,22 +271,29 @@ class Episodes:
                 "Check the policy, or wrap the environment in SafetyFilter."
             )
         state = dict(zip(self.mission.state_names, self.states[index].tolist(), strict=True))
-        what = "The ODE" if fault == kernels.BAD_STATE else f"A predicate of {self.mission.formula}"
+        what = (
+            "The system" if fault == kernels.BAD_STATE else f"A predicate of {self.mission.formula}"
+        )
         return MissionError(
             f"{self.mission.name}: {what} is undefined or infinite at, or one step from, {state}. "
             "Look for a division by zero, or a root or logarithm of a negative number."
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"arguments": None, "run_first": None}
+        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first"])
+        return vars(self) | rebuilt | {"is_batch": self.tree.is_batch}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._plant_tree()
+        self.cells[:], self.tree.is_batch = state["cells"], vars(self).pop("is_batch")
         self._bind()
 
 
-def disproof(mission: Mission, semantics: str, start: Array) -> str | None:
+def disproof(
+    mission: Mission, semantics: str, start: Array, parameters: Array | None = None
+) -> str | None:
     """Why no inputs at all can satisfy the mission from a start, where the outer sets show it."""
     episodes = Episodes(1, mission, semantics=semantics)
-    episodes.reset(ONLY, [np.random.default_rng(0)], start)
+    episodes.restart(0, start, parameters)
     return episodes.reasons(ONLY)[0] if episodes.records["verdict"][0] == FALSE else None

@@ -1,40 +1,40 @@
 """Reset and step, compiled. The single and the vector environment both run these."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import limits
-from ..compiled import (
-    Array,
-    Record,
-    inline_kernel,
-    kernel,
-    record,
-    scratch,
-    spliced_kernel,
-)
+from ..compiled import Array, Record, inline_kernel, kernel, record, scratch, spliced_kernel
 from ..logic.blame import blame
-from ..logic.program import FALSE, OPEN
+from ..logic.program import FALSE, OPEN, TRUE
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
 from ..logic.verdict import copy_cells, observe, propagate
 from ..reach.outer import rule_out
-from ..systems.motion import advance, new_vector, to_input
-from ..systems.regions import BOUNDS_TOLERANCE, axis_out_of_bounds, fill_depths, read_depths
+from ..systems.motion import (
+    advance,
+    axis_out_of_bounds,
+    new_vector,
+    read_depths,
+    set_parameters,
+    set_point,
+    to_input,
+)
 from .rewards import mission_reward, objective_cost
 
-# What the next call does to an episode. REPLAY steps to a state that is already in its trail.
-STEP, RESET, REST, REPLAY = range(4)
+# What the next call does to an episode. TAKE steps to a state that is already in its trail.
+STEP, RESET, REST, TAKE = range(4)
 BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH = range(3)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
+FAULT = 2  # returned in place of a verdict
 
 SETTINGS = record(reward=np.int64, objective=np.int64, weight=np.float64, steps=np.int64)
 EPISODE = record(
-    # The first six, in this order, are the key of a reason.
     verdict=np.int64,
     ending=np.int64,
-    decided=np.int64,
+    decided=np.int64,  # the step at which the formula was, or the bounds were left
     part=np.int64,
     cause=np.int64,
     instant=np.int64,
@@ -42,99 +42,135 @@ EPISODE = record(
     step=np.int64,
     fault=np.int64,
     serial=np.int64,  # counts resets, so that a controller notices one
+    hold=np.bool_,  # set before a step, so that a satisfied formula does not end it
+    is_met=np.bool_,  # the formula is satisfied, whether or not the episode has ended
     potential=np.float64,
     effort=np.float64,  # of the last step
     reward=np.float64,
     robustness=np.float64,
 )
+REASON_FIELDS = ("verdict", "ending", "decided", "part", "cause", "instant")
 
 GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 new_depths = scratch(limits.PREDICATES)
 
 
+class Rules(NamedTuple):
+    """What all episodes share: the options, and the compiled tree."""
+
+    settings: Array
+    nodes: Array
+    fragments: Array
+    blank: Array
+    outer: Array
+
+
+class Batch(NamedTuple):
+    """A row for each episode."""
+
+    records: Array
+    cells: Array
+    states: Array
+    actions: Array
+    parameters: Array
+    observations: Array
+    trails: Array
+    input_trails: Array
+    pushes: Array
+
+
+class Workspaces(NamedTuple):
+    """A row for each thread."""
+
+    worlds: Array
+    depths: Array  # of a whole trail
+    tables: Array  # of its robustness
+
+
 @kernel
 def run_episodes(
-    begin: int,
-    end: int,
-    worlds: Array,
-    settings: Array,
-    outer: Array,
-    nodes: Array,
-    fragments: Array,
-    blank: Array,
-    episodes: Array,
-    cells: Array,
-    trails: Array,
-    pushes: Array,
-    states: Array,
-    actions: Array,
-    observations: Array,
-    all_depths: Array,
-    tables: Array,
+    rules: Rules, batch: Batch, workspaces: Workspaces, begin: int, end: int, thread: int
 ) -> tuple[int, float]:
-    """Carry out each episode's command. Returns the last's verdict (2 on a fault) and reward."""
-    world, setting = worlds[0], settings[0]
-    depths, after = new_depths(), new_vector()
-    past, table = all_depths[begin // GRAIN], tables[begin // GRAIN]  # this thread's working space
-    for index in range(begin, end):
-        episode, state = episodes[index], states[index]
+    """Carry out each episode's command. Returns the last's verdict, or FAULT, and its reward."""
+    world, setting, nodes = workspaces.worlds[thread], rules.settings[0], rules.nodes
+    depths, inputs, after = new_depths(), new_vector(), new_vector()
+    for position in range(begin, end):
+        index = np.uint64(position)
+        episode, state, cells = batch.records[index], batch.states[index], batch.cells[index]
         if episode.command == REST:
             continue
-        if episode.command == RESET:
-            episode.fault = FINE if read_depths(world, state, depths) else BAD_PREDICATE
-            copy_cells(blank, cells[index])
-            episode.step, episode.verdict, episode.serial = 0, OPEN, episode.serial + 1
-        else:
-            if episode.command == REPLAY:
-                for axis in range(world.states):
-                    after[axis] = trails[index, episode.step + 1, axis]
-            else:
-                episode.fault = _move(world, episode, state, actions[index], pushes[index], after)
-            if not episode.fault and not read_depths(world, after, depths):
-                episode.fault = BAD_PREDICATE
-            if episode.fault:
-                continue
-            episode.step += 1
-            for axis in range(world.states):
-                state[axis] = after[axis]
+        is_reset = episode.command == RESET
+        set_parameters(world, batch.parameters[index])
+        step = 0 if is_reset else episode.step + 1
+        episode.fault = _move(world, batch, index, inputs, after)
+        if not episode.fault:
+            set_point(world, after, inputs, step * world.dt)
+            episode.fault = FINE if read_depths(world, depths) else BAD_PREDICATE
+        if is_reset:
+            copy_cells(rules.blank, cells)
+            episode.verdict, episode.is_met, episode.serial = OPEN, False, episode.serial + 1
+        elif episode.fault:
+            continue
+        episode.step = step
         for axis in range(world.states):
-            trails[index, episode.step, axis] = state[axis]
+            state[axis] = batch.trails[index, np.uint64(step), axis] = after[axis]
+        for axis in range(world.inputs):
+            batch.input_trails[index, np.uint64(step), axis] = inputs[axis]
         if episode.verdict == OPEN:
-            _judge(world, outer, nodes, cells[index], episode, state, depths)
+            _judge(world, rules, cells, episode, state, depths)
+            if episode.verdict == TRUE and (is_reset or episode.hold) and step < setting.steps:
+                episode.verdict = OPEN
+        episode.hold = False
         for predicate in range(world.watched):
             depths[predicate] /= world.predicates[predicate].scale
-        features = observations[index, _observe_state(world, state, observations[index]) :]
-        potential = measure(
-            nodes, fragments, cells[index], depths, episode.step, setting.steps, features
-        )
-        if episode.command == RESET:
+        observation = batch.observations[index]
+        features = observation[_observe_state(world, state, observation) :]
+        potential = measure(nodes, rules.fragments, cells, depths, step, setting.steps, features)
+        if is_reset:
             episode.reward, episode.potential, episode.command = 0.0, potential, STEP
             continue
         if episode.verdict != OPEN:
-            known = past[: episode.step + 1]
-            fill_depths(worlds, trails[index, : episode.step + 1], known)
+            known, table = workspaces.depths[thread, : step + 1], workspaces.tables[thread]
+            read_trail(world, batch.trails[index], batch.input_trails[index], known)
             episode.robustness = fill_robustness(nodes, known, HELD, table[0], table[1]) + 0.0
         _reward(setting, episode, potential)
-    last = episodes[end - 1]
-    return (2 if last.fault else last.verdict), last.reward
+    last = batch.records[end - 1]
+    return (FAULT if last.fault else last.verdict), last.reward
+
+
+@inline_kernel
+def read_trail(world: Record, states: Array, inputs: Array, depths: Array) -> None:
+    """The watched predicates at each sample for which `depths` has a row."""
+    for step in range(len(depths)):
+        set_point(world, states[step], inputs[step], step * world.dt)
+        read_depths(world, depths[step])
 
 
 @spliced_kernel
-def _move(
-    world: Record, episode: Record, state: Array, action: Array, pushes: Array, after: Array
-) -> int:
-    inputs = new_vector()
+def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: Array) -> int:
+    """Write the next sample's state, and the inputs that lead to it. Returns any fault."""
+    episode, state = batch.records[index], batch.states[index]
+    if episode.command == RESET:
+        for axis in range(world.inputs):
+            inputs[axis] = min(max(0.0, world.input_low[axis]), world.input_high[axis])
+        for axis in range(world.states):
+            after[axis] = state[axis]
+        return FINE
     episode.effort = 0.0
-    for index in range(world.inputs):
-        if not math.isfinite(action[index]):
+    for axis in range(world.inputs):
+        if not math.isfinite(batch.actions[index, axis]):
             return BAD_ACTION
-        inputs[index] = to_input(world, index, action[index])
-        largest = max(-world.input_low[index], world.input_high[index])
-        episode.effort += (inputs[index] / largest) ** 2 / world.inputs
-    advance(world, state, inputs, world.dt, after)
+        inputs[axis] = to_input(world, axis, batch.actions[index, axis])
+        largest = max(-world.input_low[axis], world.input_high[axis])
+        episode.effort += (inputs[axis] / largest) ** 2 / world.inputs
+    if episode.command == TAKE:
+        for axis in range(world.states):
+            after[axis] = batch.trails[index, episode.step + 1, axis]
+        return FINE
+    advance(world, state, inputs, episode.step * world.dt, after)
     for axis in range(world.states):
-        if len(pushes):
-            after[axis] += world.dt * pushes[episode.step, axis]
+        if batch.pushes.shape[1]:
+            after[axis] += world.dt * batch.pushes[index, episode.step, axis]
         if not math.isfinite(after[axis]):
             return BAD_STATE
     return FINE
@@ -142,27 +178,23 @@ def _move(
 
 @spliced_kernel
 def _judge(
-    world: Record,
-    outer: Array,
-    nodes: Array,
-    cells: Array,
-    episode: Record,
-    state: Array,
-    depths: Array,
+    world: Record, rules: Rules, cells: Array, episode: Record, state: Array, depths: Array
 ) -> None:
-    episode.verdict = observe(nodes, cells, depths, episode.step)
-    episode.ending, episode.decided = BY_FORMULA, episode.step
-    axis = axis_out_of_bounds(world, state, BOUNDS_TOLERANCE)
+    nodes, step = rules.nodes, episode.step
+    episode.verdict = TRUE if episode.is_met else observe(nodes, cells, depths, step)
+    axis = axis_out_of_bounds(world, state)
     if axis >= 0:
-        episode.verdict, episode.ending = FALSE, OUT_OF_BOUNDS
+        episode.verdict, episode.ending, episode.decided = FALSE, OUT_OF_BOUNDS, step
         episode.part, episode.cause, episode.instant = axis, 0, 0
-        return
-    if episode.verdict == OPEN and rule_out(
-        world, outer, nodes, cells, state, depths, episode.step, 1
-    ):
-        episode.verdict, episode.ending = propagate(nodes, cells), OUT_OF_REACH
-    if episode.verdict != OPEN:
-        episode.part, episode.cause, episode.instant = blame(nodes, cells)
+    elif not episode.is_met:
+        episode.ending, episode.decided = BY_FORMULA, step
+        if episode.verdict == OPEN and rule_out(
+            world, rules.outer, nodes, cells, state, depths, step
+        ):
+            episode.verdict, episode.ending = propagate(nodes, cells), OUT_OF_REACH
+        if episode.verdict != OPEN:
+            episode.part, episode.cause, episode.instant = blame(nodes, cells)
+        episode.is_met = episode.verdict == TRUE
 
 
 @inline_kernel

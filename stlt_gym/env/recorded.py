@@ -18,9 +18,7 @@ from ..logic.quantitative import BEST, WORST, root_robustness
 from ..logic.rewrite import positive_normal_form
 from ..logic.verdict import new_cells, replay
 from ..mission import Mission
-from ..systems.world import depths_at
 from .episodes import ONLY, Episodes
-from .kernels import REPLAY
 
 _WORDS = {OPEN: "undecided", TRUE: "satisfied", FALSE: "violated"}
 
@@ -66,7 +64,10 @@ def judge_mission(
         for axis, name in enumerate(mission.state_names)
     ]
     states = np.column_stack(columns)[: mission.steps + 1]
-    values = depths_at(mission.worlds, states, mission.watched)
+    for name in sorted(mission.signals_of(mission.formula)):
+        if name in mission.input_names + mission.parameter_names:
+            raise TraceError(f"The formula reads {name}, and a trace gives only the states.")
+    values = mission.depths(states, times=np.arange(len(states)) * mission.dt)[:, : mission.watched]
     for step, predicate in np.argwhere(np.isnan(values))[:1]:
         raise TraceError(
             f"{mission.predicates[predicate]} is undefined at t = {step * mission.dt:g} s."
@@ -91,10 +92,9 @@ def judge_mission(
 
 def _replayed(mission: Mission, states: Array, semantics: str, end_when_lost: bool) -> Episodes:
     episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
-    episodes.reset(ONLY, [np.random.default_rng(0)], states[0])
-    episodes.trails[0, : len(states)], episodes.records["command"] = states, REPLAY
+    episodes.restart(0, states[0], mission.parameter_ranges.mean(axis=1))
     while episodes.records["verdict"][0] == OPEN and episodes.records["step"][0] < len(states) - 1:
-        episodes.run()
+        episodes.take(0, states[episodes.records["step"][0] + 1])
     return episodes
 
 

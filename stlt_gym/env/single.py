@@ -13,7 +13,9 @@ from ..errors import StltError, check_option
 from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
 from ..render.scene import Overlay, Scene, read_timeline
+from ..tree.live import Tree
 from .episodes import DEFAULT_MISSION, ONLY, Episodes
+from .kernels import FAULT
 from .rewards import Objective
 
 if TYPE_CHECKING:
@@ -21,15 +23,24 @@ if TYPE_CHECKING:
 
 
 def write_action(action: Any, into: Array) -> None:
-    """Copy an action into a buffer whose last axis is the inputs, refusing any other size."""
+    """Copy anything array-like into a buffer with a row for each episode, refusing other sizes."""
     try:
-        if (action.size if type(action) is np.ndarray else np.size(action)) == into.size:
-            into[...] = action
+        values = action if type(action) is np.ndarray else np.asarray(_untracked(action), float)
+        if values.size == into.size:
+            # With one input, a flat array has an action for each episode.
+            into[...] = values.reshape(-1, 1) if into.shape[-1] == 1 else values
             return
     except (TypeError, ValueError):
         pass
     shape = into.shape[1:] if len(into) == 1 else into.shape
     raise StltError(f"Expected an action of shape {shape}, not {action!r}.")
+
+
+def _untracked(action: Any) -> Any:
+    """Tensors as lists: NumPy cannot read one that has a gradient or lies on another device."""
+    if isinstance(action, list | tuple):
+        return [_untracked(part) for part in action]
+    return action.tolist() if hasattr(action, "detach") else action
 
 
 class MissionEnv(gym.Env[Array, Array]):
@@ -73,6 +84,11 @@ class MissionEnv(gym.Env[Array, Array]):
         self._view: View | None = None
 
     @property
+    def tree(self) -> Tree:
+        """The sTLT that judges this environment. Iterating gives its nodes."""
+        return self.episodes.tree
+
+    @property
     def state(self) -> Array:
         """The state. Setting it in mid-episode pushes the system there."""
         return self.episodes.states[0].copy()
@@ -84,16 +100,18 @@ class MissionEnv(gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start an episode. `options={"state": [...]}` sets the start."""
-        start = self.episodes.start_from(options)
+        """Start an episode. The options `state` and `parameters` set what would be drawn."""
+        start, parameters = self.episodes.read_options(options)
         super().reset(seed=seed)
         self.running = False
-        self.episodes.reset(ONLY, [self.np_random], start)
+        self.episodes.reset(ONLY, [self.np_random], start, parameters)
         self.running, self.steps_made, self.resets = True, 0, self.resets + 1
         if self.render_mode == "human":
             self.render()
         verdict = VERDICTS[self.episodes.records["verdict"][0]]
         info = {"state": self.state, "time": 0.0, "verdict": verdict, "cost": 0.0}
+        if self.mission.parameter_names:
+            info["parameters"] = self.episodes.named_parameters(0)
         return self.episodes.observations[0].copy(), info
 
     def require_running(self) -> None:
@@ -107,8 +125,15 @@ class MissionEnv(gym.Env[Array, Array]):
             self.require_running()
         write_action(action, episodes.actions)
         verdict, reward = episodes.run_first()
-        if verdict > TRUE:
+        if verdict == FAULT:
             raise episodes.fault(0)
+        return self.report(verdict, reward)
+
+    def report(
+        self, verdict: int, reward: float
+    ) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """What `step` returns, for the step that the episode has just made."""
+        episodes = self.episodes
         self.steps_made += 1
         info: dict[str, Any] = {
             "state": episodes.states[0].copy(),
@@ -116,6 +141,8 @@ class MissionEnv(gym.Env[Array, Array]):
             "verdict": VERDICTS[verdict],
             "cost": 1.0 if verdict == FALSE else 0.0,
         }
+        if self.mission.parameter_names:
+            info["parameters"] = episodes.named_parameters(0)
         if verdict:
             self.running = False
             info["is_success"] = verdict == TRUE
@@ -158,5 +185,5 @@ def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:
     verdict = int(episodes.records["verdict"][index])
     reason = episodes.reasons(np.array([index]))[0] if verdict else ""
     trail, action = episodes.trail(index), episodes.actions[index]
-    rows, reached = read_timeline(episodes.program, episodes.cells[index], len(trail) - 1)
-    return Scene(trail, action, verdict, reason, rows, reached, overlay)
+    rows, reached = read_timeline(episodes.tree, index)
+    return Scene(trail, action, verdict, reason, rows, reached, overlay, episodes.parameters[index])

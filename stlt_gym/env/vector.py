@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -16,7 +16,8 @@ from ..errors import StltError, check_option
 from ..logic.program import FALSE, OPEN, TRUE, VERDICTS
 from ..mission import Mission
 from ..render.scene import Overlay
-from .episodes import Episodes
+from ..tree.live import Tree
+from .episodes import DRAWS, Episodes
 from .single import scene_of, write_action
 
 if TYPE_CHECKING:
@@ -30,6 +31,37 @@ def add_info(infos: dict[str, Any], key: str, values: Array, mask: Array) -> Non
     if np.count_nonzero(mask) < len(mask):
         values[~mask] = None if values.dtype == object else 0
     infos[key], infos["_" + key] = values, mask.copy()
+
+
+def _options_of_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """Reset options as one dict for each environment, or as a single one if they share it."""
+
+    def spread(key: str, value: Any, depth: int) -> list[Any] | None:
+        """The value for each, if it nests deeper than one environment's would."""
+        inner = value
+        for _ in range(depth):
+            is_sequence = isinstance(inner, list | tuple) or getattr(inner, "ndim", 0) > 0
+            if not is_sequence or not len(inner):
+                return None
+            inner = inner[0]
+            if isinstance(inner, Mapping):
+                break
+        if len(value) != count:
+            raise StltError(f"Give one value of {key!r} for all, or {count}; not {len(value)}.")
+        return list(value)
+
+    states = spread("state", options.get("state"), 2)
+    given = options.get("parameters")
+    parameters = spread("parameters", given, 1)
+    if isinstance(given, Mapping):
+        columns = {name: spread(name, value, 1) for name, value in given.items()}
+        if any(columns.values()):
+            parameters = [
+                {name: given[name] if each is None else each[i] for name, each in columns.items()}
+                for i in range(count)
+            ]
+    own = {key: each for key, each in (("state", states), ("parameters", parameters)) if each}
+    return [options | {k: each[i] for k, each in own.items()} for i in range(count if own else 1)]
 
 
 class MissionVectorEnv(VectorEnv):
@@ -61,6 +93,7 @@ class MissionVectorEnv(VectorEnv):
         self.num_envs, self.render_mode = num_envs, render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.episodes = Episodes(num_envs, **options)
+        self.episodes.tree.is_batch = True
         self.mission: Mission = self.episodes.mission
         frames = max(round(1 / self.mission.dt), 1)
         self.metadata = self.metadata | {
@@ -77,22 +110,27 @@ class MissionVectorEnv(VectorEnv):
         self._everyone = np.ones(num_envs, bool)
         self._view: View | None = None
 
+    @property
+    def tree(self) -> Tree:
+        """The sTLT that judges these environments. A node's status has an entry for each."""
+        return self.episodes.tree
+
     def reset(
         self,
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        """Options: `reset_mask`, and `state` (one start for all, or a row for each)."""
+        """Options: `reset_mask`; `state` and `parameters`, either for all or one for each."""
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise StltError(f"reset_mask must be {self.num_envs} booleans, not {mask}.")
-        if np.ndim(options.get("state", ())) == 2 and len(options["state"]) == self.num_envs:
-            rows = [self.episodes.start_from(options | {"state": row}) for row in options["state"]]
-            starts: Array | None = np.array(rows)[mask]
-        else:
-            starts = self.episodes.start_from(options)
+        rows = [self.episodes.read_options(own) for own in _options_of_each(options, self.num_envs)]
+        starts, parameters = (
+            column[0] if len(rows) == 1 or column[0] is None else np.array(column)[mask]
+            for column in zip(*rows, strict=True)
+        )
         seeds: Sequence[int | None] = [None] * self.num_envs
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
@@ -107,7 +145,7 @@ class MissionVectorEnv(VectorEnv):
             else self._rngs[i]
             for i, own in enumerate(seeds)
         ]
-        self.episodes.reset(np.flatnonzero(mask), self._rngs, starts)
+        self.episodes.reset(np.flatnonzero(mask), self._rngs, starts, parameters)
         self.ended[mask] = False
         return self.episodes.observations.copy(), self._infos(mask, ~self._everyone)
 
@@ -128,10 +166,10 @@ class MissionVectorEnv(VectorEnv):
         if len(restarting):
             episodes.prepare(restarting, self._rngs)
         episodes.run()
-        if episodes.has_random_start and len(restarting):
+        if (episodes.has_random_start or episodes.parameters.size) and len(restarting):
             lost = restarting[records["verdict"][restarting] == FALSE]
             if len(lost):
-                episodes.reset(lost, self._rngs)
+                episodes.reset(lost, self._rngs, draws=DRAWS - 1)
 
         terminated = moved & (records["verdict"] != OPEN)
         truncated = records["step"] >= self._limit
@@ -164,6 +202,10 @@ class MissionVectorEnv(VectorEnv):
         infos: dict[str, Any] = {}
         for key, values in columns.items():
             add_info(infos, key, values, mask)
+        if self.mission.parameter_names:
+            infos["parameters"], infos["_parameters"] = {}, mask.copy()
+            for axis, name in enumerate(self.mission.parameter_names):
+                add_info(infos["parameters"], name, self.episodes.parameters[:, axis].copy(), mask)
         if terminated.any():
             reasons = np.empty(self.num_envs, dtype=object)
             ended = np.flatnonzero(terminated)

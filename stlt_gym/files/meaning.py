@@ -1,154 +1,150 @@
-"""From a mission's keys to its parts, with the checks that relate one key to another."""
+"""From a mission's keys to its regions and its formula."""
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array
-from ..errors import StltError, suggest
+from ..errors import StltError
 from ..logic import formula as stl
-from ..logic.expression import Expression, is_free_name, signals_in
-from ..logic.parser import error_at, parse, parse_expression
-from ..systems.dynamics import BUILT_IN, ODE, Dynamics
-from ..systems.regions import Box, Disc, Polygon, Region
+from ..logic.expression import Number, signals_in
+from ..logic.parser import parse
+from ..systems.dynamics import System
+from ..systems.regions import Ball, Box, Polygon, Region, Shape, Value
 from .document import Document
-from .schema import BoxKeys, DiscKeys, KeyProblem, MissionKeys, PolygonKeys, match_keys
+from .names import Binder, Parameters, qualified
+from .robots import check_name
+from .schema import BoxKeys, KeyProblem, MissionKeys, PolygonKeys, ShapeKeys, located, match_keys
 
 
-@contextmanager
-def located(document: Document, *place: str) -> Iterator[None]:
-    """Give any mistake raised inside its file, line and key."""
-    try:
-        yield
-    except KeyProblem as problem:
-        raise document.error((*place, problem.key), str(problem)) from None
-    except StltError as error:
-        raise document.error(place, str(error)) from None
-
-
-def read_dynamics(document: Document, keys: MissionKeys) -> Dynamics:
-    if isinstance(keys.dynamics, str):
-        return BUILT_IN[keys.dynamics]
-    states, inputs = tuple(keys.dynamics.ode), tuple(keys.inputs)
-    if len(states) > limits.STATES or len(inputs) > limits.INPUTS:
-        problem = f"The limit is {limits.STATES} states and {limits.INPUTS} inputs."
-        raise document.error(["dynamics"], problem)
-    with located(document, "inputs"):
-        for name in inputs:
-            _check_name(name, taken=states)
-    rates: dict[str, Expression] = {}
-    for state, text in keys.dynamics.ode.items():
-        with located(document, "dynamics", "ode"):
-            _check_name(state)
-        with located(document, "dynamics", "ode", state):
-            rates[state] = parse_expression(text)
-            _check_signals(text, rates[state], states + inputs, "state or input")
-    with located(document, "dynamics", "angles"):
-        angles = tuple(match_keys(dict.fromkeys(keys.dynamics.angles), states, "state"))
-    return Dynamics(ODE, rates, inputs, angles)
-
-
-def read_spans(
-    given: Mapping[str, Any], names: Sequence[str], kind: str, default: tuple[float, float] | None
-) -> Array:
-    """A (low, high) row for each name. With no default, every name must be given."""
-    matched = match_keys(given, names, kind)
-    for name in names:
-        if default is None and name not in matched:
-            raise StltError(f"The {kind} {name!r} is missing. Give each of {', '.join(names)}.")
-    return np.array([np.broadcast_to(matched.get(name, default or 0), 2) for name in names], float)
-
-
-def read_disturbance(keys: MissionKeys, states: Sequence[str]) -> Array:
-    given = keys.disturbance or {}
-    sizes = given if isinstance(given, dict) else dict.fromkeys(states, given)
-    for state, size in sizes.items():
-        if isinstance(size, float) and size < 0:
-            raise KeyProblem(state, "A bound must not be negative. Or give [low, high].")
-    spans = {key: (-size, size) if isinstance(size, float) else size for key, size in sizes.items()}
-    return read_spans(spans, states, "state", (0.0, 0.0))
-
-
-def read_regions(document: Document, keys: MissionKeys, states: Sequence[str]) -> dict[str, Region]:
+def read_logic(
+    document: Document, keys: MissionKeys, systems: Mapping[str, System], parameters: Parameters
+) -> tuple[stl.Formula, dict[str, Region]]:
+    """The formula and the regions. In a team, a region has a copy for each robot that it fits."""
     if len(keys.regions) > limits.PREDICATES:
         raise document.error(["regions"], f"The limit is {limits.PREDICATES} regions.")
+    with located(document, "formula"):
+        formula = parse(keys.formula)
+    spellings = _spellings(formula, list(keys.regions))
     regions: dict[str, Region] = {}
-    for name, region in keys.regions.items():
+    misfits: dict[str, str] = {}
+    for written, own in keys.regions.items():
         with located(document, "regions"):
-            _check_name(name)
-        with located(document, "regions", name):
-            regions[name] = _region(region, states)
-    return regions
+            check_name(written)
+        with located(document, "regions", written):
+            name = spellings.get(written, written)
+            for robot, region in _copies(own, systems, parameters).items():
+                if isinstance(region, Exception):
+                    misfits[qualified(robot, name)] = f"{name} does not fit {robot}. {region}"
+                else:
+                    regions[qualified(robot, name)] = region
+    with located(document, "formula"):
+        known = {**dict.fromkeys(regions), **misfits}
+        return Binder(keys.formula, systems, parameters, known).bind(formula), regions
 
 
-def _region(keys: DiscKeys | BoxKeys | PolygonKeys | str, states: Sequence[str]) -> Region:
+def _spellings(formula: stl.Formula, names: Sequence[str]) -> dict[str, str]:
+    """A region takes the letter case that the formula gives it."""
+    used = [p.name.rpartition(".")[2] for p in stl.walk(formula) if isinstance(p, stl.Name)]
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(used):
+        alike = [key for key in names if key.lower() == name.lower()]
+        if len(alike) == 1 and alike[0] not in used:
+            spellings.setdefault(alike[0], name)
+    return spellings
+
+
+def _copies(
+    keys: ShapeKeys | str, systems: Mapping[str, System], parameters: Parameters
+) -> Mapping[str, Region | Exception]:
+    """A region by robot, or why it does not fit one. One that names its robots is under ""."""
+    states = [qualified(robot, name) for robot in systems for name in systems[robot].states]
     if isinstance(keys, str):
-        inequality = read_formula(keys, states, {})
+        inequality = parse(keys)
         if not stl.is_propositional(inequality):
             raise StltError("A region is a set of states. Move F, G and U to the formula.")
-        return inequality
+        own = {name for system in systems.values() for name in system.states + system.inputs}
+        is_shared = not own & _unbound_names(inequality)
+    else:
+        axes = (keys.model_extra if isinstance(keys, BoxKeys) else keys.over) or ()
+        is_shared = any("." in axis for axis in axes)
+
+    def copy_for(robot: str) -> Region:
+        if isinstance(keys, str):
+            return Binder(keys, systems, parameters, {}).bind(inequality, robot)
+        names = systems[robot].states if robot else states
+        return _shape(keys, names, states.index(qualified(robot, names[0])), parameters)
+
+    if is_shared or "" in systems:
+        return {"": copy_for("")}
+    copies: dict[str, Region | Exception] = {}
+    for robot in systems:
+        try:
+            copies[robot] = copy_for(robot)
+        except (StltError, KeyProblem) as problem:
+            copies[robot] = problem
+    problems = [copy for copy in copies.values() if isinstance(copy, Exception)]
+    if len(problems) == len(copies):
+        raise problems[0]
+    return copies
+
+
+def _unbound_names(part: stl.Formula) -> set[str]:
+    """The signals that it reads outside any all(...) or any(...)."""
+    if isinstance(part, stl.Comparison):
+        return {signal.name for side in (part.left, part.right) for signal in signals_in(side)}
+    inner = () if isinstance(part, stl.Quantified) else stl.children(part)
+    return {name for child in inner for name in _unbound_names(child)}
+
+
+def _shape(keys: ShapeKeys, states: Sequence[str], first: int, parameters: Parameters) -> Shape:
+    """`states` are those that it may lie over. In the mission's vector they begin at `first`."""
+
+    def read(part: Any) -> Value:
+        if isinstance(part, tuple | list):
+            return tuple(map(read, part))
+        if not isinstance(part, str):
+            return part
+        expression = parameters.read(part, states)
+        for signal in signals_in(expression):
+            if signal.name in states:
+                raise StltError(
+                    f"A shape cannot depend on the state {signal}. Write the region as an "
+                    "inequality, or use parameters and t."
+                )
+        return expression.value if isinstance(expression, Number) else expression
+
     if isinstance(keys, BoxKeys):
         spans = match_keys(keys.model_extra or {}, states, "state")
         if not spans:
             raise StltError(f"A box needs a range for some state, such as {states[0]}: [0, 1].")
-        axes = sorted(map(states.index, spans))
-        return Box(tuple(axes), tuple(spans[states[axis]] for axis in axes))
-    over = match_keys(dict.fromkeys(keys.over or plane_of(states)), states, "state")
-    if len(over) != 2:
-        raise StltError(f"A {keys.shape} needs two different states. For one, use a box.")
-    across, up = map(states.index, over)
-    if isinstance(keys, DiscKeys):
-        return Disc((across, up), keys.center, keys.radius)
-    ring = itertools.pairwise([*keys.vertices, keys.vertices[0]])
+        limited = [name for name in states if name in spans]
+        axes = tuple(first + states.index(name) for name in limited)
+        return Box(axes, tuple(read(spans[name]) for name in limited))
+    count = 2 if isinstance(keys, PolygonKeys) else len(keys.center)
+    usual = plane_of(states) if count == 2 else "xyz"[:count]
+    over = match_keys(dict.fromkeys(keys.over or usual), states, "state")
+    if len(over) != count:
+        raise StltError(
+            f"This {keys.shape} needs {count} different states: name them under `over`. "
+            "For one, use a box."
+        )
+    axes = tuple(first + states.index(name) for name in over)
+    if not isinstance(keys, PolygonKeys):
+        return Ball(axes, read(keys.center), read(keys.radius))
+    polygon = Polygon(axes, read(keys.vertices))
+    if polygon.signals:
+        return polygon
+    ring = itertools.pairwise([*polygon.vertices, polygon.vertices[0]])
     corners = tuple(corner for corner, following in ring if math.dist(corner, following) > 1e-12)
     if len(corners) < 3 or np.linalg.matrix_rank(np.subtract(corners, corners[0])) < 2:
         raise StltError("The polygon has no area. Give three corners that are not on one line.")
-    return Polygon((across, up), corners)
+    return Polygon(axes, corners)
 
 
 def plane_of(states: Sequence[str]) -> Sequence[str]:
-    """The states that shapes lie in by default, and that pictures show."""
+    """The states that flat shapes lie in by default, and that pictures show."""
     return ("x", "y") if "x" in states and "y" in states else states[:2]
-
-
-def read_formula(text: str, states: Sequence[str], regions: dict[str, Region]) -> stl.Formula:
-    """Parse, and check every name. A region takes the letter case that the formula gives it."""
-    formula = parse(text)
-    predicates = stl.predicates_in(formula)
-    used = {predicate.name for predicate in predicates if isinstance(predicate, stl.Name)}
-    for predicate in predicates:
-        if isinstance(predicate, stl.Comparison):
-            _check_signals(text, stl.predicate_function(predicate)[0], states, "state")
-        elif predicate.name not in regions:
-            name = predicate.name
-            alike = [key for key in regions if key.lower() == name.lower()]
-            if len(alike) != 1 or alike[0] in used:
-                fix = (
-                    f"Compare the state: {name} > 0." if name in states else suggest(name, regions)
-                )
-                raise error_at(text, predicate.position, f"Unknown region {name!r}. {fix}")
-            regions[name] = regions.pop(alike[0])
-    return formula
-
-
-def _check_signals(text: str, expression: Expression, known: Sequence[str], kind: str) -> None:
-    for signal in signals_in(expression):
-        if signal.name not in known:
-            problem = f"Unknown {kind} {signal.name!r}. {suggest(signal.name, known)}"
-            raise error_at(text, signal.position, problem)
-
-
-def _check_name(name: str, taken: Sequence[str] = ()) -> None:
-    if name in taken:
-        raise KeyProblem(name, f"{name!r} is already the name of a state. Rename one.")
-    if not is_free_name(name):
-        raise KeyProblem(
-            name,
-            f"A formula cannot refer to {name[:40]!r}. Use letters, digits and _, start with a "
-            "letter, and avoid F, G, U, pi, inf and the operators' names.",
-        )

@@ -3,24 +3,39 @@
 `python -m stlt_gym.files.schema` prints the JSON Schema that docs/ publishes.
 """
 
+import contextlib
 import json
-import math
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
-from ..errors import FormulaError, suggest
+from ..errors import StltError, suggest
 from ..logic.expression import Number
-from ..logic.parser import parse_expression
 from ..systems.dynamics import BUILT_IN
 from .document import Document, fold
+from .numbers import (
+    COMMAS,
+    NUMBER_OR_TEXT,
+    Coordinate,
+    Finite,
+    NumberOrSpan,
+    OpenSpan,
+    Point,
+    Positive,
+    Radius,
+    Side,
+    WideSpan,
+    read_arithmetic,
+    read_number,
+)
+from .presets import PRESETS
 
 FORMAT = 1
-_LARGEST = 1e12  # so that squares and products stay finite
-_COMMAS = "Decimals take a point (0.5), and commas separate values."
+_MODELS = [*BUILT_IN, *PRESETS]
+_ROBOT_NEEDS = ["dynamics", "inputs", "start"]
+_MISSING = "This key is missing. Add it."
 
 
 class KeyProblem(ValueError):
@@ -39,7 +54,7 @@ def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dic
     for key, value in given.items():
         name = key if key in names else folded.get(fold(key))
         if name is None:
-            fix = _COMMAS if key.isdigit() else suggest(key, names)
+            fix = COMMAS if key.isdigit() else suggest(key, names)
             fix = "Put a space after the colon." if ":" in key else fix
             raise KeyProblem(key, f"Unknown {kind} {key[:40]!r}. {fix}")
         if name in matched:
@@ -48,81 +63,23 @@ def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dic
     return matched
 
 
-def read_number(value: Any) -> float:
-    """A number, or text such as "pi/2"."""
-    if isinstance(value, str) and re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", value):
-        value = float(value)  # most are this plain, and the parser is slower
-    if isinstance(value, str):
-        if re.fullmatch(r"[-+]?\d+,\d+", value):
-            raise ValueError(f"{value!r} has a decimal comma. {_COMMAS}")
-        try:
-            expression = parse_expression(re.sub(r"\.inf$", "inf", value, flags=re.IGNORECASE))
-        except FormulaError:
-            expression = None
-        if not isinstance(expression, Number):
-            raise ValueError(
-                f"{value[:40]!r} is not a number. Write one such as 0.5, 1e-2 or pi/2."
-            )
-        value = expression.value
-    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
-        raise ValueError(f"Expected a number, not {str(value)[:40]}.")
-    if _LARGEST < abs(value) != math.inf:
-        raise ValueError(f"Numbers must be smaller than {_LARGEST:g}. Use other units.")
-    return float(value)
-
-
-def _finite(value: float) -> float:
-    if math.isinf(value):
-        raise ValueError("This must be a finite number.")
-    return value
-
-
-def _positive(value: float) -> float:
-    if value < 1 / _LARGEST:
-        raise ValueError(f"This must be positive, not {value:g}.")
-    return value
-
-
-def _pair(value: Any) -> Any:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f"Expected two numbers, such as [0, 1], not {str(value)[:60]}. {_COMMAS}")
-    return value
-
-
-def _ordered(span: tuple[float, float]) -> tuple[float, float]:
-    if span[0] > span[1]:
-        raise ValueError(f"The range [{span[0]:g}, {span[1]:g}] is reversed. Write [low, high].")
-    return span
-
-
-def _wide(span: tuple[float, float]) -> tuple[float, float]:
-    if not span[1] - span[0] >= 1 / _LARGEST:
-        raise ValueError("The range is empty. Its low end must lie below its high end.")
-    return span
+@contextlib.contextmanager
+def located(document: Document, *place: str) -> Iterator[None]:
+    """Give any mistake raised inside its file, line and key."""
+    try:
+        yield
+    except KeyProblem as problem:
+        raise document.error((*place, problem.key), str(problem)) from None
+    except StltError as error:
+        raise document.error(place, str(error)) from None
 
 
 def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
-def _tagged(value: Any) -> str:
-    return "(list)" if isinstance(value, list | tuple) else "(number)"
-
-
-Real = Annotated[
-    float, BeforeValidator(read_number), WithJsonSchema({"type": ["number", "string"]})
-]
-Finite = Annotated[Real, AfterValidator(_finite)]
-Positive = Annotated[Finite, AfterValidator(_positive)]
 Text = Annotated[str, BeforeValidator(_text)]
-Point = Annotated[tuple[Finite, Finite], BeforeValidator(_pair)]
-Span = Annotated[Point, AfterValidator(_ordered)]
-OpenSpan = Annotated[
-    tuple[Real, Real], BeforeValidator(_pair), AfterValidator(_ordered), AfterValidator(_wide)
-]
-NumberOrSpan = Annotated[
-    Annotated[Finite, Tag("(number)")] | Annotated[Span, Tag("(list)")], Discriminator(_tagged)
-]
+Equations = Annotated[dict[str, Annotated[Text, NUMBER_OR_TEXT]], Field(min_length=1)]
 
 
 class _Keys(pydantic.BaseModel):
@@ -143,8 +100,15 @@ class _Keys(pydantic.BaseModel):
 class DiscKeys(_Keys):
     shape: Literal["disc"]
     center: Point
-    radius: Positive
+    radius: Radius
     over: tuple[str, str] | None = Field(None, description="Two states; x and y by default.")
+
+
+class BallKeys(_Keys):
+    shape: Literal["ball"]
+    center: list[Coordinate] = Field(min_length=1)
+    radius: Radius
+    over: list[str] | None = Field(None, description="Its states; x, y and z by default.")
 
 
 class PolygonKeys(_Keys):
@@ -157,15 +121,23 @@ class BoxKeys(pydantic.BaseModel):
     """A [low, high] for each of the states that the box limits."""
 
     model_config = pydantic.ConfigDict(extra="allow", defer_build=True)
-    __pydantic_extra__: dict[str, OpenSpan]
+    __pydantic_extra__: dict[str, Side]
     shape: Literal["box"]
 
 
-class OdeKeys(_Keys):
-    ode: dict[str, Annotated[Text, WithJsonSchema({"type": ["number", "string"]})]] = Field(
-        min_length=1, description="The rate of each state."
-    )
+ShapeKeys = DiscKeys | BallKeys | BoxKeys | PolygonKeys
+
+
+class EquationKeys(_Keys):
+    ode: Equations | None = Field(None, description="The rate of each state.")
+    next: Equations | None = Field(None, description="Each state, one step later.")
     angles: list[str] = Field([], description="The states that repeat every 2 pi.")
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> "EquationKeys":
+        if (self.ode is None) == (self.next is None):
+            raise ValueError("Give either `ode`, with each state's rate, or `next`.")
+        return self
 
 
 def _choose(value: Any, names: list[str], kind: str, hint: str) -> str:
@@ -177,17 +149,17 @@ def _choose(value: Any, names: list[str], kind: str, hint: str) -> str:
 def _region(value: Any) -> Any:
     if isinstance(value, str):
         return value
-    hint = 'A region is {shape: disc, box or polygon, ...}, or an inequality such as "x > 1".'
+    hint = 'A region is {shape: disc, ball, box or polygon, ...}, or an inequality like "x > 1".'
     keys = [key for key in value if fold(key) == "shape"] if isinstance(value, dict) else []
     if len(keys) != 1:
         raise ValueError(f"Expected one 'shape' key. {hint}")
-    shape = _choose(value[keys[0]], ["disc", "box", "polygon"], "shape", hint)
+    shape = _choose(value[keys[0]], ["disc", "ball", "box", "polygon"], "shape", hint)
     return {key: item for key, item in value.items() if key != keys[0]} | {"shape": shape}
 
 
 def _dynamics(value: Any) -> Any:
     hint = "For your own system, write {ode: {state: rate, ...}}."
-    return value if isinstance(value, dict) else _choose(value, list(BUILT_IN), "dynamics", hint)
+    return value if isinstance(value, dict) else _choose(value, _MODELS, "dynamics", hint)
 
 
 def _kind(value: Any) -> str:
@@ -204,6 +176,7 @@ def _shape(value: Any) -> str:
 
 RegionKeys = Annotated[
     Annotated[DiscKeys, Tag("(disc)")]
+    | Annotated[BallKeys, Tag("(ball)")]
     | Annotated[BoxKeys, Tag("(box)")]
     | Annotated[PolygonKeys, Tag("(polygon)")]
     | Annotated[str, Tag("(text)")],
@@ -211,8 +184,8 @@ RegionKeys = Annotated[
     BeforeValidator(_region),
 ]
 DynamicsKeys = Annotated[
-    Annotated[str, WithJsonSchema({"enum": list(BUILT_IN)}), Tag("(text)")]
-    | Annotated[OdeKeys, Tag("(keys)")],
+    Annotated[str, WithJsonSchema({"enum": _MODELS}), Tag("(text)")]
+    | Annotated[EquationKeys, Tag("(keys)")],
     Discriminator(_kind),
     BeforeValidator(_dynamics),
 ]
@@ -222,28 +195,65 @@ DisturbanceKeys = Annotated[
 ]
 
 
+Inputs = Annotated[
+    dict[str, WideSpan], Field(min_length=1, description="[low, high] for each input.")
+]
+Bounds = Annotated[dict[str, OpenSpan], Field(description="Leaving these violates the mission.")]
+Start = Annotated[dict[str, NumberOrSpan], Field(description="A number, or a range to draw from.")]
+Disturbance = Annotated[
+    DisturbanceKeys | None,
+    Field(description="The bound on a random term added to the rate of each state."),
+]
+
+
+class RobotKeys(_Keys):
+    """One robot of a team."""
+
+    dynamics: DynamicsKeys
+    inputs: Inputs
+    bounds: Bounds = {}
+    start: Start
+    disturbance: Disturbance = None
+
+
 class MissionKeys(_Keys):
     """A mission for stlt-gym."""
 
     format: int = Field(FORMAT, description="The version of this file format.")
     name: Text | None = Field(None, description="By default the file's name.")
     description: Text = Field("", description="One line on what the mission asks.")
-    dynamics: DynamicsKeys
-    inputs: dict[str, Annotated[Span, AfterValidator(_wide)]] = Field(
-        min_length=1, description="[low, high] for each input."
+    parameters: dict[str, NumberOrSpan] | None = Field(
+        None, description="Named constants. A range is drawn from at each reset."
     )
-    bounds: dict[str, OpenSpan] = Field({}, description="Leaving these violates the mission.")
+    robots: Annotated[dict[str, RobotKeys], Field(min_length=1)] | None = Field(
+        None, description="A team: each robot's own keys, by its name."
+    )
+    dynamics: DynamicsKeys | None = None
+    inputs: Inputs | None = None
+    bounds: Bounds = {}
     regions: dict[str, RegionKeys] = Field({}, description="Shapes or inequalities, by name.")
     formula: Text = Field(description="STL over region names and comparisons of states.")
-    start: dict[str, NumberOrSpan] = Field(description="A number, or a range to draw from.")
+    start: Start | None = None
     dt: Positive = Field(description="The step, in seconds.")
     horizon: Positive | None = Field(None, description="Seconds; by default the formula's own.")
-    disturbance: DisturbanceKeys | None = Field(
-        None, description="The bound on a random term added to the rate of each state."
-    )
+    disturbance: Disturbance = None
     grid: dict[str, Annotated[int, Field(ge=3)]] = Field(
         {}, description="Points along each state for the reachability solver."
     )
+
+    @pydantic.model_validator(mode="after")
+    def _one_robot_or_a_team(self) -> "MissionKeys":
+        for key in RobotKeys.model_fields:
+            if self.robots and getattr(self, key) not in (None, {}):
+                raise KeyProblem(key, "In a team, each robot has its own. Move it under `robots`.")
+            if not self.robots and key in _ROBOT_NEEDS and getattr(self, key) is None:
+                raise KeyProblem(key, _MISSING)
+        return self
+
+    def members(self) -> dict[str, RobotKeys]:
+        """Each robot's keys. A mission with no `robots` has one, named ""."""
+        own = {key: getattr(self, key) for key in RobotKeys.model_fields}
+        return self.robots or {"": RobotKeys.model_construct(**own)}
 
 
 def validate(document: Document) -> MissionKeys:
@@ -253,7 +263,7 @@ def validate(document: Document) -> MissionKeys:
         problem = f"This release reads format {FORMAT}, not {str(version)[:20]}. Upgrade stlt-gym."
         raise document.error(["format"], problem)
     try:
-        return MissionKeys.model_validate(document.data)
+        return MissionKeys.model_validate(document.data, context=_constants(document.data))
     except pydantic.ValidationError as errors:
         first = errors.errors(include_input=False)[0]
     place = [key for key in first["loc"] if not str(key).startswith("(")]
@@ -261,14 +271,43 @@ def validate(document: Document) -> MissionKeys:
     if isinstance(cause, KeyProblem):
         place.append(cause.key)
     problem = str(cause or first["msg"] + ".")
-    raise document.error(
-        place, "This key is missing. Add it." if first["type"] == "missing" else problem
-    )
+    raise document.error(place, _MISSING if first["type"] == "missing" else problem)
+
+
+def _constants(data: Any) -> dict[str, float] | None:
+    """The fixed parameters, which any number may use. `validate` reports those that are wrong."""
+    keys = {fold(key): value for key, value in data.items()} if isinstance(data, dict) else {}
+    if not isinstance(given := keys.get("parameters"), dict):
+        return None
+    constants: dict[str, float] = {}
+    for name, value in given.items():
+        with contextlib.suppress(ValueError):
+            constants[name] = read_number(value, constants)
+    return constants
+
+
+def as_data(keys: MissionKeys, document: Document) -> dict[str, Any]:
+    """The keys as plain data. A number that reads parameters stays text, so it follows them."""
+
+    def restore(value: Any, written: Any) -> Any:
+        if isinstance(value, dict) and isinstance(written, dict):
+            folded = {fold(key): item for key, item in written.items()}
+            return {k: restore(v, written.get(k, folded.get(fold(k)))) for k, v in value.items()}
+        if isinstance(value, list | tuple) and isinstance(written, list):
+            return list(map(restore, value, written))
+        is_computed = isinstance(value, float) and isinstance(written, str)
+        if is_computed and not isinstance(read_arithmetic(written, {}), Number):
+            return written
+        return value
+
+    data = keys.model_dump(exclude_none=True)
+    return restore(data, document.data) if keys.parameters else data
 
 
 def json_schema() -> str:
     schema: dict[str, Any] = MissionKeys.model_json_schema() | {"title": "stlt-gym mission"}
     schema["properties"]["$schema"] = {"type": "string"}
+    schema["oneOf"] = [{"required": _ROBOT_NEEDS}, {"required": ["robots"]}]
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return json.dumps(header | schema, indent=1)
 

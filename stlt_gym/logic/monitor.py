@@ -12,13 +12,13 @@ from ..compiled import Array, bind, kernel
 from ..errors import StltError, TraceError, suggest
 from . import formula as stl
 from .blame import blame, describe
-from .bytecode import INSTRUCTION, assemble, run
 from .expression import Expression, evaluate
 from .parser import as_formula
 from .program import OPEN, VERDICTS, Program, compile_formula
 from .progress import feature_count, measure
 from .quantitative import BEST, HELD, WORST, root_robustness
 from .rewrite import positive_normal_form
+from .tape import TAPE, Assembler, copy_tape, run
 from .verdict import new_cells, observe, replay
 
 _FIRST_CAPACITY = 4095
@@ -41,9 +41,11 @@ class _Prepared:
         self.numbered = tuple(enumerate(self.names))
         self.predicates = stl.predicates_in(self.formula)
         self.functions: list[Expression] = [stl.predicate_function(p)[0] for p in self.predicates]
-        pieces = [assemble(function, self.names) for function in self.functions]
-        self.code = np.array([row for piece in pieces for row in piece], INSTRUCTION)
-        self.edges = np.cumsum([0, *map(len, pieces)])
+        self.tapes = np.zeros(1, TAPE)
+        tape = Assembler(self.tapes[0], 1 + len(self.names))
+        slots = {name: 1 + index for index, name in self.numbered}
+        segment = tape.finish([tape.expression(function, slots) for function in self.functions])
+        self.results = np.array(segment.results, np.int64)
 
 
 _prepare = functools.lru_cache(maxsize=128)(_Prepared)
@@ -160,7 +162,9 @@ class Monitor:
         self._bind()
 
     def _bind(self) -> None:
-        tables = self._nodes, self._cells, self._prepared.code, self._prepared.edges
+        tapes = np.zeros(1, TAPE)  # its own, as a tape holds its working values
+        copy_tape(self._prepared.tapes, tapes)
+        tables = self._nodes, self._cells, tapes, self._prepared.results
         self._take = bind(_update, *tables, self._sample, self._values, later=(0,))
         self._slots = self._sample.data  # quicker to write than the array itself
 
@@ -240,11 +244,20 @@ class ProgressMonitor(Monitor):
 
 @kernel
 def _update(
-    nodes: Array, cells: Array, code: Array, edges: Array, sample: Array, values: Array, step: int
+    nodes: Array,
+    cells: Array,
+    tapes: Array,
+    results: Array,
+    sample: Array,
+    values: Array,
+    step: int,
 ) -> int:
-    row = values[step]
+    row, tape = values[step], tapes[0]
+    for index in range(len(sample)):
+        tape.slots[1 + index].value = sample[index]
+    run(tape, 1 + len(sample), tape.end)
     for index in range(len(row)):
-        row[index] = run(code, edges[index], edges[index + 1], sample)
+        row[index] = tape.slots[results[index]].value
         if math.isnan(row[index]):
             return _UNDEFINED
     return observe(nodes, cells, row, step)

@@ -67,6 +67,23 @@ class Program:
         found = np.flatnonzero((roles >= EVENTUALLY) & (roles != HIDDEN))
         return found[np.lexsort((-found, self.nodes["begin"][found]))]
 
+    def children(self, row: int) -> list[int]:
+        """The rows that a row's own operator applies to."""
+        node = self.nodes[row]
+        if node["role"] in (AND, OR):
+            return [int(node["left"]), int(node["right"])]
+        if node["role"] in (UNTIL, RELEASE):
+            return [int(node["hold"]), int(node["goal"])]
+        return [int(node["goal"])] if node["role"] in (EVENTUALLY, ALWAYS) else []
+
+    def operands(self, row: int) -> list[int]:
+        """The rows of its formula's operands. A long & or | is several rows of pairs."""
+        kind, found = type(self.formulas[row]), []
+        for child in self.children(row):
+            is_half = kind in (stl.And, stl.Or) and type(self.formulas[child]) is kind
+            found += self.operands(child) if is_half else [child]
+        return found
+
 
 def compile_formula(
     formula: stl.Formula,

@@ -9,8 +9,9 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, Record, inline_kernel, kernel, record, scratch
 from ..errors import MissionError
+from ..logic.expression import signals_in
+from ..logic.tape import wrap
 from ..mission import Mission
-from ..systems.motion import wrap
 
 _AXES = limits.GRID_STATES
 GRID = record(
@@ -65,14 +66,31 @@ class Grid:
         return result, gradients
 
 
+def why_no_grid(mission: Mission) -> str | None:
+    """What keeps a mission's sets from being fixed sets of a few states, if anything does."""
+    dynamics, states = mission.dynamics, set(mission.state_names)
+    if mission.is_team:
+        return "it has a team of robots"
+    if len(states) > limits.GRID_STATES:
+        return f"it has {len(states)} states, and a grid takes {limits.GRID_STATES} at most"
+    if dynamics.is_discrete:
+        return "its dynamics are a map in discrete time"
+    in_rates = {signal.name for rate in dynamics.equations.values() for signal in signals_in(rate)}
+    for name in sorted(mission.signals_of(mission.formula) | (in_rates - set(dynamics.inputs))):
+        if name in dynamics.inputs:
+            return f"its formula reads the input {name}"
+        if name in mission.parameter_names:
+            return f"its parameter {name} is drawn anew for each episode"
+        if name not in states:
+            return "it depends on the time t"
+    return None
+
+
 def grid_for(mission: Mission, points: Mapping[str, int] | None = None) -> Grid:
     """A grid that spends its points on the states that the formula reads."""
     names = mission.state_names
-    if len(names) > limits.GRID_STATES:
-        raise MissionError(
-            f"{mission.name} has {len(names)} states, and set nodes need a grid, which takes "
-            f"{limits.GRID_STATES} at most. The environment works; the controllers do not."
-        )
+    if obstacle := why_no_grid(mission):
+        raise MissionError(f"The sets of {mission.name} cannot be solved on a grid: {obstacle}.")
     periodic = [name in mission.dynamics.angles for name in names]
     unread = 1.0 if len(names) < 3 else np.where(periodic, 0.55, 0.3)
     weights = np.where([name in mission.states_read for name in names], 1.0, unread)

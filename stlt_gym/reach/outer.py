@@ -11,64 +11,69 @@ import numpy as np
 
 from .. import limits
 from ..compiled import Array, Record, inline_kernel, inner_kernel, record
-from ..logic.formula import Formula, Name
-from ..logic.interval import enclose
+from ..files.names import Separation
+from ..logic import formula as stl
+from ..logic.expression import Expression, Number, evaluate
 from ..logic.program import FALSE, LEAF
 from ..logic.verdict import decide, next_open
 from ..mission import Mission
-from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE, UNICYCLE
-from ..systems.regions import DISC, Polygon, gap_to_span
+from ..systems import travel
+from ..systems.motion import gap_to_span
+from ..systems.ranges import Ranges
+from ..systems.regions import Ball, Polygon, Shape, arc, write_depth
+from ..systems.stepping import TIME
+from ..systems.travel import least_time_on_each_axis, least_time_to_offset, time_to_cover
 
-_AXES = (np.float64, (limits.GRID_STATES,))
-_SLACK = 1e-6  # off every distance, so that rounding never ends a run with no time to spare
 _FAR = 1e9
+_BISECTIONS = 52
 
+# One side of a box around a set, and how fast that state can fall and rise.
+_SIDE = record(axis=np.int64, low=np.float64, high=np.float64, fall=np.float64, rise=np.float64)
 # One for each predicate, and one for its negation.
 OUTER = record(
-    low=_AXES,  # a box around the set
-    high=_AXES,
-    fall=_AXES,  # how fast each state can fall and rise
-    rise=_AXES,
-    speed=np.float64,  # how fast a shape's signed distance can change
     # About the most that the bound can come to: `distance * pace + delay`. It only saves work.
     pace=np.float64,
     delay=np.float64,
+    speed=np.float64,  # how fast the predicate's value can change
+    travel=travel.TRAVEL,  # of the robot that must get there
+    is_disc=np.bool_,  # fixed, and in that robot's plane
+    x=np.float64,
+    y=np.float64,
+    radius=np.float64,
+    count=np.int64,
+    sides=(_SIDE, (limits.STATES,)),
 )
 
 
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
-    """OUTER by predicate and sign. Empty above four states."""
-    count = len(mission.state_names)
-    if count > limits.GRID_STATES:
-        return no_outer_sets()
-    world = mission.worlds[0]
+    """OUTER by predicate and sign."""
     outer = np.zeros((mission.watched, 2), OUTER)
-    rates = _rate_bounds(mission)
-    outer["fall"][..., :count], outer["rise"][..., :count] = -rates[:, 0], rates[:, 1]
-    outer["low"], outer["high"] = -math.inf, math.inf
-    outer["speed"] = outer["pace"] = math.inf
-    slowest, kind = (rates * [-1, 1]).min(axis=1), mission.dynamics.kind
-    turning = {UNICYCLE: 2.0, DOUBLE_INTEGRATOR: 3 * np.abs(rates[:2]).max()}.get(kind, 0.0)
-    for index, (inside, outside) in enumerate(outer):
-        predicate = mission.predicates[index]
-        shape = mission.regions[predicate.name] if isinstance(predicate, Name) else predicate
-        if isinstance(shape, Formula):
-            for sign, row in ((1, inside), (-1, outside)):
-                row["low"][:count], row["high"][:count] = _shave(
-                    mission, world["predicates"][index], sign
-                )
-            continue
-        axes = list(shape.axes)
-        inside["low"][axes], inside["high"][axes] = np.transpose(shape.spans)
-        if kind != ODE and set(axes) <= {0, 1} and slowest.min() > 0:
-            outer["pace"][index], outer["delay"][index] = (
-                1 / slowest[:2].min(),
-                turning / slowest[2:].min(initial=1.0),
-            )
-        # A polygon's distance jumps where an angle wraps.
-        if not isinstance(shape, Polygon) or not world["periodic"][axes].any():
-            outside["speed"] = inside["speed"] = np.linalg.norm(np.abs(rates[axes]).max(axis=1))
+    rates = travel.rate_bounds(mission.model)
+    travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.robots]
+    for predicate, pair, boxes in zip(mission.predicates, outer, _boxes(mission), strict=False):
+        region = mission.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+        read = mission.signals_of(predicate)
+        axes = {axis for axis, name in enumerate(mission.state_names) if name in read}
+        mover = next((i for i, r in enumerate(mission.robots) if axes & set(r.position)), 0)
+        plane = mission.robots[mover].position[:2]
+        pair["travel"], pair["pace"] = travels[mover], math.inf
+        pair["speed"] = _speed(mission, region, np.abs(rates).max(axis=1))
+        if isinstance(region, Shape) and axes <= set(plane):
+            pair["pace"], pair["delay"] = travel.usual_time(travels[mover])
+        if (
+            isinstance(region, Ball)
+            and region.axes == plane
+            and len(plane) == 2
+            and not region.signals
+        ):
+            pair[["is_disc", "x", "y", "radius"]][0] = True, *region.center, region.radius
+        for row, box in zip(pair, boxes, strict=True):
+            limited = np.flatnonzero(np.isfinite(box).any(axis=1))
+            row["count"] = len(limited)
+            row["sides"][: len(limited)] = [
+                (a, *box[a], -rates[a, 0], rates[a, 1]) for a in limited
+            ]
     return outer
 
 
@@ -76,82 +81,93 @@ def no_outer_sets() -> Array:
     return np.zeros((0, 2), OUTER)
 
 
-def _rate_bounds(mission: Mission) -> Array:
-    """Bounds on each state's rate during any step that starts and ends within the bounds."""
-    world = mission.worlds[0]
-    edges, count = world["rate_edges"], len(mission.state_names)
-    inside = np.where(world["periodic"][:count, None], [-math.inf, math.inf], mission.bounds)
-
-    def rates_within(stray: Array) -> Array:
-        box = np.vstack([inside + stray[:, None] * [-1, 1], mission.inputs])
-        low, high = box.T.copy()
-        return np.array(
-            [
-                enclose(world["code"], edges[axis], edges[axis + 1], low, high)
-                for axis in range(count)
-            ]
-        )
-
-    stray = np.zeros(count)
-    rates = rates_within(stray)
-    # Between samples an ODE may stray past the bounds. Widen them until they hold that too.
-    for attempt in range(10 + count if mission.dynamics.kind == ODE else 0):
-        reach = mission.dt * np.abs(rates).max(axis=1)
-        if (reach <= stray).all():
-            break
-        stray = np.where(reach <= stray, stray, 1.5 * reach if attempt < 10 else math.inf)
-        rates = rates_within(stray)
-    if mission.dynamics.kind == DOUBLE_INTEGRATOR:
-        rates[:2] += mission.dt * world["disturbance"][2:4, None] * [-1, 1]
-    return rates + world["disturbance"][:count, None] * [-1, 1]
+def _speed(mission: Mission, region: Shape | stl.Formula, fastest: Array) -> float:
+    """A bound on how fast a signed distance changes; infinite for any other value."""
+    if isinstance(region, Shape):
+        # These distances jump somewhere on the circle.
+        jumps = isinstance(region, Polygon) or math.inf in map(abs, _fixed_numbers(region))
+        if jumps and set(region.axes) & set(mission.model.angles):
+            return math.inf
+        return float(np.linalg.norm(fastest[list(region.axes)])) + _own_speed(mission, region)
+    assert isinstance(region, stl.Comparison)
+    if {type(region.left), type(region.right)} == {Separation, Number}:
+        axes = [mission.state_names.index(name) for name in stl.signal_names(region)]
+        if not set(axes) & set(mission.model.angles):
+            return float(np.linalg.norm(fastest[axes].reshape(-1, 2).sum(axis=1)))
+    return math.inf
 
 
-def _shave(mission: Mission, predicate: Record, sign: int) -> Array:
-    """Cut from each side of the bounds as much as provably holds no point of the set."""
-    world = mission.worlds[0]
-    periodic = world["periodic"][: len(mission.bounds), None]
-    whole = np.where(periodic, [-math.pi, math.pi], mission.bounds + [-_SLACK, _SLACK]).T.copy()
-    box = whole.copy()
-    for axis, side in np.ndindex(len(mission.bounds), 2):
-        empty_to, holds_by = np.clip(box[:: 1 - 2 * side, axis], -_FAR, _FAR)
-        for _ in range(52):
-            cut, slab = (empty_to + holds_by) / 2, box.copy()
-            slab[1 - side, axis] = cut
-            values = enclose(world["code"], predicate["begin"], predicate["end"], *slab)
-            if max(sign * value for value in values) < 0:
-                box[side, axis] = empty_to = cut
-            else:
-                holds_by = cut
-    return box
+def _fixed_numbers(shape: Shape) -> list[float]:
+    return [number for number in shape.numbers if not isinstance(number, Expression)]
+
+
+def _own_speed(mission: Mission, shape: Shape) -> float:
+    """The fastest that a shape's edge moves from one sample to the next."""
+    if TIME not in shape.signals:
+        return 0.0
+    if shape.signals != {TIME}:  # its path is another in each episode
+        return math.inf
+    times = {TIME: np.arange(mission.steps + 1) * mission.dt}
+    paths = [evaluate(n, times) for n in shape.numbers if isinstance(n, Expression)]
+    with np.errstate(invalid="ignore"):
+        fastest = float(np.abs(np.diff(paths)).sum(axis=0).max()) / mission.dt
+    return fastest if math.isfinite(fastest) else math.inf
+
+
+def _boxes(mission: Mission) -> Array:
+    """By predicate and sign, a (low, high) for each state, that holds the set at all times."""
+    angles, ranges, shaved = mission.model.angles, Ranges(mission.model), []
+    boxes = np.tile([-math.inf, math.inf], (mission.watched, 2, len(mission.bounds), 1))
+    for index, predicate in enumerate(mission.predicates[: mission.watched]):
+        shape = mission.regions[predicate.name] if isinstance(predicate, stl.Name) else None
+        if isinstance(shape, Shape) and not shape.signals:
+            for axis, span in zip(shape.axes, shape.extent, strict=True):
+                boxes[index, 0, axis] = arc(*span) if axis in angles else span
+            continue
+        for sign, literal in enumerate([predicate] if shape else [predicate, ~predicate]):
+            # A comparison sees an angle within one turn, which is all that is searched.
+            ranges.add(write_depth(literal, mission.regions, ranges.scope(angles if shape else ())))
+            shaved.append((index, sign))
+    if shaved:
+        whole = mission.bounds + [-travel.SLACK, travel.SLACK]
+        whole[angles] = -math.pi, math.pi
+        found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)))
+        found[(found == whole).all(axis=2)] = -math.inf, math.inf
+        boxes[tuple(np.transpose(shaved))] = found
+    return boxes
+
+
+def _shave(ranges: Ranges, boxes: Array) -> Array:
+    """Cut from each side of each box as much as provably holds no point of its set."""
+    for axis, side in np.ndindex(*boxes.shape[1:]):
+        empty_to, holds_by = np.clip(boxes[:, axis, :: 1 - 2 * side], -_FAR, _FAR).T
+        for _ in range(_BISECTIONS):
+            cut, slabs = (empty_to + holds_by) / 2, boxes.copy()
+            slabs[:, axis, 1 - side] = cut
+            is_empty = ranges.over(slabs)[:, 1] < 0
+            boxes[is_empty, axis, side] = empty_to[is_empty] = cut[is_empty]
+            holds_by[~is_empty] = cut[~is_empty]
+    return boxes
 
 
 @inner_kernel
 def rule_out(
-    world: Record,
-    outer: Array,
-    nodes: Array,
-    cells: Array,
-    state: Array,
-    depths: Array,
-    step: int,
-    stride: int,
+    world: Record, outer: Array, nodes: Array, cells: Array, state: Array, depths: Array, step: int
 ) -> bool:
     """Tell the monitor which coming instances no input can make true. Returns whether any."""
     found = False
     for index in range(len(nodes) if len(outer) else 0):
         node = nodes[index]
-        if node.kind != LEAF or node.last <= step * stride:
+        if node.kind != LEAF or node.last <= step:
             continue
         depth = node.sign * depths[node.predicate]
         if depth >= 0:
             continue
-        first = next_open(node, cells, step * stride + 1)
+        first = next_open(node, cells, step + 1)
         bound = outer[np.uint64(node.predicate), np.uint64(node.sign < 0)]
-        if first <= node.last and (first - (step + 1) * stride) * world.dt <= stride * (
-            bound.delay - depth * bound.pace
-        ):
-            seconds = _soonest(world, bound, node, state, -depth)
-            last = (step + math.ceil(min(seconds / world.dt, _FAR)) - 1) * stride
+        if first <= node.last and (first - step - 1) * world.dt <= bound.delay - depth * bound.pace:
+            seconds = _soonest(world, bound, state, -depth)
+            last = step + math.ceil(min(seconds / world.dt, _FAR)) - 1
             if first <= last:
                 decide(node, index, cells, first, last, FALSE)
                 found = True
@@ -159,76 +175,24 @@ def rule_out(
 
 
 @inline_kernel
-def _soonest(world: Record, outer: Record, node: Record, state: Array, distance: float) -> float:
+def _soonest(world: Record, outer: Record, state: Array, distance: float) -> float:
     """No input makes the leaf true in less time than this."""
-    seconds = _cover(distance, outer.speed) if outer.speed < math.inf else 0.0
-    east = north = 0.0  # the way to the set, in a built-in system's plane
-    for axis in range(world.states):
-        gap = gap_to_span(world, axis, state, outer.low[axis], outer.high[axis])
+    seconds = time_to_cover(distance, outer.speed) if outer.speed < math.inf else 0.0
+    robot, east, north, radius = outer.travel, 0.0, 0.0, 0.0  # the way to the set, in its plane
+    for position in range(outer.count):
+        side = outer.sides[np.uint64(position)]
+        value = state[np.uint64(side.axis)]
+        gap = gap_to_span(world, side.axis, value, side.low, side.high)
         if not gap > 0:
             continue
-        sign = 1.0 if state[axis] < outer.low[axis] else -1.0
-        if world.periodic[axis]:
-            seconds = max(seconds, _cover(gap, max(outer.rise[axis], outer.fall[axis])))
-        elif world.kind == DOUBLE_INTEGRATOR and axis < 2:
-            along = _along(world, outer, state, sign * (1 - axis), sign * axis, gap)
-            seconds = max(seconds, along)
-        else:
-            seconds = max(seconds, _cover(gap, outer.rise[axis] if sign > 0 else outer.fall[axis]))
-        east, north = sign * gap if axis == 0 else east, sign * gap if axis == 1 else north
-    shape = world.predicates[node.predicate]
-    radius = 0.0
-    if shape.kind == DISC and node.sign > 0 and shape.across == 0 and shape.up == 1:
-        east, north, radius = shape.x - state[0], shape.y - state[1], shape.radius
-    if world.kind != ODE and (east != 0 or north != 0):
-        length = math.sqrt(east * east + north * north)
-        along = _along(world, outer, state, east / length, north / length, length - radius)
-        seconds = max(seconds, along)
-    return seconds
-
-
-@inline_kernel
-def _cover(distance: float, speed: float) -> float:
-    if distance <= _SLACK:
-        return 0.0
-    return (distance - _SLACK) / speed if speed > 0 else math.inf
-
-
-@inline_kernel
-def _fastest(outer: Record, axis: int, east: float, north: float) -> float:
-    """The largest rate of two neighbouring states along a direction."""
-    total = 0.0
-    for offset, share in enumerate((east, north)):
-        if share != 0:
-            total += abs(share) * (outer.rise if share > 0 else outer.fall)[axis + offset]
-    return total
-
-
-@inline_kernel
-def _along(
-    world: Record, outer: Record, state: Array, east: float, north: float, distance: float
-) -> float:
-    """The least time in which a built-in system gains a distance along a direction."""
-    top = _fastest(outer, 0, east, north)
-    if world.kind == UNICYCLE:
-        top = max(outer.rise[0], outer.fall[0], outer.rise[1], outer.fall[1])
-        turn = max(outer.rise[2], outer.fall[2])
-        if world.disturbance[0] + world.disturbance[1] > 0:
-            return _cover(distance, top + math.hypot(world.disturbance[0], world.disturbance[1]))
-        # At best it drives at full speed, in either gear, while it turns towards the direction.
-        askew = min(abs(north * math.cos(state[2]) - east * math.sin(state[2])), 1.0)
-        spent = _cover(distance, top) * turn
-        if spent < askew:
-            return (math.asin(askew) - math.asin(askew - spent)) / turn
-        return (math.asin(askew) + spent - askew) / turn
-    if world.kind != DOUBLE_INTEGRATOR or top <= 0 or distance <= _SLACK:
-        return _cover(distance, top)
-    push = max(_fastest(outer, 2, east, north), 1e-9)
-    drift = abs(east) * world.disturbance[0] + abs(north) * world.disturbance[1]
-    speed = east * state[2] + north * state[3] + drift
-    speed += world.dt * (abs(east) * world.disturbance[2] + abs(north) * world.disturbance[3])
-    distance -= _SLACK
-    final = math.sqrt(speed * speed + 2 * push * distance)
-    if final <= top or speed >= top:
-        return 2 * distance / (final + speed) if speed > 0 else (final - speed) / push
-    return (top - speed) / push + (distance - (top * top - speed * speed) / (2 * push)) / top
+        speed, offset = (side.rise, gap) if value < side.low else (side.fall, -gap)
+        if world.periodic[np.uint64(side.axis)]:
+            speed = max(side.rise, side.fall)
+        seconds = max(seconds, time_to_cover(gap, speed))
+        east = offset if side.axis == robot.axes[0] else east
+        north = offset if side.axis == robot.axes[1] else north
+    seconds = max(seconds, least_time_on_each_axis(robot, state, east, north))
+    if outer.is_disc:
+        east, north = outer.x - state[robot.axes[0]], outer.y - state[robot.axes[1]]
+        radius = outer.radius
+    return max(seconds, least_time_to_offset(robot, state, east, north, radius))

@@ -16,8 +16,7 @@ from ..compiled import Array, run_split
 from ..errors import MissionError
 from ..logic.formula import Formula
 from ..mission import Mission
-from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE
-from ..systems.world import rates_on
+from ..systems.stepping import evaluate_equations
 from .cache import cached
 from .grid import grid_for
 from .sweep import SUCCESSOR, best_successors, find_successors
@@ -41,8 +40,7 @@ class Solver:
         self._started = time.monotonic()
         self._known: dict[int, Array] = {}
         # In steps. A system that can stand still keeps its peaks, and needs no leaps.
-        has_ridges = mission.dynamics.kind in (DOUBLE_INTEGRATOR, ODE)
-        self._leap = 8 if has_ridges else 0
+        self._leap = 0 if mission.dynamics.is_driftless else 8
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_known": {}}
@@ -177,8 +175,12 @@ class Solver:
 
         def best_after(length: int, future: Array, leaving: float) -> Array:
             best = np.empty_like(future)
-            tables = self.grid.records, self._successors(length), future, as_values(prices)
-            run_split(best_successors, self.grid.size, _GRAIN, *tables, leaving, best, choices)
+            tables = self.grid.records, self._successors(length), future, as_values(prices), leaving
+
+            def fill(begin: int, end: int, _thread: int) -> None:
+                best_successors(begin, end, *tables, best, choices)
+
+            run_split(fill, self.grid.size, _GRAIN)
             return best
 
         for _ in _with_progress(steps, self._started):
@@ -194,16 +196,19 @@ class Solver:
     def _successors(self, steps: int) -> Array:
         if steps not in self._known:
             successors = np.empty((self.grid.size, len(self.controls)), SUCCESSOR)
-            tables = self.mission.worlds, self.grid.records, self.grid.points, self.controls
-            run_split(
-                find_successors, self.grid.size, _GRAIN, *tables, steps * self.step, successors
-            )
+            tables = self.grid.records, self.grid.points, self.controls, steps * self.step
+
+            def fill(begin: int, end: int, _thread: int) -> None:
+                find_successors(begin, end, self.mission.build_world(), *tables, successors)
+
+            run_split(fill, self.grid.size, _GRAIN)
             self._known[steps] = successors
         return self._known[steps]
 
     def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
         dynamics = self.mission.dynamics
-        system = dynamics.kind, dynamics.inputs, [(s, str(r)) for s, r in dynamics.rates.items()]
+        equations = [(state, str(rate)) for state, rate in dynamics.equations.items()]
+        system = type(dynamics).__name__, dynamics.inputs, equations
         method = (
             self.grid.records["periodic"],
             self.grid.spans,
@@ -211,7 +216,7 @@ class Solver:
             self.controls,
             self.step,
         )
-        substep = float(self.mission.worlds["substep"][0])
+        substep = self.mission.dt / self.mission.model.substeps
         self._started = time.monotonic()
         return cached([system, *method, substep, *question], self.grid.size, solve)
 
@@ -221,7 +226,7 @@ class Solver:
             self.grid.spans[:, 0], self.grid.spans[:, 1], (512, len(self.grid.shape))
         )
         inputs = self.controls[np.arange(len(probes)) % len(self.controls)]
-        rates = np.nan_to_num(np.abs(rates_on(self.mission.dynamics, probes, inputs)))
+        rates = np.nan_to_num(np.abs(evaluate_equations(self.mission.dynamics, probes, inputs, {})))
         cells_per_second = (np.quantile(rates, 0.9, axis=0) / self.grid.spacing).max()
         return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
 

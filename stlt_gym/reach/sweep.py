@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..compiled import Array, kernel, record
-from ..systems.motion import advance, new_vector
+from ..systems.motion import advance_by, new_vector
 from .grid import blend, locate, new_shares
 
 # `corner` is stored as its complement where the successor lies off the grid.
@@ -32,7 +32,7 @@ def find_successors(
     after, shares = new_vector(), new_shares()
     for point in range(begin, end):
         for control in range(len(controls)):
-            advance(worlds[0], points[point], controls[control], step, after)
+            advance_by(worlds[0], points[point], controls[control], 0.0, step, after)
             corner, outside = locate(grids[0], after, shares)
             successor = successors[point, control]
             successor.corner = ~corner if outside else corner

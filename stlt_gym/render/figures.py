@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..compiled import Array
 from ..mission import Mission
-from ..tree.structure import SetNode, Tree
+from ..tree.structure import SetNode, Structure
 from . import style
 from .plane import Plane
 from .style import as_fractions
@@ -52,7 +52,7 @@ def draw_trail(axes: Any, plane: Plane, trail: Array, **line: Any) -> None:
 
 
 def tree_figure(
-    mission: Mission, tree: Tree, depth: Callable[[SetNode, Array], Array] | None, start: Array
+    mission: Mission, tree: Structure, depth: Callable[[SetNode, Array], Array] | None, start: Array
 ) -> Figure:
     """The tree, each set node drawn as its slice through the start. `depth` gives the sets."""
     leaves = [node for node in tree.root.below() if node.child is None]

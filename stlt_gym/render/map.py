@@ -11,9 +11,8 @@ from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.program import UNTIL, Program
 from ..mission import Mission
-from ..systems.dynamics import DOUBLE_INTEGRATOR, ODE, UNICYCLE
 from ..systems.motion import inputs_of
-from ..systems.world import rates_on
+from ..systems.stepping import TIME, evaluate_equations
 from . import style
 from .canvas import ZOOM, Canvas, pygame
 from .plane import Plane
@@ -164,15 +163,17 @@ class Map:
                 canvas.text(label, self.corner + spot, 13, colour, "center", bold=True, width=220)
 
     def _draw_robot(self, canvas: Canvas, scene: Scene, at: Array) -> None:
-        state, kind = scene.trail[-1], self.mission.dynamics.kind
+        system = self.mission.dynamics
+        state = dict(zip(system.states, scene.trail[-1], strict=True))
         if len(scene.trail) > 1 and not scene.verdict:
             if scene.overlay.proposed is not None and np.isfinite(scene.overlay.proposed).all():
-                canvas.arrow(at, self._arrow(state, scene.overlay.proposed), style.ORANGE, 3.5)
-            canvas.arrow(at, self._arrow(state, scene.action), style.BLUE, 2.5)
-        if kind == DOUBLE_INTEGRATOR:  # where its velocity takes it in half a second
-            canvas.arrow(at, state[2:] * self.scale * [0.5, -0.5], style.INK, 1.6)
-        if kind == UNICYCLE:
-            ahead = np.array([math.cos(state[2]), -math.sin(state[2])])
+                canvas.arrow(at, self._arrow(scene, scene.overlay.proposed), style.ORANGE, 3.5)
+            canvas.arrow(at, self._arrow(scene, scene.action), style.BLUE, 2.5)
+        if system.velocity:  # where its velocity takes it in half a second
+            velocity = np.array([state[name] for name in system.velocity])
+            canvas.arrow(at, velocity * self.scale * [0.5, -0.5], style.INK, 1.6)
+        if system.heading:
+            ahead = np.array([math.cos(state[system.heading]), -math.sin(state[system.heading])])
             side = ahead[::-1] * [-1, 1]
             for size, colour in ((1.35, style.PAPER), (1.0, style.INK)):
                 outline = [12 * ahead, -7 * ahead + 7 * side, -3 * ahead, -7 * ahead - 7 * side]
@@ -181,20 +182,25 @@ class Map:
             canvas.dot(at, 8.5, style.PAPER)
             canvas.dot(at, 6.5, style.INK)
 
-    def _arrow(self, state: Array, action: Array) -> Array:
+    def _arrow(self, scene: Scene, action: Array) -> Array:
         """Which way an action pushes, in pixels."""
-        mission, vector = self.mission, action.clip(-1, 1)
-        if mission.dynamics.kind == ODE:
-            rates = rates_on(
-                mission.dynamics, state[None], inputs_of(mission.worlds, vector[None])
-            )[0]
+        mission, state, vector = self.mission, scene.trail[-1], action.clip(-1, 1)
+        system = mission.dynamics
+        if system.heading:
+            turn = np.exp(1j * state[system.states.index(system.heading)])
+            turned = complex(vector[0], 0.6 * vector[1]) * turn
+            vector = np.array([turned.real, turned.imag])
+        elif not system.is_holonomic and not system.velocity:
+            others = dict(zip(mission.parameter_names, scene.parameters, strict=True))
+            others[TIME] = (len(scene.trail) - 1) * mission.dt
+            inputs = inputs_of(mission.inputs, vector[None])
+            rates = evaluate_equations(system, state[None], inputs, others)[0]
+            if mission.robots[0].system.is_discrete:
+                rates = (rates - state) / mission.dt
             vector = (
                 np.nan_to_num(np.r_[1.0, rates[self.plane.axes]][-2:]) * self.scale / (4 * _ARROW)
             )
             vector /= max(float(np.hypot(*vector)), 1.0)
-        elif mission.dynamics.kind == UNICYCLE:
-            turned = complex(vector[0], 0.6 * vector[1]) * np.exp(1j * state[2])
-            vector = np.array([turned.real, turned.imag])
         return vector * [_ARROW, -_ARROW]
 
 

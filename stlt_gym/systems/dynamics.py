@@ -17,6 +17,11 @@ class System:
     inputs: tuple[str, ...]
     angles: tuple[str, ...] = ()
     is_discrete: ClassVar[bool] = False
+    # What closed forms may rely on, for a system that moves in x and y.
+    is_driftless: ClassVar[bool] = False  # it stands still when its inputs are zero
+    is_holonomic: ClassVar[bool] = False  # its inputs are its velocity
+    heading: ClassVar[str | None] = None  # the state along which alone it moves
+    velocity: ClassVar[tuple[str, ...]] = ()  # the states whose rates are its inputs
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -54,6 +59,8 @@ def _product(first: Expression, *others: Expression) -> Expression:
 
 
 class SingleIntegrator(Ode):
+    is_driftless = is_holonomic = True
+
     def exact_step(self) -> Mapping[str, Expression]:
         return {
             state: _sum(Signal(state), _product(DURATION, rate))
@@ -62,6 +69,8 @@ class SingleIntegrator(Ode):
 
 
 class DoubleIntegrator(Ode):
+    velocity = ("vx", "vy")
+
     def exact_step(self) -> Mapping[str, Expression]:
         half_square, step = _product(DURATION, DURATION, Number(0.5)), {}
         for axis in "xy":
@@ -72,6 +81,8 @@ class DoubleIntegrator(Ode):
 
 
 class Unicycle(Ode):
+    is_driftless, heading = True, "theta"
+
     def exact_step(self) -> Mapping[str, Expression]:
         half_turn = _product(Signal("omega"), DURATION, Number(0.5))
         chord = _product(Signal("v"), DURATION, Call("sinc", (half_turn,)))

@@ -67,10 +67,14 @@ class Shape(ABC):
         """The box around a shape that is fixed."""
 
     @property
+    def numbers(self) -> list[Value]:
+        """Its depth changes by no more than the sum of the changes in these."""
+        return list(_leaves(tuple(getattr(self, field.name) for field in fields(self)[1:])))
+
+    @property
     def signals(self) -> set[str]:
         """The time and the parameters that it depends on; none if it is fixed."""
-        numbers = _leaves(tuple(getattr(self, field.name) for field in fields(self)[1:]))
-        moving = (number for number in numbers if isinstance(number, Expression))
+        moving = (number for number in self.numbers if isinstance(number, Expression))
         return {signal.name for number in moving for signal in signals_in(number)}
 
     def at(self, values: Mapping[str, float]) -> Shape:

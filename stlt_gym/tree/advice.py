@@ -36,7 +36,10 @@ def traps(mission: Mission) -> Iterator[str]:
     formula = positive_normal_form(mission.formula)
 
     def is_empty(*sets: stl.Formula) -> bool:
-        return all(map(stl.is_propositional, sets)) and mission.deepest(stl.all_of(*sets)) < 0
+        together = stl.all_of(*sets)
+        # The search is over states alone, so it says nothing of a set that moves.
+        is_fixed = mission.signals_of(together) <= set(mission.state_names)
+        return is_fixed and stl.is_propositional(together) and mission.deepest(together) < 0
 
     for part in stl.walk(formula):
         if isinstance(part, stl.Until) and is_empty(part.left, part.right):
@@ -74,9 +77,12 @@ def traps(mission: Mission) -> Iterator[str]:
                 f"{part}: this looks at {part.left} at time 0 only. For a response, put G "
                 "around it."
             )
-    used = stl.predicates_in(formula)
-    for name in mission.regions:
-        if stl.Name(name) not in used:
+    # A region that one robot of a team uses is used.
+    used = {
+        part.name.rpartition(".")[2] for part in stl.walk(formula) if isinstance(part, stl.Name)
+    }
+    for name in dict.fromkeys(name.rpartition(".")[2] for name in mission.regions):
+        if name not in used:
             yield f"The region {name} is not used by the formula."
 
 

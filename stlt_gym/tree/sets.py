@@ -13,8 +13,7 @@ from ..compiled import Array
 from ..logic import formula as stl
 from ..mission import Mission
 from ..reach.solver import Solver, as_values
-from ..systems.dynamics import SINGLE_INTEGRATOR, UNICYCLE
-from ..systems.regions import Box, Disc, Polygon, Region
+from ..systems.regions import Ball, Box, Shape
 from .structure import SetNode
 
 
@@ -47,8 +46,8 @@ class TreeSets:
         self.mission = mission
         # As in the paper, closed forms use the largest disc of velocities inside the input box.
         slowest = float(min(-mission.inputs[:, 0].max(), mission.inputs[:, 1].min()))
-        self.speed = max(slowest, 0.0) if mission.dynamics.kind == SINGLE_INTEGRATOR else 0.0
-        self.can_stand = mission.dynamics.kind in (SINGLE_INTEGRATOR, UNICYCLE) and slowest >= 0
+        self.speed = max(slowest, 0.0) if mission.dynamics.is_holonomic else 0.0
+        self.can_stand = mission.dynamics.is_driftless and slowest >= 0
         self._known: dict[stl.Formula, StateSet] = {}
 
     @functools.cached_property
@@ -74,22 +73,23 @@ class TreeSets:
             return states_in.values
         return as_values(self.depth(states_in, self.solver.grid.points))
 
-    def shape(self, states_in: StateSet) -> Region | None:
+    def shape(self, states_in: StateSet) -> Shape | None:
         """The shape that a set is grown from, or the complement of; None for any other set."""
         literal = states_in.literal if isinstance(states_in, Grown) else None
         name = literal.child if isinstance(literal, stl.Not) else literal
         region = self.mission.regions[name.name] if isinstance(name, stl.Name) else None
-        return region if isinstance(region, Disc | Box | Polygon) else None
+        return region if isinstance(region, Shape) else None
 
-    def disc(self, states_in: StateSet) -> Disc | None:
+    def disc(self, states_in: StateSet) -> Ball | None:
         """The set as a disc, if it is one."""
         shape = self.shape(states_in)
         if (
             isinstance(states_in, Grown)
             and isinstance(states_in.literal, stl.Name)
-            and isinstance(shape, Disc)
+            and isinstance(shape, Ball)
+            and len(shape.axes) == 2
         ):
-            return Disc(shape.axes, shape.center, shape.radius + states_in.growth)
+            return Ball(shape.axes, shape.center, shape.radius + states_in.growth)
         return None
 
     def can_grow(self, states_in: StateSet) -> bool:
@@ -144,15 +144,15 @@ class TreeSets:
         if isinstance(large.literal, stl.Not) or isinstance(small.literal, stl.Not):
             return False
         if (
-            not isinstance(outer, Disc | Box)
-            or not isinstance(inner, Disc | Box)
-            or inner.axes != (0, 1)
+            not isinstance(outer, Ball | Box)
+            or not isinstance(inner, Ball | Box)
+            or inner.axes != self.mission.robots[0].position
         ):
             return False
         corners = (
-            [inner.center] if isinstance(inner, Disc) else list(itertools.product(*inner.spans))
+            [inner.center] if isinstance(inner, Ball) else list(itertools.product(*inner.spans))
         )
-        rim = small.growth + (inner.radius if isinstance(inner, Disc) else 0.0)
+        rim = small.growth + (inner.radius if isinstance(inner, Ball) else 0.0)
         return bool(
             np.isfinite(corners).all() and self.depth(large, np.array(corners)).min() >= rim
         )

@@ -7,10 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from ..compiled import Array
-from ..errors import check_option
 from ..logic import formula as stl
-from ..logic.rewrite import desired_form, positive_normal_form
-from ..mission import SEMANTICS
 
 _SYMBOLS = {
     stl.And: "&",
@@ -33,6 +30,11 @@ class SetNode:
 
     def __str__(self) -> str:
         return f"X{self.index}"
+
+    @property
+    def window(self) -> stl.Window | None:
+        """Of its operator, in seconds, with ends `low` and `high`; None if that is not temporal."""
+        return self.child.window if self.child else None
 
     def below(self) -> Iterator[SetNode]:
         """This node and its descendants, parents first."""
@@ -63,25 +65,21 @@ class Fragment:
         return f"{self.operator} {self.node}"
 
 
-class Tree:
-    """The sTLT of a formula.
+class Structure:
+    """The sTLT of a formula in positive normal form. `live.Tree` is that of a mission."""
 
-    With `semantics="paper"` it is built from the desired form. With "exact", U and | stay
-    where they stand, and its verdict is the monitor's.
-    """
+    node_type = SetNode
 
-    def __init__(self, formula: stl.Formula, semantics: str = "paper") -> None:
-        check_option("semantics", semantics, SEMANTICS)
-        self.semantics = semantics
-        self.formula = (desired_form if semantics == "paper" else positive_normal_form)(formula)
-        self.root = SetNode(0, self.formula)
+    def __init__(self, formula: stl.Formula) -> None:
+        self.formula = formula
+        self.root = self.node_type(0, formula)
         self.nodes = [self.root]
         for node in self.nodes:  # grows as it goes
             symbol = _SYMBOLS.get(type(node.formula))
             if symbol is not None:
                 node.child = OperatorNode(symbol, getattr(node.formula, "window", None), node)
                 for operand in stl.children(node.formula):
-                    node.child.children.append(SetNode(len(self.nodes), operand, node.child))
+                    node.child.children.append(self.node_type(len(self.nodes), operand, node.child))
                     self.nodes.append(node.child.children[-1])
 
     def fragments(self, top: SetNode | None = None) -> list[Fragment]:
@@ -104,12 +102,11 @@ class Tree:
         return [path_to(node) for node in (top or self.root).below() if node.child is None]
 
     def satisfied_by(self, holds: Callable[[stl.Formula], Array], dt: float) -> bool:
-        """Algorithms 1 and 2, where the paths through an F share its shift.
+        """Algorithms 1 and 2, on a desired form, where the paths through an F share its shift.
 
         `holds` gives a leaf's truth at each sample, out to the formula's horizon. Inner nodes
         need no check: a trajectory that satisfies a subformula starts in its set.
         """
-        check_option("semantics for time interval coding", self.semantics, ["paper"])
         truths = {node: holds(node.formula) for node in self.nodes if node.child is None}
         samples = min(map(len, truths.values()))
 

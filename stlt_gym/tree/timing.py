@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from .structure import Fragment, OperatorNode, SetNode, Tree
+from .structure import Fragment, OperatorNode, SetNode, Structure
 
 _ROUNDING = 1e-9
 
@@ -14,7 +14,7 @@ class TimeCoding:
     With `dt`, windows shrink to the samples inside them. They are cut at `horizon`.
     """
 
-    def __init__(self, tree: Tree, dt: float | None = None, horizon: float = math.inf) -> None:
+    def __init__(self, tree: Structure, dt: float | None = None, horizon: float = math.inf) -> None:
         self.tree, self.dt, self.horizon = tree, dt, horizon
         self.start: dict[SetNode, tuple[float, float]] = {tree.root: (0.0, 0.0)}
         self.duration: dict[SetNode, float] = {tree.root: 0.0}

@@ -1,0 +1,165 @@
+"""From a mission's keys to its parameters, and to each robot's system and ranges."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..compiled import Array
+from ..errors import StltError
+from ..logic.expression import is_free_name
+from ..logic.formula import QUANTIFIERS
+from ..systems.dynamics import BUILT_IN, Map, Ode, System
+from ..systems.regions import arc
+from ..systems.stepping import TIME
+from ..systems.world import PARAMETERS
+from .document import Document
+from .names import Parameters
+from .presets import PRESETS
+from .schema import KeyProblem, MissionKeys, RobotKeys, located, match_keys
+
+
+class Member(NamedTuple):
+    """One robot as its keys give it. Each array has a (low, high) row for each name."""
+
+    system: System
+    inputs: Array
+    bounds: Array
+    start: Array
+    disturbance: Array
+
+
+def read_parameters(document: Document, keys: MissionKeys) -> Parameters:
+    given = keys.parameters or {}
+    with located(document, "parameters"):
+        for name in given:
+            check_name(name, [TIME], "the time")
+        drawn = {name: value for name, value in given.items() if isinstance(value, tuple)}
+        if len(drawn) > PARAMETERS:
+            raise StltError(f"The limit is {PARAMETERS} parameters with a range.")
+    return Parameters({k: v for k, v in given.items() if isinstance(v, float)}, drawn)
+
+
+def read_members(
+    document: Document, keys: MissionKeys, parameters: Parameters
+) -> dict[str, Member]:
+    """By name. A mission with no `robots` has one, named ""."""
+    members = {}
+    for name, own in keys.members().items():
+        place = ("robots", name) if keys.robots else ()
+        if keys.robots:
+            with located(document, "robots"):
+                check_name(name, QUANTIFIERS, "a word for robots in formulas")
+        members[name] = _read_member(document, place, own, parameters)
+    states = sum(len(member.bounds) for member in members.values())
+    inputs = sum(len(member.inputs) for member in members.values())
+    if states > limits.STATES or inputs > limits.INPUTS:
+        problem = f"The limit is {limits.STATES} states and {limits.INPUTS} inputs in all."
+        raise document.error(["robots" if keys.robots else "dynamics"], problem)
+    return members
+
+
+def _read_member(
+    document: Document, place: tuple[str, ...], keys: RobotKeys, parameters: Parameters
+) -> Member:
+    system = _read_system(document, place, keys, parameters)
+    states = system.states
+    with located(document, "parameters"):
+        for name in [*parameters.fixed, *parameters.drawn]:
+            owner = f" of {place[1]}" if place else ""
+            check_name(name, states + system.inputs, f"the name of a state or input{owner}")
+    with located(document, *place, "inputs"):
+        inputs = read_spans(keys.inputs, system.inputs, "input", None)
+    with located(document, *place, "bounds"):
+        bounds = read_spans(keys.bounds, states, "state", (-math.inf, math.inf))
+    with located(document, *place, "start"):
+        preset = PRESETS.get(keys.dynamics) if isinstance(keys.dynamics, str) else None
+        given = {**(preset.start if preset else {}), **match_keys(keys.start, states, "state")}
+        start = within_bounds(read_spans(given, states, "state", None), bounds, system)
+    with located(document, *place, "disturbance"):
+        disturbance = _read_disturbance(keys, states)
+    return Member(system, inputs, bounds, start, disturbance)
+
+
+def _read_system(
+    document: Document, place: tuple[str, ...], keys: RobotKeys, parameters: Parameters
+) -> System:
+    dynamics = keys.dynamics
+    if isinstance(dynamics, str):
+        if dynamics in BUILT_IN:
+            return BUILT_IN[dynamics]
+        preset = PRESETS[dynamics]
+        own = Parameters({**preset.parameters, **parameters.fixed}, parameters.drawn)
+        variables = (*preset.ode, *preset.inputs)
+        with located(document, *place, "dynamics"):
+            rates = {state: own.read(text, variables) for state, text in preset.ode.items()}
+        return Ode(rates, preset.inputs, preset.angles)
+    key, texts = ("ode", dynamics.ode) if dynamics.ode else ("next", dynamics.next or {})
+    states, inputs = tuple(texts), tuple(keys.inputs)
+    with located(document, *place, "inputs"):
+        for name in inputs:
+            check_name(name, states, "the name of a state")
+    equations = {}
+    for state, text in texts.items():
+        with located(document, *place, "dynamics", key):
+            check_name(state)
+        with located(document, *place, "dynamics", key, state):
+            equations[state] = parameters.read(text, states + inputs)
+    with located(document, *place, "dynamics", "angles"):
+        angles = tuple(match_keys(dict.fromkeys(dynamics.angles), states, "state"))
+    return (Ode if dynamics.ode else Map)(equations, inputs, angles)
+
+
+def read_spans(
+    given: Mapping[str, Any], names: Sequence[str], kind: str, default: tuple[float, float] | None
+) -> Array:
+    """A (low, high) row for each name. With no default, every name must be given."""
+    matched = match_keys(given, names, kind)
+    for name in names:
+        if default is None and name not in matched:
+            raise StltError(f"The {kind} {name!r} is missing. Give each of {', '.join(names)}.")
+    return np.array([np.broadcast_to(matched.get(name, default or 0), 2) for name in names], float)
+
+
+def within_bounds(start: Array, bounds: Array, system: System) -> Array:
+    """The part of each range that lies within its bounds. A range with none is refused."""
+    kept = start.copy()
+    for name, span, written in zip(system.states, kept, bounds, strict=True):
+        low, high = arc(*written) if name in system.angles else written
+        if name in system.angles and high - low < math.inf:
+            if ((span - low) % math.tau <= high - low).all():
+                continue
+            turns = round((span.mean() - (low + high) / 2) / math.tau)
+            low, high = low + turns * math.tau, high + turns * math.tau
+        if span[1] < low or high < span[0] or high < low:
+            value = f"[{span[0]:g}, {span[1]:g}]" if np.ptp(span) else f"{span[0]:g}"
+            raise KeyProblem(
+                name,
+                f"{name} = {value} is outside the bounds [{written[0]:g}, {written[1]:g}]. "
+                "Move the start, or widen `bounds`.",
+            )
+        span[:] = span.clip(low, high)
+    return kept
+
+
+def _read_disturbance(keys: RobotKeys, states: Sequence[str]) -> Array:
+    given = keys.disturbance or {}
+    sizes = given if isinstance(given, dict) else dict.fromkeys(states, given)
+    for state, size in sizes.items():
+        if isinstance(size, float) and size < 0:
+            raise KeyProblem(state, "A bound must not be negative. Or give [low, high].")
+    spans = {key: (-size, size) if isinstance(size, float) else size for key, size in sizes.items()}
+    return read_spans(spans, states, "state", (0.0, 0.0))
+
+
+def check_name(name: str, taken: Sequence[str] = (), by: str = "") -> None:
+    if name in taken:
+        raise KeyProblem(name, f"{name!r} is already {by}. Rename it.")
+    if not is_free_name(name):
+        raise KeyProblem(
+            name,
+            f"A formula cannot refer to {name[:40]!r}. Use letters, digits and _, start with a "
+            "letter, and avoid F, G, U, pi, inf and the operators' names.",
+        )
