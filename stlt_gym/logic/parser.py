@@ -12,6 +12,7 @@ import lark
 from .. import limits
 from ..errors import FormulaError, suggest
 from . import formula as stl
+from .dialects import advice
 from .expression import (
     CONSTANTS,
     OPERATIONS,
@@ -25,6 +26,8 @@ from .expression import (
 )
 
 _SPELLINGS = {"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*", "·": "*", "**": "^"}
+_SPELLINGS |= {"~=": "!=", "!==": "!="}
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"]
 _FUNCTIONS += ["pow", "hypot", "clip", "distance", *stl.QUANTIFIERS]
 _ARGUMENTS = dict.fromkeys([*UNARY, *stl.QUANTIFIERS], 1) | {"clip": 3, "where": 3}  # else two
@@ -77,9 +80,10 @@ def _read(text: str, convert: Callable[[_Item], Any]) -> Any:
         item: Any = _parser().parse(text)
         return convert(item)
     except _Mistake as mistake:
-        raise error_at(text, *mistake.args) from None
+        position, problem = mistake.args
     except lark.UnexpectedInput as unexpected:
-        raise error_at(text, *_explain(text, unexpected)) from None
+        position, problem = _explain(text, unexpected)
+    raise error_at(text, *advice(text, position) or (position, problem))
 
 
 def _explain(text: str, unexpected: lark.UnexpectedInput) -> tuple[int, str]:
@@ -255,12 +259,17 @@ class _Builder(lark.Transformer[lark.Token, _Item]):
         )
         return _nest(stl.all_of(*links), *chain[::2])
 
-    def window(self, bracket: Any, *ends: _Item) -> stl.Window:
-        for end in ends:
+    def window(self, bracket: Any, low: _Item, low_unit: Any, high: _Item, unit: Any) -> stl.Window:
+        seconds = []
+        # As in rtamt, [100:500ms] has both ends in the second's unit.
+        for end, own in ((low, low_unit or unit), (high, unit or low_unit)):
+            if own is not None and own not in _PER_SECOND:
+                raise _Mistake(own.start_pos, f"Unknown unit {str(own)!r}. Use s, ms, us or ns.")
             if not isinstance(end.node, Number):
                 raise _Mistake(end.position, "A window's ends must be numbers, in seconds.")
+            seconds.append(end.node.value / _PER_SECOND[own or "s"])
         try:
-            return stl.Window(*(end.node.value for end in ends))
+            return stl.Window(*seconds)
         except FormulaError as error:
             raise _Mistake(bracket.start_pos, str(error)) from None
 
