@@ -1,3 +1,4 @@
+import json
 import os
 
 import pytest
@@ -32,3 +33,17 @@ def cli(capsys, tmp_path, monkeypatch):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def judge(cli, tmp_path):
+    """Runs `monitor` on a log with this content. Returns (status, its JSON, errors)."""
+
+    def judged(content, *options, formula="F[0,1.5] x > 1 & G[0,1.5] y < 3"):
+        (tmp_path / "log.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        status, output, errors = cli("monitor", formula, "log.csv", "--json", *options)
+        return status, json.loads(output) if output else None, errors
+
+    return judged

@@ -6,21 +6,8 @@ from helpers import ROOT, load, make, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-FORMULA = "F[0,1.5] x > 1 & G[0,1.5] y < 3"
 CLEAN = "time,x,y\n0,0.25,1\n0.5,0.5,2.5\n1,1.75,2\n1.5,1,1\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def judge(cli, tmp_path):
-    def judged(content, *options, formula=FORMULA):
-        (tmp_path / "log.csv").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        status, output, errors = cli("monitor", formula, "log.csv", "--json", *options)
-        return status, json.loads(output) if output else None, errors
-
-    return judged
 
 
 def test_the_verdict_and_each_part(judge):

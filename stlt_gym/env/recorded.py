@@ -1,26 +1,27 @@
-"""Judging a recorded trace, against a mission or a bare formula."""
+"""Judging a log against a formula."""
 
-import warnings
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from ..compiled import Array
-from ..errors import TraceError
-from ..files.text import InputNotice
-from ..files.trace import Trace
+from ..files.text import notify
+from ..files.trace import Reading, Trace, read_trace
 from ..logic import formula as stl
 from ..logic.blame import blame, describe
 from ..logic.monitor import predicate_values
 from ..logic.program import FALSE, OPEN, TRUE, Program, compile_formula
 from ..logic.quantitative import BEST, WORST, root_robustness
 from ..logic.rewrite import positive_normal_form
+from ..logic.stamped import Samples, StampedMonitor
 from ..logic.verdict import new_cells, replay
-from ..mission import Mission
-from .episodes import ONLY, Episodes
 
-_WORDS = {OPEN: "undecided", TRUE: "satisfied", FALSE: "violated"}
+WORDS = {OPEN: "undecided", TRUE: "satisfied", FALSE: "violated"}
+_EXACT = 1e-7  # of a step: the error of arithmetic alone
 
 
 @dataclass
@@ -34,89 +35,122 @@ class Judgement:
     parts: list["Judgement"] = field(default_factory=list)
 
 
-def judge_formula(
-    formula: stl.Formula, trace: Trace, complete: bool = False
-) -> tuple[Judgement, dict[str, Array]]:
-    """With `complete`, windows are cut at the trace's end. Also returns each predicate's values."""
-    predicates, last = stl.predicates_in(formula), trace.length - 1
-    values = predicate_values(formula, trace.signals or {"": np.zeros(trace.length)}, trace.dt)
+@dataclass
+class Report:
+    judgement: Judgement
+    dt: float
+    samples: int
+    times: Array  # of the rows of `signals` and `margins`
+    signals: dict[str, Array]
+    margins: dict[str, Array]  # each predicate's values
 
-    def judge(part: stl.Formula) -> Judgement:
-        normal = positive_normal_form(part)
+
+def judge_formula(
+    formula: stl.Formula, path: Path, reading: Reading, complete: bool = False
+) -> Report:
+    """With `complete`, windows are cut at the log's end."""
+    reach = stl.reach(formula)
+    horizon = reach if stl.is_bounded(formula) else math.inf
+    trace = read_trace(path, stl.signal_names(formula), (), reading, reach=reach, horizon=horizon)
+    times, predicates = trace.times, stl.predicates_in(formula)
+    signals = {name: trace.held(name) for name in trace.signals}
+    values = predicate_values(formula, signals or {"": times}, times)
+    is_full = all(trace.recorded(name).all() for name in signals)
+
+    def on_grid(part: stl.Formula) -> Judgement:
+        normal, last = positive_normal_form(part), len(times) - 1
         cut = compile_formula(normal, trace.dt, last, predicates=predicates)
         uncut = compile_formula(normal, trace.dt, capacity=last, predicates=predicates)
-        return _judge(part, cut if complete else uncut, values, root_robustness(cut, values))
+        return judge_table(part, cut if complete else uncut, values, root_robustness(cut, values))
 
-    return _with_parts(formula, judge), dict(zip(map(str, predicates), values.T, strict=True))
+    @functools.cache
+    def samples(predicate: stl.Predicate) -> Samples:
+        names = stl.signal_names(predicate)
+        recorded = np.logical_or.reduce([*map(trace.recorded, names)] or [times >= 0])
+        is_discrete = isinstance(predicate, stl.Name) or predicate.relation in ("==", "!=")
+        is_discrete |= any(jumps(trace.signals[name]) for name in names)
+        strict = stl.predicate_function(predicate)[1]
+        return Samples(values[:, predicates.index(predicate)], recorded, strict, is_discrete)
 
-
-def judge_mission(
-    mission: Mission, trace: Trace, semantics: str = "exact"
-) -> tuple[Judgement, dict[str, Array]]:
-    """The environment's verdict on these states. Also returns each predicate's values."""
-    absent = [name for name in mission.state_names if name not in trace.signals]
-    if absent:
-        notice = f"The trace has no {', '.join(absent)}, so no bound on that is checked."
-        warnings.warn(notice, InputNotice, stacklevel=2)
-    inside = np.clip(0, *mission.bounds.T)
-    columns = [
-        trace.signals.get(name, np.full(trace.length, inside[axis]))
-        for axis, name in enumerate(mission.state_names)
-    ]
-    states = np.column_stack(columns)[: mission.steps + 1]
-    for name in sorted(mission.signals_of(mission.formula)):
-        if name in mission.input_names + mission.parameter_names:
-            raise TraceError(f"The formula reads {name}, and a trace gives only the states.")
-    values = mission.depths(states, times=np.arange(len(states)) * mission.dt)[:, : mission.watched]
-    for step, predicate in np.argwhere(np.isnan(values))[:1]:
-        raise TraceError(
-            f"{mission.predicates[predicate]} is undefined at t = {step * mission.dt:g} s."
+    is_plain = trace.is_exact and is_full and reading.dt in (None, trace.dt)
+    if is_plain and not _grazes(formula, trace):
+        judgement = with_parts(formula, on_grid)
+    else:
+        monitor = StampedMonitor(trace.timeline, samples, times[-1] if complete else math.inf)
+        judgement = with_parts(
+            formula, lambda part: judge_rows(part, positive_normal_form(part), monitor, times)
         )
-
-    def judge(part: stl.Formula) -> Judgement:
-        program = mission.compile(part, semantics)
-        return _judge(part, program, values, root_robustness(program, values))
-
-    whole = _with_parts(mission.formula, judge)
-    # A real robot may outrun its model, so looking ahead only settles a trace that stops short.
-    for end_when_lost in (False, True)[: 1 if absent else 2]:
-        episodes = _replayed(mission, states, semantics, end_when_lost)
-        verdict, step = episodes.records[["verdict", "decided"]][0].tolist()
-        if verdict != OPEN and (not end_when_lost or step == len(states) - 1):
-            whole.verdict, whole.decided_at = _WORDS[verdict], _seconds(step, mission.dt)
-            whole.reason = episodes.reasons(ONLY)[0]
-            whole.robustness = root_robustness(episodes.program, values)
-            break
-    return whole, dict(zip(map(str, mission.predicates), values.T, strict=False))
+        if not (trace.is_even and is_full) or monitor.has_interpolated:
+            _notify_uneven(trace, is_full, monitor.has_interpolated)
+    margins = dict(zip(map(str, predicates), values.T, strict=True))
+    return Report(judgement, trace.dt, len(times), times, signals, margins)
 
 
-def _replayed(mission: Mission, states: Array, semantics: str, end_when_lost: bool) -> Episodes:
-    episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
-    episodes.restart(0, states[0], mission.parameter_ranges.mean(axis=1))
-    while episodes.records["verdict"][0] == OPEN and episodes.records["step"][0] < len(states) - 1:
-        episodes.take(0, states[episodes.records["step"][0] + 1])
-    return episodes
+def _grazes(formula: stl.Formula, trace: Trace) -> bool:
+    """Whether a window's edge all but meets a row, which counting steps would leave out."""
+    windows = [part.window for part in stl.walk(formula) if isinstance(part, stl.Temporal)]
+    edges = (edge for window in windows for edge in (window.low, window.high) if edge < math.inf)
+    misses = (abs(math.remainder(edge, trace.dt)) for edge in edges)
+    return any(trace.dt * _EXACT < miss <= trace.timeline.slack for miss in misses)
 
 
-def _judge(formula: stl.Formula, program: Program, values: Array, robustness: float) -> Judgement:
+def _notify_uneven(trace: Trace, is_full: bool, has_interpolated: bool) -> None:
+    text = "each row is judged at its own stamp."
+    if not is_full:
+        text = "columns are filled at different rates, so each is judged at its own stamps."
+    if has_interpolated:
+        text += (
+            " A window held no row, so it was judged by linear interpolation between its "
+            "neighbours, or by the row before where a signal is discrete."
+        )
+    notify(f"{trace.path}: {text}")
+
+
+def jumps(values: Array) -> bool:
+    """Whether a signal is like a gear or a set point, which stays put more often than not."""
+    known = values[~np.isnan(values)]
+    return 2 * int(np.count_nonzero(np.diff(known))) <= len(known) - 1
+
+
+def judge_table(
+    formula: stl.Formula, program: Program, values: Array, robustness: float
+) -> Judgement:
+    """From samples that are exactly a step apart."""
     cells = new_cells(program)
     verdict, step = replay(program.nodes, cells, values)
     bounds = root_robustness(program, values, WORST), root_robustness(program, values, BEST)
     if verdict == OPEN:
-        reason = f"the trace ends at t = {step * program.dt:.6g} s, before the verdict is known"
-        return Judgement(str(formula), _WORDS[OPEN], None, bounds, None, reason)
+        return _undecided(formula, bounds, step * program.dt)
     reason = describe(program, verdict, step, *blame(program.nodes, cells)[:2])
-    return Judgement(
-        str(formula), _WORDS[verdict], robustness, bounds, _seconds(step, program.dt), reason
-    )
+    when = tidy(step * program.dt)
+    return Judgement(str(formula), WORDS[verdict], robustness, bounds, when, reason)
 
 
-def _with_parts(formula: stl.Formula, judge: Callable[[stl.Formula], Judgement]) -> Judgement:
+def judge_rows(
+    formula: stl.Formula, normal: stl.Formula, monitor: StampedMonitor, times: Array
+) -> Judgement:
+    """From rows with any stamps. `normal` is the formula in the form that is judged."""
+    outcome = monitor.judge(normal)
+    if outcome.verdict == OPEN:
+        return _undecided(formula, outcome.bounds, times[-1])
+    (part, cause), word = monitor.blame(normal, outcome), WORDS[outcome.verdict]
+    when = tidy(times[outcome.row])
+    reason = f"{part} was {word} at t = {when:.6g} s"
+    reason += "" if cause is None else f", when {cause} did not hold"
+    return Judgement(str(formula), word, outcome.robustness, outcome.bounds, when, reason)
+
+
+def _undecided(formula: stl.Formula, bounds: tuple[float, float], end: float) -> Judgement:
+    reason = f"the trace ends at t = {end:.6g} s, before the verdict is known"
+    return Judgement(str(formula), WORDS[OPEN], None, bounds, None, reason)
+
+
+def with_parts(formula: stl.Formula, judge: Callable[[stl.Formula], Judgement]) -> Judgement:
     whole = judge(formula)
     if isinstance(formula, stl.And | stl.Or | stl.Implies):
-        whole.parts = [_with_parts(part, judge) for part in stl.children(formula)]
+        whole.parts = [with_parts(part, judge) for part in stl.children(formula)]
     return whole
 
 
-def _seconds(step: int, dt: float) -> float:
-    return float(f"{step * dt:.12g}")
+def tidy(seconds: float) -> float:
+    return float(f"{seconds:.12g}")

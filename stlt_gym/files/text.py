@@ -2,6 +2,7 @@
 
 import codecs
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import StltError
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HEAD = 400  # bytes that are enough to tell what kind of file it is
 # Spaces that look ordinary, and marks that cannot be seen.
 _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
 
@@ -20,14 +22,26 @@ class InputNotice(UserWarning):
     """A file was read under a stated assumption."""
 
 
-def read_text(path: Path, limit: int, error: type[StltError]) -> str:
-    """The file's text, with Unix line ends. Problems are raised as `error`."""
+def notify(text: str) -> None:
+    warnings.warn(text, InputNotice, stacklevel=3)
+
+
+def read_text(
+    path: Path, limit: int, error: type[StltError], binaries: Mapping[bytes, str] | None = None
+) -> str:
+    """The file's text, with Unix line ends. Problems are raised as `error`.
+
+    `binaries` says what a file is, and what to do with it, by its first bytes.
+    """
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > limit
-            data = b"" if too_large else file.read(limit + 1)
+            data = file.read(_HEAD if too_large else limit + 1)
     except OSError as problem:
         raise error(f"{path}: cannot be read ({problem.strerror}). Check the path.") from None
+    for magic, advice in (binaries or {}).items():
+        if data.startswith(magic):
+            raise error(f"{path}: this is not a text file, but {advice}.")
     if too_large or len(data) > limit:
         raise error(f"{path}: the file is over the limit of {limit:,} bytes. Shorten or split it.")
     encoding = _encoding(data)
@@ -38,8 +52,7 @@ def read_text(path: Path, limit: int, error: type[StltError]) -> str:
         if encoding != "utf-8":
             raise error(f"{place}: damaged {encoding.upper()} text. Save it as UTF-8.") from None
         # Code pages differ only outside ASCII, where numbers and operators never are.
-        notice = f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, save as UTF-8."
-        warnings.warn(notice, InputNotice, stacklevel=2)
+        notify(f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, save as UTF-8.")
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise error(f"{path}: this is not a text file. Save or export it as UTF-8 text.")
@@ -51,7 +64,7 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:400]
+    head = data[:_HEAD]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) * 2 > len(zeros):
             return encoding

@@ -241,6 +241,17 @@ def horizon_steps(formula: Formula, dt: float) -> int:
     return min(own + max((horizon_steps(c, dt) for c in children(formula)), default=0), FOREVER)
 
 
+def reach(formula: Formula) -> float:
+    """The seconds that its nested windows span together, leaving out ends at infinity."""
+    ends = (formula.window.low, formula.window.high) if isinstance(formula, Temporal) else (0.0,)
+    return max(filter(math.isfinite, ends)) + max(map(reach, children(formula)), default=0.0)
+
+
+def is_bounded(formula: Formula) -> bool:
+    """Whether every operator has a window that ends."""
+    return all(part.window.high < math.inf for part in walk(formula) if isinstance(part, Temporal))
+
+
 _BINDING = {Implies: 0, Or: 1, And: 2, Until: 3, Comparison: 4}
 
 

@@ -88,8 +88,13 @@ def robustness(formula: str | stl.Formula, signals: Mapping[str, Any], dt: float
     return root_robustness(_program(prepared, dt, len(values) - 1, stl.FOREVER), values)
 
 
-def predicate_values(formula: str | stl.Formula, signals: Mapping[str, Any], dt: float) -> Array:
-    """A row for each sample and a column for each predicate, in order of appearance."""
+def predicate_values(
+    formula: str | stl.Formula, signals: Mapping[str, Any], clock: float | Array
+) -> Array:
+    """A row for each sample and a column for each predicate, in order of appearance.
+
+    `clock` is the step, or each sample's time.
+    """
     prepared = _prepare(formula)
     columns = {}
     # A formula of constants reads no signal, but the trace still has a length.
@@ -111,7 +116,8 @@ def predicate_values(formula: str | stl.Formula, signals: Mapping[str, Any], dt:
     if np.isnan(values).any():
         step = int(np.isnan(values).any(axis=1).argmax())
         sample = {name: float(column[step]) for name, column in columns.items()}
-        raise _undefined(prepared, sample, values[step], step * dt)
+        time = clock[step] if isinstance(clock, np.ndarray) else step * clock
+        raise _undefined(prepared, sample, values[step], time)
     return values
 
 

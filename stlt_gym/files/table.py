@@ -1,0 +1,197 @@
+"""The layout of a log: its header, its delimiter, and the cells of the columns that are wanted."""
+
+import csv
+import itertools
+import operator
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .. import limits
+from ..compiled import Array
+from ..errors import TraceError
+from .cells import is_value
+from .clock import is_clock_title
+from .columns import Header, path_of
+from .text import read_text
+
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#*[,;\t])")  # but not a spreadsheet's #N/A or ###
+_HEADER_SEARCH = 100  # lines
+_HEADER_ROWS = 12  # the most rows of groups above the titles, or of units and notes below
+_LONGEST_HEADER = 1_000_000  # characters; PlotJuggler writes thousands of long titles
+_CONVERTERS = {
+    b"ULog": "a PX4 ULog. Convert it with pyulog's ulog2csv",
+    b"#ROSBAG": "a ROS bag. Export it with rostopic echo -b BAG -p TOPIC, or from PlotJuggler",
+    b"\x89MCAP": "an MCAP file. Export it as CSV from PlotJuggler",
+    b"SQLite format": "a database or a ROS 2 bag. Export it as CSV, for a bag from PlotJuggler",
+    b"\xa3\x95": "an ArduPilot binary log. Convert it to .log with Mission Planner",
+    b"MATLAB 5.0": "a MAT-file. Export it with writetimetable",
+    b"MATLAB 7.3": "a MAT-file. Export it with writetimetable",
+    b"PAR1": "a Parquet file. Export it with to_csv",
+    b"\x1f\x8b": "compressed. Unpack it with gunzip",
+}
+
+
+class Table:
+    """A file's lines, with the header that names the most of the `wanted` columns."""
+
+    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
+        self.path = path
+        text = read_text(path, limits.TRACE_BYTES, TraceError, _CONVERTERS)
+        self._lines = text.split("\n")
+        if re.match(r"\s*FMT, *\d+, *\d+,", text):
+            self._lines = _from_dataflash(path, self._lines, wanted)
+        start, self._delimiter, titles = self._find_header(wanted)
+        self._titles = list(titles)
+        self.header = Header(f"{path}, line {start + 1}", titles, [], [[] for _ in titles])
+        self.header.groups = self._groups_above(start)
+        if "#" in text:
+            self._lines = ["" if "#" in s and _COMMENT.match(s) else s for s in self._lines]
+        self._first = self._skip_notes(start + 1)
+
+    def cells_of(self, line: int) -> list[str]:
+        """The cells of one line, counted from 1, padded to the header's width."""
+        cells = self._split(self._lines[line - 1], self._delimiter)
+        return cells + [""] * (len(self._titles) - len(cells))
+
+    def first_row(self) -> list[str]:
+        return self.cells_of(self._first + 1) if self._first < len(self._lines) else []
+
+    def read(self, columns: Sequence[int]) -> tuple[list[list[str]], Array]:
+        """The cells of these columns, and the line of each row."""
+        width, titles = len(self._titles), self._titles
+        # Between spaces an empty cell leaves no mark, and the rest would shift.
+        fewest = width if self._delimiter == " " else 1 + max(columns, default=0)
+        pick = operator.itemgetter(*columns, 0, 0)  # always a tuple
+        picked: list[str] = []
+        lines, count = array("q"), len(columns)
+        rest = itertools.islice(self._lines, self._first, None)
+        reader = _reader((line + "\n" for line in rest), self._delimiter)
+        try:
+            for cells in reader:
+                if len(cells) != width or not cells[0] or cells[0].startswith(titles[0]):
+                    cells = [cell.strip() for cell in cells]
+                    if not any(cells) or cells == titles:
+                        continue
+                    if any(cells[width:]) or len(cells) < fewest:
+                        raise TraceError(
+                            f"{self.path}, line {self._first + reader.line_num}: {len(cells)} "
+                            f"values under a header of {width}. If numbers have decimal commas, "
+                            "separate the columns with semicolons."
+                        )
+                picked += pick(cells)[:count]
+                lines.append(reader.line_num)
+        except csv.Error as error:
+            place = f"{self.path}, line {self._first + reader.line_num}"
+            raise TraceError(f"{place}: {error}. Check its quotes.") from None
+        if not lines:
+            raise TraceError(f"{self.header.place}: there are no samples under this header.")
+        return [picked[i::count] for i in range(count)], np.array(lines) + self._first
+
+    def _split(self, line: str, delimiter: str) -> list[str]:
+        try:
+            return [cell.strip() for cell in next(_reader([line], delimiter), [])]
+        except csv.Error:
+            return []
+
+    def _find_header(self, wanted: Sequence[str]) -> tuple[int, str, list[str]]:
+        """The line that names the most wanted columns, under whichever delimiter."""
+        endings = {path_of(name)[-1:] for name in wanted}
+        best: tuple[tuple[int, bool, bool, bool], int, str, list[str]] | None = None
+        first_numbers = None
+        for index, line in enumerate(self._lines[:_HEADER_SEARCH]):
+            for delimiter in ",;\t| " if line.strip() and len(line) < _LONGEST_HEADER else "":
+                # numpy.savetxt and MATLAB mark the header as a comment. %time is ROS's title.
+                cells = self._split(re.sub(r"^[#\s]+|^%\s+", "", line), delimiter)
+                filled = [cell for cell in cells if cell]
+                if filled and all(map(is_value, filled)):
+                    first_numbers = index if first_numbers is None else first_numbers
+                    break
+                named = len(endings & {path_of(cell)[-1:] for cell in filled})
+                # Prose above the header may mention the columns, so spaces count as a last resort.
+                is_split = len(cells) > 1
+                score = named, any(map(is_clock_title, filled)), delimiter != " ", is_split
+                if best is None or score > best[0] or (score == best[0] and all(score)):
+                    best = score, index, delimiter, cells
+            if best is not None and best[0] == (len(endings), True, True, True):
+                break
+        is_named = best is not None and any(best[0][:2])
+        if not is_named and first_numbers is not None:
+            above = (line for line in self._lines[:first_numbers] if not _COMMENT.match(line))
+            if not any(map(str.strip, above)):
+                best = None
+        if best is None or not best[3]:
+            raise TraceError(
+                f"{self.path}: the file has no header. Add a first line that names the columns, "
+                "such as: time x y"
+            )
+        return best[1:]
+
+    def _groups_above(self, start: int) -> list[list[str]]:
+        """Motion capture names a body in the rows above its X, Y and Z, at times only once."""
+        groups: list[list[str]] = [[] for _ in self._titles]
+        for line in reversed(self._lines[max(start - _HEADER_ROWS, 0) : start]):
+            cells = self._split(line, self._delimiter)
+            if len(cells) < 2 or self._delimiter == " ":
+                break
+            latest = ""
+            for group, cell in zip(
+                groups, itertools.chain(cells, itertools.repeat("")), strict=False
+            ):
+                if latest := cell or latest:
+                    group.insert(0, latest)
+        return groups
+
+    def _skip_notes(self, first: int) -> int:
+        """Pass the rows of units and metadata under the header. Returns the first row of data."""
+        skipped, header = 0, self.header
+        for index in range(first, len(self._lines)):
+            cells = self._split(self._lines[index], self._delimiter)
+            # A spreadsheet's error is a sample gone wrong, which must not pass for a note.
+            if skipped == _HEADER_ROWS or any(is_value(c) or c[:1] == "#" for c in cells):
+                return index
+            if any(cell.lower() in ("na", "n/a", "null", "none", "nat") for cell in cells):
+                return index
+            skipped += any(cells)
+            for column, cell in enumerate(cells[: len(header.titles)]):
+                if header.titles[column]:
+                    header.notes[column].append(cell)
+                else:  # pandas names the index under the other titles
+                    header.titles[column] = cell
+        return len(self._lines)
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+
+
+def _from_dataflash(path: Path, lines: list[str], wanted: Sequence[str]) -> list[str]:
+    """ArduPilot's text log, where each kind of message has its own fields, as one sparse table."""
+
+    def messages() -> Iterator[list[str]]:
+        return ([cell.strip() for cell in line.split(",")] for line in lines)
+
+    fields = {cells[3]: cells[5:] for cells in messages() if cells[0] == "FMT" and len(cells) > 5}
+    known = {
+        f"{kind}.{field}": (kind, place)
+        for kind, own in fields.items()
+        for place, field in enumerate(own, 1)
+        if own[0] == "TimeUS"
+    }
+    header = Header(str(path), list(known), [[] for _ in known], [])
+    titles = list(dict.fromkeys(header.titles[header.require(name)] for name in wanted))
+    sources = [known[title] for title in titles]
+    rows = [
+        ",".join(
+            [cells[1], *("".join(cells[at : at + 1]) * (kind == cells[0]) for kind, at in sources)]
+        )
+        if len(cells) > 1 and any(kind == cells[0] for kind, _ in sources)
+        else ""
+        for cells in messages()
+    ]
+    return [",".join(["TimeUS", *titles]), *rows[1:]]  # each row keeps its line
