@@ -64,6 +64,7 @@ EXPORTS = {
     "US dates": ramp("Time,x", dated("%m/%d/%Y %I:%M:%S.%f %p", datetime(2024, 1, 2, 12, 59, 59))),
     "units in cells": ramp("t,x", lambda k, x: f"{k}00 ms,{x}"),
     "a row of units": ramp("time,x\n[ms],[m]", lambda k, x: f"{k}00,{x}"),
+    "a unit of 1": ramp("time,x\nms,1", lambda k, x: f"{k}00,{x}"),
     "a temperature": ramp("T (°C),time/s,x", lambda k, x: f"{20 + k},{k / 10},{x}"),
     "a clock called T": ramp("T,x", lambda k, x: f"{k / 10},{x}"),
     "rows written twice": ramp("time,x", lambda k, x: f"{k / 10},{x}\n{k / 10},{x}"),
@@ -97,6 +98,7 @@ def test_exports(judge, name):
         (ramp("time,x", lambda k, x: f"{k * 16.667},{x}"), "--time-unit"),
         (ramp("time,x", lambda k, x: f"{84200 + k},{x}"), "--time-unit"),
         (ramp("time,x", lambda k, x: f"{739000 + k / 864000},{x}"), "--time-unit"),
+        ("timestamp,x\n" + "".join(f"{k},0\n" for k in range(1500)), "--time-unit"),
         (ramp("time (ticks),x", lambda k, x: f"{k},{x}"), "--time-unit"),
         (ramp("T,x", lambda k, x: f"{20 + k / 10},{x}"), "temperature"),
         (ramp("time,x", dated("%m/%d/%Y %H:%M:%S.%f")), "day cannot be told"),
@@ -109,6 +111,7 @@ def test_exports(judge, name):
         (ramp("t,x,v", lambda k, x: f"{k / 10},{x if k < 2 else ''},1"), "a gap of 0.6 s in 'x'"),
         (b"ULog\x01\x12\x35\x01\0", "ulog2csv"),
     ],
+    ids=lambda value: repr(value[:20]),
 )
 def test_what_is_in_doubt_is_refused(judge, content, message):
     status, _, errors = judge(content, formula=RULE)

@@ -10,20 +10,21 @@ from stlt_gym.errors import StltError
 from stlt_gym.files.text import InputNotice
 
 from .explain import explain
+from .fit import fit
 from .learn import compare, train
 from .monitor import monitor
 from .run import list_missions, run
 from .shared import MISTAKE
 
 app = typer.Typer(
-    help="Missions in signal temporal logic: fly, explain, monitor, train and compare.",
+    help="Missions in signal temporal logic: fly, explain, monitor, fit, train and compare.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 app.command("list")(list_missions)
-for _command in (run, explain, monitor, train, compare):
+for _command in (run, explain, monitor, fit, train, compare):
     app.command()(_command)
 
 

@@ -40,6 +40,8 @@ _LONGEST_UNIX_STEP = {"s": 1, "ms": 1e5, "us": 1e6, "ns": math.inf}
 _DAY_NUMBERS = (3.5e4, 7.5e4), (7.3e5, 7.7e5)  # this century in Excel, and in MATLAB's datenum
 _SHORTEST_STEP = 2e-5  # seconds; a step below it at such a size is more likely in days
 _SINCE_BOOT = 10_000  # whole stamps from here on, one apart, may be a 1 kHz log in ms
+_MANY_STEPS = 1000  # and so may this many of them, from anywhere
+_SLOWEST = 30  # times the step expected; a log that seems slower is more likely in ms
 _SHARE_JUDGED = 1 / 30  # of a log; halfway between all of it and a thousandth, in ratio
 
 
@@ -105,8 +107,8 @@ def choose_clock(header: Header, name: str | None, signals: set[int]) -> Clock |
 def _clock(header: Header, column: int) -> Clock:
     title = header.titles[column]
     notes = (re.sub(r"^units?\s*[:=]?", "", note.lower()) for note in header.notes[column])
-    noted = [unit for note in notes if (unit := note.strip(" ()[]")) in SECONDS_IN]
-    unit: str | None = _read_title(title)[1].lower() or next(iter(noted), None)
+    noted = [word for note in notes if (word := note.strip(" ()[]")) in SECONDS_IN]
+    unit = _read_title(title)[1].lower() or next(iter(noted), None)
     if unit is None and title == "__time":  # PlotJuggler's
         unit = "s"
     if whole := re.fullmatch(r"(.*?)secs?", title):
@@ -152,15 +154,19 @@ def settle_unit(
         in_days = step < _SHORTEST_STEP and any(low < first < high for low, high in _DAY_NUMBERS)
         if dt is not None and math.isclose(step, dt, rel_tol=0.1):
             return "s"
-        if step < 1.5 and not in_days and not (is_whole and first >= _SINCE_BOOT):
-            return "s"
         span = float(stamps.max()) - first
         suits = reach == 0 or reach >= max(step, span * _SHARE_JUDGED)
+        if step < 1.5 and not in_days:
+            if not is_whole or (suits and first < _SINCE_BOOT) or max(span, first) < _MANY_STEPS:
+                return "s"
+            suits = first < _SINCE_BOOT and clock.title.lower() in ("time", "t")
+        elif dt is not None and step > dt * _SLOWEST:
+            suits = False
         if in_days or not suits or first > _UNIX_TIME[1]:
             raise TraceError(
                 f"{header.place}: {clock.title!r} starts at {first:.12g} and goes up by {step:g}, "
                 "so its unit is in doubt. Pass --time-unit s, ms, us or ns."
             )
-        unit, why = "s", "which suits the formula's windows"
+        unit, why = "s", "as nothing speaks against that"
     notify(f"{header.place}: {clock.title!r} is read in {unit}, {why}. If not, pass --time-unit.")
     return unit

@@ -14,7 +14,7 @@ from .. import limits
 from ..compiled import Array
 from ..errors import TraceError
 from .cells import is_value
-from .clock import is_clock_title
+from .clock import SECONDS_IN, is_clock_title
 from .columns import Header, path_of
 from .text import read_text
 
@@ -22,6 +22,7 @@ _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#*[,;\t])")  # but not a spreads
 _HEADER_SEARCH = 100  # lines
 _HEADER_ROWS = 12  # the most rows of groups above the titles, or of units and notes below
 _LONGEST_HEADER = 1_000_000  # characters; PlotJuggler writes thousands of long titles
+_ABSENT = ("na", "n/a", "null", "none", "nat")
 _CONVERTERS = {
     b"ULog": "a PX4 ULog. Convert it with pyulog's ulog2csv",
     b"#ROSBAG": "a ROS bag. Export it with rostopic echo -b BAG -p TOPIC, or from PlotJuggler",
@@ -150,10 +151,11 @@ class Table:
         skipped, header = 0, self.header
         for index in range(first, len(self._lines)):
             cells = self._split(self._lines[index], self._delimiter)
+            pairs = zip(header.titles, cells, strict=False)
+            has_units = any(c.strip("()[]") in SECONDS_IN and is_clock_title(t) for t, c in pairs)
             # A spreadsheet's error is a sample gone wrong, which must not pass for a note.
-            if skipped == _HEADER_ROWS or any(is_value(c) or c[:1] == "#" for c in cells):
-                return index
-            if any(cell.lower() in ("na", "n/a", "null", "none", "nat") for cell in cells):
+            is_sample = any(is_value(c) or c[:1] == "#" or c.lower() in _ABSENT for c in cells)
+            if skipped == _HEADER_ROWS or (is_sample and not has_units):
                 return index
             skipped += any(cells)
             for column, cell in enumerate(cells[: len(header.titles)]):

@@ -139,7 +139,7 @@ def read_trace(
     cells.check_marks()
     signals = {name: values for name, values in signals.items() if not np.isnan(values).all()}
     if times is None:
-        if dt is None:
+        if dt is None or reading.time_unit:
             raise TraceError(
                 f"{path}: no column is named time or t. Name it with --time, or pass --dt."
             )

@@ -1,0 +1,93 @@
+"""The steps that logs show: a state, the inputs held for `dt`, and the state that followed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from ..compiled import Array
+from ..errors import TraceError
+from ..files.text import notify
+from ..files.trace import Reading
+from ..logic.expression import signals_in
+from ..mission import Mission
+from .flown import drawn_parameters, out_of_bounds, read_flown
+
+_JITTER = 0.05  # of dt: two rows this close to a step apart count as one step
+_ROUNDING = 1e-6  # of an input's range, as inputs often pass through float32
+
+
+@dataclass
+class Transitions:
+    """A row for each step."""
+
+    logs: Array  # which log it is from
+    times: Array
+    states: Array
+    inputs: Array
+    parameters: Array  # the drawn ones
+    following: Array
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, rows: Array) -> "Transitions":
+        return Transitions(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def read_transitions(
+    mission: Mission, paths: Sequence[Path], reading: Reading, parameters: Mapping[str, float]
+) -> Transitions:
+    parts = [_read(mission, path, log, reading, parameters) for log, path in enumerate(paths)]
+    columns = ([getattr(part, field.name) for part in parts] for field in fields(Transitions))
+    return Transitions(*map(np.concatenate, columns))
+
+
+def _read(
+    mission: Mission, path: Path, log: int, reading: Reading, given: Mapping[str, float]
+) -> Transitions:
+    equations = mission.dynamics.equations.values()
+    used = {signal.name for equation in equations for signal in signals_in(equation)}
+    drawn = [name for name in mission.parameter_names if name not in given]
+    needed = [*mission.state_names, *mission.input_names, *(n for n in drawn if n in used)]
+    trace = read_flown(mission, path, needed, drawn, reading, horizon=0)  # no step spans a gap
+    states, inputs = (
+        np.column_stack([trace.held(name) for name in names])
+        for names in (mission.state_names, mission.input_names)
+    )
+    rows = np.flatnonzero(np.all([trace.recorded(name) for name in mission.state_names], axis=0))
+    if not len(rows):
+        raise TraceError(f"{path}: no row has all the states. Log them together.")
+    times, dt = trace.times[rows], mission.dt
+    after = np.searchsorted(times, times + dt).clip(1, len(times) - 1)
+    after -= np.abs(times[after - 1] - times - dt) < np.abs(times[after] - times - dt)
+    is_step = np.abs(times[after] - times - dt) <= dt * _JITTER
+    if not is_step.any():
+        raise TraceError(
+            f"{path}: no two rows are the mission's {dt:g} s apart; they usually come every "
+            f"{trace.dt:g} s. Log at the rate of control, or pass --dt."
+        )
+    begin, end = rows[is_step], rows[after[is_step]]
+    first, last = (begin, end - 1) if reading.input_row == "before" else (begin + 1, end)
+    changes = np.append(0, np.diff(inputs, axis=0).any(axis=1).cumsum())
+    low, high = mission.inputs.T
+    slack = (high - low) * _ROUNDING
+    is_outside = out_of_bounds(mission, states).sum(axis=1) > 0
+    flaws = {
+        "the input changes within the step": changes[first] != changes[last],
+        "an input is outside its range": np.any(
+            (inputs[first] < low - slack) | (inputs[first] > high + slack), axis=1
+        ),
+        "a state is outside its bounds": is_outside[begin] | is_outside[end],
+    }
+    is_late = ~is_step & (times + dt <= times[-1])
+    for why, flawed in {f"no row comes {dt:g} s later": is_late, **flaws}.items():
+        if flawed.any():
+            notify(f"{path}: {flawed.sum():,} steps are left out, as {why}.")
+    parameters = np.tile(drawn_parameters(mission, trace, given), (len(begin), 1))
+    logs = np.full(len(begin), log)
+    steps = Transitions(
+        logs, trace.times[begin], states[begin], inputs[first], parameters, states[end]
+    )
+    return steps[~np.any([*flaws.values()], axis=0)]
