@@ -17,9 +17,17 @@ class Overlay:
     label: str = ""
     proposed: Array | None = None  # the policy's action
     plan: Array | None = None  # states still to come
-    interventions: Array = field(default_factory=lambda: np.zeros(0, bool))  # by step
+    # Which actions were changed: a row for each step, and perhaps a column for each robot.
+    interventions: Array = field(default_factory=lambda: np.zeros(0, bool))
     # From states, one for each row, to the barriers' values, one for each column.
     barriers: Callable[[Array], Array] | None = None
+    tube: Array | None = None  # for each row of `plan`, how far each state may lie from it
+
+    def changes(self, robots: int) -> Array:
+        """`interventions` with a column for each robot. A single column stands for them all."""
+        changed = np.asarray(self.interventions, bool)
+        columns = changed if changed.ndim == 2 else changed[:, None]
+        return np.broadcast_to(columns, (len(changed), robots))
 
 
 @dataclass
@@ -32,6 +40,7 @@ class Scene:
     reached: list[Formula]  # sets that a sequence has passed
     overlay: Overlay
     parameters: Array  # those that were drawn
+    frame: Array | None = None  # another simulator's RGB picture, shown in place of the map
 
 
 def read_timeline(tree: Tree, episode: int) -> tuple[list[Reading], list[Formula]]:
