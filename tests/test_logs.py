@@ -141,6 +141,11 @@ def test_a_column_is_mapped_onto_a_name(judge):
 def test_each_column_is_judged_on_its_own_stamps(judge):
     content = "time,x,v\n0,0,\n0.03,,9\n0.1,0,\n0.13,,1\n0.2,5,\n0.23,,2\n0.3,0,"
     assert judge(content, formula="G[0.1,0.3] v < 3")[1]["robustness"] == 1
+    assert judge(content, formula="G[0.1,0.3](v < 3 & x < 9)")[1]["robustness"] == 1
+    stopped = content + "\n0.4,0,"
+    assert [
+        judge(stopped, *flag, formula="G[0.1,0.4] v < 3")[0] for flag in ([], ["--complete"])
+    ] == [3, 0]
     assert judge(content, formula="G[0,0.3](x > 1 -> v == 1 | v == 2)")[0] == 0
 
 

@@ -70,7 +70,8 @@ def judge_formula(
         is_discrete = isinstance(predicate, stl.Name) or predicate.relation in ("==", "!=")
         is_discrete |= any(jumps(trace.signals[name]) for name in names)
         strict = stl.predicate_function(predicate)[1]
-        return Samples(values[:, predicates.index(predicate)], recorded, strict, is_discrete)
+        due = min([math.inf, *(trace.due(name, reading.max_gap) for name in names if not complete)])
+        return Samples(values[:, predicates.index(predicate)], recorded, strict, is_discrete, due)
 
     is_plain = trace.is_exact and is_full and reading.dt in (None, trace.dt)
     if is_plain and not _grazes(formula, trace):

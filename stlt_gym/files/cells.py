@@ -64,7 +64,7 @@ class Cells:
         try:
             values = np.array([cell or "nan" for cell in plain], float)
         except ValueError:
-            values = np.array([_number(cell) for cell in plain])
+            values = np.array(list(map(functools.lru_cache(64)(_number), plain)))  # flags repeat
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise self.refusal(title, cells, row)
         return values
@@ -85,10 +85,8 @@ class Cells:
         return values, False
 
     def _moments(self, title: str, cells: Sequence[str]) -> Array:
-        if all(map(_ISO_DATE.fullmatch, cells)):
-            with suppress(ValueError), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that time zones are turned to UTC
-                return np.array(cells, "datetime64[ns]").astype(np.int64)
+        if (quick := _uniform_moments(cells)) is not None:
+            return quick
         counts, first = [], _moment(cells[0].strip())
         assert first is not None
         for row, cell in enumerate(cells):
@@ -143,6 +141,22 @@ def _number(cell: str) -> float:
         return float(word)
     except ValueError:
         return math.inf
+
+
+def _uniform_moments(cells: Sequence[str]) -> Array | None:
+    """`_moment` on a whole column, in the commonest forms, which NumPy reads much faster."""
+    with suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that time zones are turned to UTC
+        if match := _WITH_UNIT.fullmatch(cells[0]):
+            numbers = [cell[: -len(match[2])] for cell in cells if cell.endswith(match[2])]
+            counts = np.array(numbers, float) * SECONDS_IN[match[2].lower()] * _BILLION
+            is_sound = len(counts) == len(cells) and (np.abs(counts) < 2**62).all()
+            return counts.round().astype(np.int64) if is_sound else None
+        if re.match(r"(0 days )?\d\d:", cells[0]):
+            cells = ["1970-01-01T" + cell.removeprefix("0 days ") for cell in cells]
+        if all(map(_ISO_DATE.fullmatch, cells)):
+            return np.array(cells, "datetime64[ns]").astype(np.int64)
+    return None
 
 
 def _moment(cell: str) -> tuple[str, int] | None:

@@ -67,13 +67,14 @@ class Table:
         # Between spaces an empty cell leaves no mark, and the rest would shift.
         fewest = width if self._delimiter == " " else 1 + max(columns, default=0)
         pick = operator.itemgetter(*columns, 0, 0)  # always a tuple
+        repeated = titles[0] or "\0"  # how the header begins, should it come again
         picked: list[str] = []
         lines, count = array("q"), len(columns)
         rest = itertools.islice(self._lines, self._first, None)
         reader = _reader((line + "\n" for line in rest), self._delimiter)
         try:
             for cells in reader:
-                if len(cells) != width or not cells[0] or cells[0].startswith(titles[0]):
+                if len(cells) != width or not cells[0] or cells[0].startswith(repeated):
                     cells = [cell.strip() for cell in cells]
                     if not any(cells) or cells == titles:
                         continue

@@ -68,6 +68,13 @@ class Trace:
         recorded = self.recorded(name)
         return self.times[recorded], self.signals[name][recorded]
 
+    def due(self, name: str, max_gap: float | None) -> float:
+        """When the next value was due, of a signal that stops before the log does."""
+        stamps = self.own(name)[0]
+        if stamps[-1] == self.times[-1]:
+            return math.inf
+        return stamps[-1] + (max_gap or _usual(stamps) or self.dt)
+
     def held(self, name: str) -> Array:
         """The signal's latest value at each row; before its first, that one."""
         recorded = self.recorded(name)

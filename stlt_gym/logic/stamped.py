@@ -36,6 +36,7 @@ class Samples:
     recorded: Array  # the rows where it was measured; at the others its value is held
     strict: bool  # whether it is false at zero
     is_discrete: bool = False  # whether it jumps, and so must not be interpolated
+    due: float = math.inf  # when a sample should have come that the log lacks at its end
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,10 @@ class StampedMonitor:
                 return self._at(self._sets[name], rows)
             case stl.Not(child):
                 return _negated(self._at(child, rows))
+            case stl.Eventually(window, stl.Or(parts)) if self._has_rates(formula):
+                return self._at(stl.Or(tuple(stl.Eventually(window, p) for p in parts)), rows)
+            case stl.Always(window, stl.And(parts)) if self._has_rates(formula):
+                return self._at(stl.And(tuple(stl.Always(window, p) for p in parts)), rows)
             case stl.Eventually(window, child):
                 return self._until(window, None, child, rows, False)
             case stl.Always(window, child):
@@ -170,6 +175,8 @@ class StampedMonitor:
         stop = np.searchsorted(times[own], closes + slack, "right")
         # What is left of the window is false from the row that closes it, and unknown until then.
         closing = np.searchsorted(times, closes - self._timeline.quiet)
+        due = min((samples.due for samples in read), default=math.inf)
+        closing[closes + slack >= due] = self._count
         is_void = opens > self._end + slack
         closing[is_void], stop[is_void] = 0, first[is_void]
         is_closed = closing < self._count
@@ -197,6 +204,11 @@ class StampedMonitor:
             chain[:, -1] = -math.inf, -math.inf, -math.inf, ending - self._count
         _unbounded_until(np.ascontiguousarray(holds), np.ascontiguousarray(goals), chain)
         return np.minimum(np.minimum(result, before), chain[:, first])
+
+    def _has_rates(self, formula: stl.Formula) -> bool:
+        """Whether its predicates have different stamps, and are better judged apart."""
+        read = self._read_by(formula)
+        return any(not np.array_equal(read[0].recorded, other.recorded) for other in read[1:])
 
     def _read_by(self, formula: stl.Formula) -> list[Samples]:
         found: list[Samples] = []
