@@ -1,16 +1,20 @@
 """Still figures, with matplotlib: regions under trajectories, the tree, and a judged trace."""
 
-import math
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from ..compiled import Array
+from ..logic import formula as stl
 from ..mission import Mission
 from ..tree.structure import SetNode, Structure
 from . import style
+from .outlines import Look, Moment, Patch, Scenery
 from .plane import Plane
 from .style import as_fractions
 
@@ -19,21 +23,26 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_NODES = 80
 
 
-def draw_regions(axes: Any, mission: Mission, labels: bool = True) -> Plane:
-    """Paint a mission's regions on matplotlib axes."""
+@functools.lru_cache(maxsize=1)  # a tree's picture draws them once for each node
+def _sets_at_start(mission: Mission) -> tuple[Plane, list[tuple[Look, list[Patch]]]]:
     plane = Plane(mission)
-    for area in plane.areas():
-        across, up, depths = plane.depths(area.predicate, 160, 160)
-        if depths.min() < 0 < depths.max():
-            colour = as_fractions(style.ROLE[area.role])
-            axes.contour(across, up, depths, [0], colors=[colour], linewidths=1 if labels else 0.5)
-            if labels:
-                axes.contourf(across, up, depths, [0, math.inf], colors=[colour], alpha=0.16)
-                rows, columns = np.nonzero(depths >= 0.9 * depths.max())
-                at = across[columns].mean(), up[rows].mean()
-                axes.text(
-                    *at, str(area.predicate)[:30], color=colour, ha="center", va="center", **PLAIN
-                )
+    areas = plane.areas()
+    moment = Moment(mission.start.mean(axis=1)[None], mission.parameter_ranges.mean(axis=1))
+    looks = Scenery(plane, areas).looks([area.role for area in areas])
+    return plane, [(look, look.outline.patches(moment)) for look in looks]
+
+
+def draw_regions(axes: Any, mission: Mission, labels: bool = True) -> Plane:
+    """Paint a mission's regions on matplotlib axes, as at the start with middling parameters."""
+    plane, sets = _sets_at_start(mission)
+    for look, patches in sets:
+        colour = as_fractions(style.ROLE[look.role])
+        for rings in patches:
+            axes.add_patch(_patch(rings, look.role, *((0.16, 1) if labels else (0, 0.5))))
+        if labels and patches:
+            ring = patches[0][0].clip(*plane.spans.T)
+            at = (ring.min(axis=0) + ring.max(axis=0)) / 2
+            axes.text(*at, look.label[:30], color=colour, ha="center", va="center", **PLAIN)
     axes.set(
         xlim=plane.spans[0], ylim=plane.spans[1], aspect="equal" if plane.is_metric else "auto"
     )
@@ -44,17 +53,20 @@ def draw_regions(axes: Any, mission: Mission, labels: bool = True) -> Plane:
 
 
 def draw_trail(axes: Any, plane: Plane, trail: Array, **line: Any) -> None:
-    """A trajectory, broken where an angle wraps, with a ring at its start."""
-    points = plane.project(trail)
-    jumps = (np.abs(np.diff(points, axis=0)) > math.pi)[:, plane.wraps].any(axis=1)
-    broken = np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0)
-    axes.plot(*broken.T, marker="o", markevery=[0], markerfacecolor="white", **line)
+    """Each robot's trajectory, broken where an angle wraps, with a ring at its start."""
+    for robot in plane.tracks:
+        points = plane.project(trail, 0, robot)
+        broken = np.insert(points, plane.breaks(points), np.nan, axis=0)
+        axes.plot(*broken.T, marker="o", markevery=[0], markerfacecolor="white", **line)
 
 
 def tree_figure(
     mission: Mission, tree: Structure, depth: Callable[[SetNode, Array], Array] | None, start: Array
 ) -> Figure:
-    """The tree, each set node drawn as its slice through the start. `depth` gives the sets."""
+    """The tree, each set node drawn as its slice through the start. `depth` gives the sets.
+
+    Without them, each node shows the regions that its subformula names.
+    """
     leaves = [node for node in tree.root.below() if node.child is None]
     places: dict[SetNode, tuple[float, int]] = {}
 
@@ -102,8 +114,26 @@ def tree_figure(
             axes.contourf(
                 across, up, values, [0, 2e6], colors=[as_fractions(style.GREEN)], alpha=0.35
             )
-        axes.plot(*plane.project(start[None]).T, "o", color=as_fractions(style.INK), markersize=3)
+        else:
+            _fill_named(axes, mission, node)
+        colours = style.robot_colours([robot.name for robot in mission.robots])
+        for robot in plane.tracks:
+            at = plane.project(start[None], 0, robot).T
+            axes.plot(*at, "o", color=as_fractions(colours[robot]), markersize=3)
     return figure
+
+
+def _fill_named(axes: Any, mission: Mission, node: SetNode) -> None:
+    named = set(stl.predicates_in(node.formula))
+    for look, patches in _sets_at_start(mission)[1]:
+        for rings in patches if named & look.predicates else ():
+            axes.add_patch(_patch(rings, look.role, 0.4, 0))
+
+
+def _patch(rings: Patch, role: str, opacity: float, line: float) -> PathPatch:
+    path = Path.make_compound_path(*(Path([*ring, ring[0]], closed=True) for ring in rings))
+    colour = as_fractions(style.ROLE[role])
+    return PathPatch(path, facecolor=(*colour, opacity), edgecolor=colour, linewidth=line)
 
 
 def trace_figure(

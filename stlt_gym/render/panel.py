@@ -1,19 +1,28 @@
 """The right half of a picture: the verdict, a timeline with a row for each fragment, a legend."""
 
-import textwrap
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
+from ..compiled import Array
+from ..logic import formula as stl
+from ..logic.parser import parse
 from ..logic.program import VERDICTS, Program
 from ..mission import Mission
+from ..tree.live import Reading
 from . import style
 from .canvas import Canvas
+from .chart import ticks
+from .plane import footnotes
 from .scene import Scene
 
 _VERDICT_COLOURS = (style.MUTED, style.GREEN, style.VERMILION)
-_TOP, _LEGEND = 132, 64  # pixels above the timeline, and kept for the legend
-_SMALLEST_ROW = 22
+_URGENCY = ("failed", "open", "waiting", "met", "unused")
+_TOP, _SMALLEST_ROW, _LINE = 132, 21, 16  # pixels: above the timeline, of a row, of a line of text
+_LEGEND_ROWS = 3
 
 
 class Panel:
@@ -27,8 +36,22 @@ class Panel:
             size[0] - left - 40,
             size[1],
         )
+        names, rows = [robot.name for robot in mission.robots], program.fragments.tolist()
+        self._colours = style.robot_colours(names)
+        self._labels = {
+            row: str(shorten(formula, names) if mission.is_team else formula)
+            for row, formula in [(-1, mission.formula), *((r, program.formulas[r]) for r in rows)]
+        }
+        for predicate, mark in footnotes(mission).items():
+            for row, label in self._labels.items():
+                self._labels[row] = label.replace(str(predicate), f"{mark} {predicate}")
+        begins = program.nodes["begin"][rows]
+        self._depths = {
+            row: int(((begins <= row) & (row < program.fragments)).sum()) for row in rows
+        }
 
-    def draw(self, canvas: Canvas, scene: Scene, roles: list[str]) -> None:
+    def draw(self, canvas: Canvas, scene: Scene, keys: set[str]) -> None:
+        """`keys` are what the legend explains: roles, "arrows" and "paths"."""
         left, width, time = self.left, self.width, (len(scene.trail) - 1) * self.mission.dt
         canvas.box(self.edge, 0, width + 40, self.height, style.PANEL)
         canvas.text(self.mission.name.replace("_", " "), (left, 28), 17, bold=True, width=width)
@@ -38,91 +61,149 @@ class Panel:
         canvas.text(
             scene.overlay.label, (left + width, 60), 12, style.MUTED, "midright", width=width - 190
         )
-        words = scene.reason or self.mission.description or str(self.mission.formula)
-        for index, line in enumerate(textwrap.wrap(words[:400], 56, max_lines=3, placeholder=" …")):
+        words = scene.reason or self.mission.description or self._labels[-1]
+        for index, line in enumerate(canvas.wrap(words, 11, width, 3)):
             canvas.text(line, (left, 88 + 15 * index), 11, style.MUTED, width=width)
-        self._draw_timeline(canvas, scene, time)
-        self._draw_legend(canvas, scene, roles)
+        legend = self._draw_legend(canvas, scene, keys)
+        changes = scene.overlay.changes(len(self.mission.robots))
+        by_robot = np.ndim(scene.overlay.interventions) == 2
+        changes = changes if by_robot else changes[:, :1]
+        room = legend - _TOP - 24 - (self._changes_height(changes) if len(changes) else 0)
+        bottom = self._draw_timeline(canvas, scene, time, room)
+        if len(changes):
+            self._draw_changes(canvas, changes, bottom)
+            bottom += self._changes_height(changes)
+        for tick in ticks(np.array([0, self.mission.horizon]), 6):
+            canvas.text(f"{tick:g} s", (self._x(tick), bottom + 8), 10, style.MUTED, "center")
 
     def _x(self, time: float) -> float:
         return self.left + self.width * min(time / self.mission.horizon, 1.0)
 
-    def _draw_timeline(self, canvas: Canvas, scene: Scene, time: float) -> None:
-        room = self.height - _TOP - _LEGEND - 62
-        rows = scene.rows[: room // _SMALLEST_ROW]
-        pitch, nodes = min(room / max(len(rows), 1), 46), self.program.nodes
-        size, thickness = (12, 10) if pitch > 34 else (10, 6)
-        for position, row in enumerate(rows):
-            top = _TOP + position * pitch
-            indent = 12 * min(
-                sum(nodes["begin"][other.node] <= row.node < other.node for other in rows), 6
-            )
-            colour = style.STATUS[row.status]
+    def _choose(self, rows: list[Reading], count: int) -> list[Reading]:
+        """Where not all fit: what failed, then the outermost, then what is still to do."""
+
+        def rank(row: Reading) -> tuple[bool, bool, int, int]:
+            depth = self._depths[row.node]
+            return row.status != "failed", depth > 0, _URGENCY.index(row.status), depth
+
+        kept = set(sorted(rows, key=rank)[:count])
+        return [row for row in rows if row in kept]
+
+    def _draw_timeline(self, canvas: Canvas, scene: Scene, time: float, room: float) -> float:
+        """Returns where it ends."""
+        rows = scene.rows
+        if len(rows) * _SMALLEST_ROW > room:
+            rows = self._choose(rows, int(room - _LINE) // _SMALLEST_ROW)
+            room -= _LINE
+        size, thickness = (12, 10) if room > 38 * len(rows) else (10, 5)
+        indents = [10 * min(self._depths[row.node], 6) for row in rows]
+        # Spare room goes first to more lines for long formulas, then to space between the rows.
+        leading, least = size + 3, size + thickness + 6
+        texts = [[self._labels[row.node]] for row in rows]
+        for most in (2, 3):
+            for place, row in enumerate(rows):
+                lines = canvas.wrap(self._labels[row.node], size, self._room(indents[place]), most)
+                extra = sum(len(own) - 1 for own in texts) + len(lines) - len(texts[place])
+                if least * len(rows) + leading * extra <= room:
+                    texts[place] = lines
+        needed = sum(least + leading * (len(lines) - 1) for lines in texts)
+        gap, top = min((room - needed) / max(len(rows), 1), 16), float(_TOP)
+        for row, lines, indent in zip(rows, texts, indents, strict=True):
+            colour, middle = style.STATUS[row.status], top + size * 0.6
             ink = style.MUTED if row.status == "unused" else style.INK
-            label = str(self.program.formulas[row.node])
-            canvas.text(
-                label,
-                (self.left + indent, top + size * 0.6),
-                size,
-                ink,
-                width=self.width - 62 - indent,
-            )
+            for index, line in enumerate(lines):
+                at = self.left + indent, middle + leading * index
+                canvas.text(line, at, size, ink, width=self._room(indent))
             word_colour = style.MUTED if row.status in ("unused", "waiting") else colour
             canvas.text(
-                row.status,
-                (self.left + self.width, top + size * 0.6),
-                10,
-                word_colour,
-                "midright",
-                True,
+                row.status, (self.left + self.width, middle), 10, word_colour, "midright", True
             )
-            bar = top + size * 1.4
+            top += leading * (len(lines) - 1)
+            bar = top + size * 1.35
             canvas.box(self.left, bar, self.width, thickness, style.RULE, 3)
             begin = min(self._x(row.opens), self.left + self.width - 3)
             canvas.box(begin, bar, max(self._x(row.closes) - begin, 3), thickness, colour, 3)
-            canvas.box(self._x(time) - 1, bar - 2, 2, thickness + 4, style.INK)
-        bottom = _TOP + len(rows) * pitch + 4
-        changed = scene.overlay.interventions
-        if len(changed):
-            canvas.text("actions changed by the filter", (self.left, bottom + 4), 11)
-            canvas.text(
-                f"{changed.mean():.0%}",
-                (self.left + self.width, bottom + 4),
-                10,
-                anchor="midright",
-                bold=True,
-            )
-            canvas.box(self.left, bottom + 14, self.width, 10, style.RULE, 3)
-            for step in np.flatnonzero(changed):
-                canvas.box(
-                    self._x(step * self.mission.dt),
-                    bottom + 14,
-                    max(self.width / self.mission.steps, 0.5) + 0.5,
-                    10,
-                    style.ORANGE,
-                )
-            bottom += 32
-        for tick in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, self.mission.horizon):
-            if tick <= self.mission.horizon:
-                canvas.text(f"{tick:g} s", (self._x(tick), bottom + 6), 10, style.MUTED, "center")
+            canvas.box(self._x(time) - 1, bar - 1, 2, thickness + 2, style.INK)
+            top += least + gap
         if len(rows) < len(scene.rows):
-            canvas.text(
-                f"and {len(scene.rows) - len(rows)} more", (self.left, bottom + 20), 10, style.MUTED
-            )
+            more = f"and {len(scene.rows) - len(rows)} more"
+            canvas.text(more, (self.left, top + 6), 10, style.MUTED)
+            top += _LINE
+        return top + 2
 
-    def _draw_legend(self, canvas: Canvas, scene: Scene, roles: list[str]) -> None:
-        overlay = scene.overlay
-        entries = [("■", role, style.ROLE[role]) for role in style.ROLE if role in roles]
-        entries.append(("→", "applied", style.BLUE))
-        entries += [("→", "proposed", style.ORANGE), ("●", "changed", style.ORANGE)] * (
-            overlay.proposed is not None
-        )
-        entries += [("⋯", "held plan", style.MUTED)] * (overlay.plan is not None)
-        entries += [("―", "barrier", style.PURPLE)] * (overlay.barriers is not None)
-        for index, (symbol, name, colour) in enumerate(entries):
-            x, y = (
-                self.left + index % 4 * self.width / 4,
-                self.height - _LEGEND + 10 + 18 * (index // 4),
+    def _room(self, indent: int) -> float:
+        """For a formula, beside its status."""
+        return self.width - 50 - indent
+
+    @staticmethod
+    def _changes_height(changes: Array) -> float:
+        return 22 + min(max(10, 6 * changes.shape[1]), 40)
+
+    def _draw_changes(self, canvas: Canvas, changes: Array, top: float) -> None:
+        """A band for each column, marked at the steps whose action was changed."""
+        canvas.text("actions changed by the filter", (self.left, top + 7), 11)
+        share = f"{changes.any(axis=1).mean():.0%}"
+        canvas.text(share, (self.left + self.width, top + 7), 10, anchor="midright", bold=True)
+        pitch = (self._changes_height(changes) - 22) / changes.shape[1]
+        colours = self._colours if changes.shape[1] > 1 else [style.ORANGE]
+        for place, (column, colour) in enumerate(zip(changes.T, colours, strict=True)):
+            band = top + 17 + place * pitch
+            canvas.box(self.left, band, self.width, pitch - 1, style.RULE)
+            edges = np.flatnonzero(np.diff(column, prepend=False, append=False)) * self.mission.dt
+            for begin, end in edges.reshape(-1, 2):
+                length = max(self._x(end) - self._x(begin), 1)
+                canvas.box(self._x(begin), band, length, pitch - 1, colour)
+
+    def _draw_legend(self, canvas: Canvas, scene: Scene, keys: set[str]) -> float:
+        """Returns where it begins."""
+        overlay, robots = scene.overlay, self.mission.robots
+        entries = [("■", role, style.ROLE[role]) for role in style.ROLE if role in keys]
+        if "arrows" in keys:
+            entries.append(("→", "applied", style.BLUE))
+            entries += [("→", "proposed", style.ORANGE)] * (overlay.proposed is not None)
+        if "paths" in keys:
+            tube_colour = style.mix(
+                style.PURPLE if len(robots) == 1 else style.MUTED, style.PAPER, 0.5
             )
-            canvas.text(symbol, (x, y), 13, colour, bold=True)
-            canvas.text(name, (x + 18, y), 11, style.MUTED)
+            entries += [("●", "changed", style.ORANGE)] * bool(len(overlay.interventions))
+            entries += [("⋯", "held plan", style.MUTED)] * (overlay.plan is not None)
+            entries += [("▬", "tube", tube_colour)] * (overlay.tube is not None)
+            entries += [("―", "barrier", style.PURPLE)] * (overlay.barriers is not None)
+        # The room is kept for all that may come, so that the timeline does not jump.
+        team = [("●", r.name, c) for r, c in zip(robots, self._colours, strict=True)]
+        team = team if len(robots) > 1 else []
+        top = self.height - 8 - _LINE * (_LEGEND_ROWS + math.ceil(len(team) / 4))
+        for first, group in ((top, team), (self.height - 8 - _LINE * _LEGEND_ROWS, entries)):
+            for index, (symbol, name, colour) in enumerate(group):
+                x, y = self.left + index % 4 * self.width / 4, first + _LINE * (index // 4 + 0.5)
+                canvas.text(symbol, (x, y), 13, colour, bold=True)
+                canvas.text(name, (x + 18, y), 11, style.MUTED, width=self.width / 4 - 20)
+        return top
+
+
+def shorten(formula: stl.Formula, robots: Sequence[str]) -> stl.Formula:
+    """For show: what is written out for every robot, or every pair, is folded back into one."""
+    if isinstance(formula, stl.Not | stl.Eventually | stl.Always):
+        return replace(formula, child=shorten(formula.child, robots))
+    if isinstance(formula, stl.Until | stl.Release):
+        left, right = (shorten(side, robots) for side in stl.children(formula))
+        return replace(formula, left=left, right=right)
+    if not isinstance(formula, stl.And | stl.Or):
+        return formula
+    word = "all" if isinstance(formula, stl.And) else "any"
+    groups: dict[str, list[stl.Formula]] = {}
+    for part in dict.fromkeys(formula.parts):
+        text = re.sub(r"distance\(\w+, \w+\)", f"distance({word})", str(part))
+        if len(owners := [name for name in robots if re.search(rf"\b{name}\.", text)]) == 1:
+            text = re.sub(rf"\b{owners[0]}\.", f"{word}.", text)
+        groups.setdefault(text if stl.is_propositional(part) else str(part), []).append(part)
+    parts: list[stl.Formula] = []
+    for text, group in groups.items():
+        whole = math.comb(len(robots), 2) if "distance(" in text else len(robots)
+        # `!all.wall` would say something else, so a negation stays inside: all(!wall).
+        if len(group) == whole > 1:
+            inner = parse(text.replace(f"{word}.", ""))
+            parts.append(inner if "distance(" in text else stl.Quantified(word, inner))
+        else:
+            parts += [shorten(part, robots) for part in group]
+    return parts[0] if len(parts) == 1 else replace(formula, parts=tuple(parts))

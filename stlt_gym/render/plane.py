@@ -1,14 +1,21 @@
-"""The two-dimensional view of a mission: what lies in it, and where."""
+"""Which states a view shows, and which sets a mission has to show."""
 
 import math
+import os
+import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compiled import Array
 from ..logic import formula as stl
+from ..logic.expression import signals_in
 from ..logic.rewrite import positive_normal_form
 from ..mission import Mission
+from ..systems.blocks import position_of
+
+_LONGEST_LABEL = 28  # characters
 
 
 class Area(NamedTuple):
@@ -19,41 +26,58 @@ class Area(NamedTuple):
 
 
 class Plane:
-    """x and y; else the first two states, as a phase plane; else the one state against time."""
+    """Two states of each robot, or one against time. With three, it is a space.
 
-    def __init__(self, mission: Mission) -> None:
-        self.mission, self.axes = mission, mission.plane
-        self.labels = [mission.state_names[axis] for axis in self.axes]
-        self.spans = mission.workspace[self.axes]
-        self.is_metric = self.labels == ["x", "y"]
-        self.wraps = [label in mission.dynamics.angles for label in self.labels]
-        if len(self.axes) == 1:
+    `tracks` gives those states by the robot's number. By default they are the first two of each
+    position; where there is none, the mission's own plane.
+    """
+
+    def __init__(self, mission: Mission, tracks: Mapping[int, Sequence[int]] | None = None) -> None:
+        places = positions(mission)
+        tracks = tracks or {robot: axes[:2] for robot, axes in places.items()} or {0: mission.plane}
+        self.mission, self.tracks = mission, {robot: list(axes) for robot, axes in tracks.items()}
+        self.axes = max(self.tracks.values(), key=len)
+        self.is_timed = len(self.axes) == 1
+        self.is_metric = not self.is_timed and all(
+            set(axes) <= set(places.get(robot, ())) for robot, axes in self.tracks.items()
+        )
+        self.wraps = [axis in mission.model.angles for axis in self.axes]
+        self.labels, spans = [], []
+        for place in range(len(self.axes)):
+            shared = [axes[place] for axes in self.tracks.values() if place < len(axes)]
+            self.labels.append(common_name([mission.state_names[axis] for axis in shared]))
+            spans.append([mission.workspace[shared, 0].min(), mission.workspace[shared, 1].max()])
+        if self.is_timed:
             self.labels.insert(0, "t")
             self.wraps.insert(0, False)
-            self.spans = np.vstack([[0, mission.horizon], self.spans])
+            spans.insert(0, [0, mission.horizon])
+        self.spans = np.array(spans, float)
+        self.spans += (np.ptp(self.spans, axis=1, keepdims=True) == 0) * [-0.5, 0.5]
 
-    def project(self, states: Array, first_step: int = 0) -> Array:
-        points = states[:, self.axes]
-        if len(self.axes) == 1:
-            points = np.column_stack(
-                [(first_step + np.arange(len(states))) * self.mission.dt, points]
-            )
+    def project(self, states: Array, first_step: int = 0, robot: int | None = None) -> Array:
+        """A robot's points; by default, the first one's."""
+        points = states[:, self.axes if robot is None else self.tracks[robot]]
+        if self.is_timed:
+            times = (first_step + np.arange(len(states))) * self.mission.dt
+            points = np.column_stack([times, points])
+        points = self.lift(points)
         return np.where(self.wraps, (points + math.pi) % math.tau - math.pi, points)
+
+    def lift(self, points: Array) -> Array:
+        """Points of a plane as points on the floor of a space. Others stay as they are."""
+        floor = self.spans[points.shape[1] :, 0]
+        return np.column_stack([points, np.tile(floor, (len(points), 1))])
+
+    def breaks(self, points: Array) -> Array:
+        """The rows of a path at which an angle has just wrapped."""
+        jumps = np.abs(np.diff(points, axis=0)) > math.pi
+        return np.flatnonzero(jumps[:, self.wraps].any(axis=1)) + 1
 
     def lattice(self, columns: int, rows: int, through: Array) -> tuple[Array, Array, Array]:
         """Both axes' values, and states that cover the plane (rows first) through a state."""
         (left, right), (bottom, top) = self.spans
         across, up = np.linspace(left, right, columns), np.linspace(bottom, top, rows)
-        states = np.tile(through, (rows * columns, 1))
-        for axis, values in zip(self.axes[::-1], np.meshgrid(across, up)[::-1], strict=False):
-            states[:, axis] = values.ravel()
-        return across, up, states
-
-    def depths(self, predicate: stl.Formula, columns: int, rows: int) -> tuple[Array, Array, Array]:
-        """A set's values over the plane, with the other states where it is deepest."""
-        across, up, states = self.lattice(columns, rows, self.mission.deepest_point(predicate))
-        depths = np.nan_to_num(self.mission.depth(predicate, states), nan=-1e9).clip(-1e9, 1e9)
-        return across, up, depths.reshape(rows, columns)
+        return across, up, cover(self.axes, across, up, through)
 
     def areas(self) -> list[Area]:
         """With the roles that the formula gives them, in the order in which to paint them."""
@@ -75,6 +99,67 @@ class Plane:
                 visit(child, is_sought)
 
         visit(positive_normal_form(self.mission.formula), False)
+        # In a team, a region that one robot uses is not also shown as unused by the others.
+        names = {part: part.name.rpartition(".")[2] for part in roles if isinstance(part, stl.Name)}
+        used = {name for part, name in names.items() if roles[part] != "unused"}
+        roles = {p: r for p, r in roles.items() if r != "unused" or names[p] not in used}
         return sorted(
             (Area(*item) for item in roles.items()), key=lambda area: order.index(area.role)
         )
+
+
+def cover(axes: Sequence[int], across: Array, up: Array, through: Array) -> Array:
+    """States on a grid, rows first. The others are as in `through`: one state, or one a column."""
+    states = np.array(np.broadcast_to(through, (len(up), len(across), through.shape[-1])))
+    states[..., axes[-1]] = up[:, None]
+    if len(axes) > 1:
+        states[..., axes[0]] = across
+    return states.reshape(-1, through.shape[-1])
+
+
+def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
+    """The position of each robot that has a place on a map.
+
+    The states under a shape count as a position, but an angle and its rate, or the levels of two
+    tanks that feed each other, are no place.
+    """
+    found = {}
+    for number, robot in enumerate(mission.robots):
+        system = robot.system
+        names = [system.states[robot.states.index(axis)] for axis in robot.position]
+        is_coupled = any(
+            signal.name in names and signal.name != name
+            for name in names
+            for signal in signals_in(system.equations[name])
+        )
+        is_named = position_of(system.states, []) == names
+        if len(names) > 1 and (is_named or not (is_coupled or set(names) & set(system.angles))):
+            found[number] = robot.position
+    return found
+
+
+def axes_read(mission: Mission, predicate: stl.Predicate) -> set[int]:
+    signals = mission.signals_of(predicate)
+    return {axis for axis, name in enumerate(mission.state_names) if name in signals}
+
+
+def footnotes(mission: Mission) -> dict[stl.Predicate, str]:
+    """A mark for each comparison that is too long to be a label. The timeline repeats it."""
+    long = []
+    roles = {area.predicate: area.role for area in Plane(mission).areas()}
+    for predicate in stl.predicates_in(mission.formula):
+        read = axes_read(mission, predicate)
+        is_mutual = sum(not read.isdisjoint(robot.states) for robot in mission.robots) > 1
+        is_spacing = is_mutual and roles.get(predicate) != "goal"  # drawn as circles, unlabelled
+        is_long = isinstance(predicate, stl.Comparison) and len(str(predicate)) > _LONGEST_LABEL
+        long += [predicate] * (is_long and not is_spacing and "distance(" not in str(predicate))
+    return dict(zip(long, "①②③④⑤⑥⑦⑧⑨⑩", strict=False))
+
+
+def common_name(names: Sequence[str]) -> str:
+    """What the robots' names for one thing share: x, for red.x and blue.x or for x1 and x2."""
+    if len(set(names)) == 1:
+        return names[0]
+    start = os.path.commonprefix(list(names)).rstrip("_.")
+    end = os.path.commonprefix([name[::-1] for name in names])[::-1]
+    return re.split(r"[_.]", end, maxsplit=1)[-1] if re.search(r"[_.]", end) else start or names[0]

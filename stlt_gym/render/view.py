@@ -1,16 +1,22 @@
 """A whole picture, as an array or in a window."""
 
+import functools
 import os
 import sys
 
 import numpy as np
 
 from ..compiled import Array
+from ..errors import StltError
 from ..logic.program import Program
 from ..mission import Mission
+from . import style
+from .bodies import Body
 from .canvas import Canvas, pygame
-from .map import Map
+from .chart import Chart
+from .layout import lay_out
 from .panel import Panel
+from .roles import Roles
 from .scene import Scene
 
 SIZE = (1024, 608)  # multiples of 16, as video encoders prefer
@@ -19,17 +25,42 @@ _PANEL_LEFT = 632
 
 class View:
     def __init__(self, mission: Mission, program: Program) -> None:
-        self.mission = mission
-        self.map = Map(mission, program, (50, 32, _PANEL_LEFT - 72, SIZE[1] - 76))
+        self.mission, self.roles = mission, Roles(mission, program)
+        self.bodies = [Body(mission, number) for number in range(len(mission.robots))]
         self.panel = Panel(mission, program, _PANEL_LEFT, SIZE)
         self.canvas = Canvas(SIZE)
         self.was_dismissed = False  # the user closed the window; the episode goes on unseen
         self._clock: pygame.time.Clock | None = None
+        self._background: tuple[object, pygame.Surface] | None = None
+
+    @functools.cached_property
+    def charts(self) -> list[Chart]:
+        return lay_out(self.mission, self.roles.areas, self.bodies)
 
     def _draw(self, scene: Scene) -> pygame.Surface:
-        self.map.draw(self.canvas, scene)
-        self.panel.draw(self.canvas, scene, self.map.roles(scene))
+        if scene.frame is None:
+            keys = self._draw_charts(scene)
+        else:
+            self.canvas.surface.fill(style.PAPER)
+            self.canvas.image(_as_rgb(scene.frame), (0, 0, _PANEL_LEFT, SIZE[1]))
+            keys = set()
+        self.panel.draw(self.canvas, scene, keys)
         return self.canvas.finished()
+
+    def _draw_charts(self, scene: Scene) -> set[str]:
+        """Returns what the legend has to explain."""
+        canvas, roles, main = self.canvas, self.roles.now(scene), self.charts[0]
+        key = roles, scene.parameters.tobytes()
+        if self._background is None or self._background[0] != key:
+            canvas.surface.fill(style.PAPER)
+            for chart in self.charts:
+                chart.draw_fixed(canvas, scene, roles)
+            self._background = key, canvas.surface.copy()
+        canvas.surface.blit(self._background[1], (0, 0))
+        for chart in self.charts:
+            chart.draw(canvas, scene, roles)
+        keys = {look.role for chart in self.charts for look in chart.scenery.looks(roles)}
+        return keys | {"paths"} | ({"arrows"} if main.plane.is_metric else set())
 
     def picture(self, scene: Scene) -> Array:
         """A new array of shape (height, width, 3)."""
@@ -60,6 +91,16 @@ class View:
         if self._clock is not None:
             pygame.display.quit()
             self._clock = None
+
+
+def _as_rgb(frame: Array) -> Array:
+    pixels = np.asarray(frame)
+    if pixels.dtype != np.uint8 or pixels.shape[2:] not in ((3,), (4,)) or not pixels.size:
+        raise StltError(
+            f"A frame is a uint8 array of shape (height, width, 3), not {pixels.dtype} of shape "
+            f'{pixels.shape}. Make the simulator with render_mode="rgb_array".'
+        )
+    return pixels[..., :3]
 
 
 def has_display() -> bool:

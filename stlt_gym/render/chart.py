@@ -1,0 +1,258 @@
+"""What all views of the robots draw alike: labels, tubes, plans, trails and the robots."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from ..compiled import Array
+from . import style
+from .bodies import Body
+from .canvas import Canvas, Frame
+from .outlines import CIRCLE, Look, Moment, Scenery
+from .plane import Area, Plane
+from .scene import Scene
+
+_ARROW = 44  # pixels, for the strongest action
+_MOST_POINTS = 1000  # of one path; more are thinned out
+_GHOST_GAP = 55  # pixels along the trail between two past poses
+_DART = np.array([(12, 0), (-7, 7), (-3, 0), (-7, -7)])
+_ROTORS = np.array([(1, 1, 0), (1, -1, 0), (-1, -1, 0), (-1, 1, 0)]) * 10.0
+_FLAT_CIRCLE = np.column_stack([CIRCLE[::4], np.zeros(len(CIRCLE) // 4)])
+
+
+def ticks(span: Array, most: float) -> list[float]:
+    low, high = span
+    values = MaxNLocator(max(int(most), 2), steps=[1, 2, 5, 10]).tick_values(low, high)
+    return [value + 0.0 for value in values if low - 1e-9 <= value <= high + 1e-9]
+
+
+def draw_rotorcraft(canvas: Canvas, at: Array, axes: Array, colour: style.Colour) -> None:
+    """Four rotors, the front two filled. `axes` has the pixels of ahead, left and up as rows."""
+    for hub in _ROTORS:
+        canvas.line([at, at + hub @ axes], colour, 2)
+        disc = at + (hub + [0, 0, 2] + 6 * _FLAT_CIRCLE) @ axes
+        canvas.polygon(disc, style.mix(colour, style.PAPER, 0.45 if hub[0] > 0 else 1.0))
+        canvas.ring(disc, colour, 1.3)
+    canvas.line([at, at + 11 * axes[2]], colour, 1.6)
+    canvas.dot(at, 3, colour)
+
+
+class Chart(ABC):
+    """A linear picture of a plane or a space. Subclasses set `matrix`, `origin` and `frame`."""
+
+    matrix: Array  # a row of pixels for a unit along each axis
+    origin: Array
+    frame: Frame
+
+    def __init__(
+        self, plane: Plane, areas: Sequence[Area], bodies: Sequence[Body], is_small: bool
+    ) -> None:
+        self.plane, self.mission, self.is_small = plane, plane.mission, is_small
+        self.scenery, self.team = Scenery(plane, areas), bodies
+        self.bodies = [bodies[robot] for robot in plane.tracks]
+        # The middle and the half size of each label: those that stay, and all in this picture.
+        self._fixed_labels: list[Array] = []
+        self._labels: list[Array] = []
+
+    def pixels(self, points: Array) -> Array:
+        return self.origin + points @ self.matrix
+
+    @abstractmethod
+    def draw_axes(self, canvas: Canvas) -> None: ...
+
+    @abstractmethod
+    def draw_sets(
+        self, canvas: Canvas, looks: list[Look], moment: Moment
+    ) -> list[tuple[Look, Array]]:
+        """Paint them. Returns the ring of pixels around each one that shows."""
+
+    @abstractmethod
+    def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
+        """What this kind of view adds under the paths."""
+
+    def draw_fixed(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
+        """All that stays the same for as long as the roles and the parameters do."""
+        looks, moment = self.scenery.looks(roles), Moment(scene.trail, scene.parameters)
+        self.draw_axes(canvas)
+        with canvas.clipped(self.frame):
+            for look in looks:
+                if len(route := look.outline.route(moment)):
+                    faint = style.mix(style.ROLE[look.role], style.PAPER, 0.65)
+                    canvas.line(self.pixels(self.plane.lift(route)), faint)
+        rings = self.draw_sets(canvas, [look for look in looks if not look.outline.moves], moment)
+        self._fixed_labels = self._draw_labels(canvas, rings, [])
+
+    def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
+        moving = [look for look in self.scenery.looks(roles) if look.outline.moves]
+        rings = self.draw_sets(canvas, moving, Moment(scene.trail, scene.parameters))
+        self._labels = self._draw_labels(canvas, rings, self._fixed_labels)
+        left, top, width, height = self.frame
+        with canvas.clipped((left - 12, top - 12, width + 24, height + 24)):
+            self.draw_beneath(canvas, scene)
+            for draw in (self._draw_plan, self._draw_trail, self._draw_robot):
+                for body in self.bodies:
+                    draw(canvas, scene, body)
+
+    def _draw_labels(
+        self, canvas: Canvas, rings: list[tuple[Look, Array]], taken: list[Array]
+    ) -> list[Array]:
+        """Each goes in or beside its set, clear of the boxes `taken`. Returns all the boxes."""
+        taken = list(taken)
+        corner = np.array(self.frame[:2])
+        far = corner + self.frame[2:]
+        for look, ring in rings[::-1]:
+            is_goal = look.role in ("goal", "finished")
+            if self.is_small and self.plane.is_metric and not is_goal:
+                continue
+            size = (10 if self.is_small else 12) + 5 * look.label.isdigit()  # a circled number
+            words, dots = look.label + " ✓" * (look.role == "finished"), 9 * len(look.robots)
+            width = min(canvas.measure(words, size, True), 220)
+            half = np.array([width + dots + 4, size + 2]) / 2
+            spots = _spots(ring.clip(corner, far), half, is_goal and not self.plane.is_timed)
+            spots = self._within(spots, half)
+            free = _free(spots, half, taken)
+            if free or is_goal:
+                x, y = spot = (free or [spots[0]])[0]
+                taken.append(np.array([spot, half]))
+                colour = style.BLUE if look.role == "stay in" else style.ROLE[look.role]
+                canvas.text(words, (x + dots / 2, y), size, colour, "center", True, 220, halo=True)
+                for place, robot in enumerate(look.robots):
+                    canvas.dot((x - half[0] + 4 + 9 * place, y), 3.5, self.team[robot].colour)
+        return taken
+
+    def _within(self, spots: Array, half: Array) -> Array:
+        """The nearest places at which a label of this half size lies in the frame."""
+        least = self.frame[:2] + half
+        return spots.clip(least, np.maximum(least + self.frame[2:] - 2 * half, least))
+
+    def path(self, states: Array, first_step: int, body: Body) -> list[Array]:
+        """In pixels, split where an angle wraps."""
+        points = self.plane.project(states, first_step, body.number)
+        stride = len(points) // _MOST_POINTS + 1
+        pieces = np.split(self.pixels(points), self.plane.breaks(points))
+        return [np.vstack([piece[::stride], piece[-1:]]) for piece in pieces if len(piece)]
+
+    def _draw_plan(self, canvas: Canvas, scene: Scene, body: Body) -> None:
+        overlay, step = scene.overlay, len(scene.trail) - 1
+        if overlay.plan is None or not len(overlay.plan) or scene.verdict:
+            return
+        if overlay.tube is not None:
+            points = self.plane.project(overlay.plan, step, body.number)
+            own = overlay.tube[:, self.plane.tracks[body.number]]
+            radii, first = np.zeros_like(points), int(self.plane.is_timed)
+            radii[:, first : first + own.shape[1]] = own
+            radii = np.fmin(radii, np.ptp(self.plane.spans, axis=1))
+            hulls = _swept(self.pixels(points), radii[:, :, None] * self.matrix)
+            hulls = np.delete(hulls, self.plane.breaks(points), axis=0)
+            with canvas.translucent(0.24, hulls):
+                for hull in hulls[:: len(hulls) // _MOST_POINTS + 1]:
+                    canvas.polygon(hull, body.colour if body.name else style.PURPLE)
+        colour = style.mix(body.colour, style.PAPER, 0.3) if body.name else style.MUTED
+        for piece in self.path(overlay.plan, step, body):
+            canvas.dotted(piece, colour, *((1.1, 5) if self.is_small else (1.5, 8)))
+
+    def _draw_trail(self, canvas: Canvas, scene: Scene, body: Body) -> None:
+        scale = 0.7 if self.is_small else 1.0
+        points = self.pixels(self.plane.project(scene.trail, 0, body.number))
+        changed = scene.overlay.changes(len(self.team))[: len(points), body.number]
+        for point in points[: len(changed)][changed]:  # under the trail, whose colour stays
+            canvas.dot(point, 3.2 * scale, style.ORANGE)
+        if self.plane.is_metric and not self.is_small and (body.heading or body.can_lean):
+            along = np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum()
+            gap = _GHOST_GAP * (2 if body.can_lean or body.name else 1)
+            faint = style.mix(body.colour, style.PAPER, 0.68)
+            for step in np.flatnonzero(np.diff(along // gap))[:100] + 1:
+                self._draw_pose(canvas, body, scene.trail[step], points[step], faint, 0.8)
+        for piece in self.path(scene.trail, 0, body):
+            canvas.line(piece, body.colour, 2.2 * scale)
+        canvas.dot(points[0], 5 * scale, body.colour)
+        canvas.dot(points[0], 3 * scale, style.PAPER)
+
+    def _draw_robot(self, canvas: Canvas, scene: Scene, body: Body) -> None:
+        overlay, state, step = scene.overlay, scene.trail[-1], len(scene.trail) - 1
+        at = self.pixels(self.plane.project(state[None], step, body.number))[0]
+        if not self.plane.is_metric:
+            canvas.dot(at, 6, style.PAPER)
+            canvas.dot(at, 4.5, body.colour)
+        else:
+            self._draw_pose(canvas, body, state, at, body.colour, 0.6 if self.is_small else 1.0)
+        if self.is_small or not self.plane.is_metric:
+            return
+        if step and not scene.verdict:
+            for action, colour, width in (
+                (overlay.proposed, style.ORANGE, 3.5),
+                (scene.action, style.BLUE, 2.5),
+            ):
+                if action is not None and np.isfinite(action).all():
+                    push = body.push(scene, action) @ self.directions(body) * _ARROW
+                    length = float(np.hypot(*push)) or 1.0
+                    canvas.arrow(at + push / length * 9, push, colour, width)
+        if body.name:
+            changed = overlay.changes(len(self.team))[-1:, body.number]
+            if changed.any() and not scene.verdict:
+                canvas.dot(at, 15, style.ORANGE, 2.5)
+            half = np.array([min(canvas.measure(body.name, 11, True), 90) / 2, 6])
+            spots = at + (half + 15) * [(0, -1), (0, 1), (1, 0), (-1, 0)]
+            spots = spots[
+                np.argsort((self._within(spots, half) != spots).any(axis=1), kind="stable")
+            ]
+            place = (_free(spots, half, self._labels) or [spots[0]])[0]
+            self._labels.append(np.array([place, half]))
+            canvas.text(body.name, place, 11, body.colour, "center", True, 90, halo=True)
+
+    def directions(self, body: Body) -> Array:
+        """For each state of a robot's position, the pixels of a short step along it."""
+        rows = dict(zip(self.plane.tracks[body.number], self.matrix, strict=False))
+        steps = np.array([rows.get(axis, (0.0, 0.0)) for axis in body.robot.position])
+        return steps / np.linalg.norm(self.matrix, axis=1).max()
+
+    def _draw_pose(
+        self, canvas: Canvas, body: Body, state: Array, at: Array, colour: style.Colour, size: float
+    ) -> None:
+        world = np.vstack([self.directions(body), (0, 0)])[:3]
+        axes = size * body.attitude(state).as_matrix().T @ world
+        if body.can_lean:
+            draw_rotorcraft(canvas, at, axes, colour)
+        elif body.heading and body.heading.is_lift:
+            for side in (-1, 1):
+                for ends in ([(0, 0), (0, 13), (5, 13)], [(5, 7), (5, 19)]):
+                    canvas.line(at + np.multiply(ends, [1.25, 1.25 * side]) @ axes[:2], colour, 2.4)
+            canvas.dot(at, 4.5 * size, colour)
+        elif body.heading and abs(np.linalg.det(axes[:2])) > 0.01:  # unless seen edge on
+            canvas.polygon(at + 1.35 * _DART @ axes[:2], style.PAPER)
+            canvas.polygon(at + _DART @ axes[:2], colour)
+        else:
+            canvas.dot(at, 8.5 * size, style.PAPER)
+            canvas.dot(at, 6.5 * size, colour)
+
+
+def _swept(centres: Array, sides: Array) -> Array:
+    """The hull of each box and the one before it. `sides` are each box's half edges, in pixels."""
+    turned = CIRCLE[::4] @ [[math.cos(0.1), math.sin(0.1)], [-math.sin(0.1), math.cos(0.1)]]
+    corners = centres[:, None] + np.sign(sides @ turned.T).swapaxes(1, 2) @ sides
+    before = np.concatenate([corners[:1], corners[:-1]])
+    is_farther = ((corners - before) * turned).sum(axis=2, keepdims=True) > 0
+    return np.where(is_farther, corners, before)
+
+
+def _free(spots: Array, half: Array, taken: list[Array]) -> list[Array]:
+    return [
+        spot
+        for spot in spots
+        if not any((np.abs(spot - middle) < half + size).all() for middle, size in taken)
+    ]
+
+
+def _spots(ring: Array, half: Array, is_goal: bool) -> Array:
+    """Places for a label of this half size, best first."""
+    low, high = ring.min(axis=0), ring.max(axis=0)
+    middle, room = (low + high) / 2, (high - low) / 2
+    above, below = (middle[0], low[1] - half[1] - 1), (middle[0], high[1] + half[1] + 1)
+    if is_goal and (room < [half[0] + 6, 26]).any():  # too small to hold it and the robot
+        return np.array([above, below, middle])
+    shifts = np.array([(0, 0), (0, -0.5), (0, 0.5), (-0.6, 0), (0.6, 0)])
+    shifts = np.roll(shifts, -is_goal, axis=0)  # paths tend to end in the middle of a goal
+    return np.vstack([middle + shifts * room, above, below])
