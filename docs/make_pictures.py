@@ -1,8 +1,9 @@
-"""Redraws everything in docs/pictures/."""
+"""Redraws everything in docs/pictures/, or only the gallery pictures that are named."""
 
 import contextlib
 import os
 import runpy
+import sys
 from pathlib import Path
 
 from PIL import Image
@@ -19,11 +20,26 @@ def command(*arguments):
         main(arguments)
 
 
-command("run", "paper_complex_unicycle", "--agent", "random", "--filter", "--save", "filter.gif")
-command("explain", "paper_example_single_integrator", "--semantics", "paper", "--save", "tree.png")
-for name in bundled_missions():
-    command("run", name, "--save", f"{name}.png")
-    with Image.open(f"{name}.png") as whole:
+def draw_thumbnail(name):
+    """The left part of the last picture of the agent's run."""
+    path = Path(f"{name}.whole.png")
+    command("run", name, "--save", str(path))
+    with Image.open(path) as whole:  # missing if the run failed, which stops the script
         small = whole.crop((0, 0, 632, 608)).resize((316, 304), Image.Resampling.LANCZOS)
+    path.unlink()
     small.quantize(128).save(f"{name}.png")
-runpy.run_path(str(HERE.parent / "examples" / "paper_figures.py"))
+
+
+def draw_film(name, path):
+    """A random policy behind the filter."""
+    command("run", name, "--agent", "random", "--filter", "--save", path)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or bundled_missions():
+        draw_thumbnail(name)
+    if not sys.argv[1:]:
+        draw_film("quadrotor", "filter.gif")
+        example = "paper_example_single_integrator"
+        command("explain", example, "--semantics", "paper", "--save", "tree.png")
+        runpy.run_path(str(HERE.parent / "examples" / "paper_figures.py"))
