@@ -1,21 +1,21 @@
-"""How kernels are compiled, cached and spread over the cores."""
+"""Kernels: how to declare them, what they work on, and how they are spread over the cores."""
 
 import functools
-import hashlib
-import importlib.util
+import math
 import os
-import re
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, is_jitted
 from numba.np.arrayobj import make_array, populate_array
+
+from . import jit
 
 Array = np.ndarray[Any, Any]
 Record = Any  # one row of a structured array, which kernels pass by reference
@@ -24,58 +24,43 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, so that it need not count references."""
-    return _compile(function, _nrt=False)
+    return _interpreted(function) if numba.config.DISABLE_JIT else jit.compile_entry(function)
 
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _inner(function)
 
 
 def inline_kernel(function: Function) -> Function:
     """An inner kernel so small that calling it would cost more than its body."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _inner(function, forceinline=True)
 
 
 def spliced_kernel(function: Function) -> Function:
-    """An inner kernel that is compiled only as part of its caller.
-
-    numba compiles all that a kernel calls anew at each level, so a few lines around a large
-    kernel would otherwise take as long to compile as that kernel does.
-    """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, inline="always")
+    """An inner kernel whose text becomes part of its caller, and whose arguments cost nothing."""
+    return _inner(function, inline="always")
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    # Inner kernels are stored within their callers. On their own they come in several
-    # signatures, which numba's cache can mix up when two processes write at once.
-    is_cached = not options.get("no_cpython_wrapper")
-    dispatcher = numba.njit(
-        cache=is_cached, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
-    )(function)
-    if is_jitted(dispatcher):
-        if is_cached:  # numba would keep a kernel after an upgrade changed what it calls
-            dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
-        # It would also compile a kernel anew for each constant that is passed to it.
-        resolve = dispatcher.get_call_template
-        dispatcher.get_call_template = lambda types, named: resolve(
-            tuple(map(numba.types.unliteral, types)), named
-        )
-    return dispatcher
+def _inner(function: Callable[..., Any], **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        return _with_quiet_math(function)
+    return jit.compile_inner(function, **options)
 
 
-@functools.cache
-def _source_stamp(name: str) -> bytes:
-    """A digest of a module and of all of ours that it imports, directly or not."""
-    module = sys.modules[name]
-    source = Path(str(module.__file__)).read_bytes()
-    digest = hashlib.sha256(source)
-    for origin, first in re.findall(rb"^from ((?:\.|stlt_)\S*) import \(?\s*(\w+)", source, re.M):
-        found = importlib.util.resolve_name(origin.decode(), module.__package__)
-        is_package = hasattr(sys.modules.get(found), "__path__")
-        found += f".{first.decode()}" * is_package
-        digest.update(_source_stamp(found) if found in sys.modules else b"")
-    return digest.digest()
+def _interpreted(function: Callable[..., Any]) -> Any:
+    """A kernel as plain Python, for a debugger."""
+    return np.errstate(all="ignore")(_with_quiet_math(function))
+
+
+def _with_quiet_math(function: Callable[..., Any]) -> Any:
+    """Compiled, math.sqrt(-1) is NaN and no error. Kernels rely on that, so it holds here too."""
+    if function.__globals__.get("math") is math:
+        names = {"asin": "arcsin", "acos": "arccos", "pow": "float_power"}
+        names |= {name: name for name in ("sqrt", "log", "exp", "sin", "cos", "tan")}
+        quiet = {name: getattr(np, alike) for name, alike in names.items()}
+        function.__globals__["math"] = SimpleNamespace(**vars(math) | quiet)
+    return function
 
 
 def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
@@ -102,6 +87,24 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
     return allocate
 
 
+@intrinsic
+def _prefetch(_context: Any, array_type: Any, position_type: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        data = make_array(array_type)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(value) for value in (1, 3, 1)]  # to write, to keep, as data
+        shape = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], shape)
+        builder.call(hint, [address, *flags])
+
+    return numba.types.void(array_type, position_type), generate
+
+
+# prefetch(array, position) starts to load an element of a flattened array into the processor's
+# cache. It is only a hint, so any position is safe.
+prefetch: Any = (lambda *_: None) if numba.config.DISABLE_JIT else _prefetch
+
+
 def bind(
     function: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] = ()
 ) -> Callable[..., Any]:
@@ -114,9 +117,24 @@ def bind(
     return functools.partial(function, *arguments)
 
 
+class _Row(np.void):  # type: ignore[misc]
+    """A record whose fields are attributes in Python too, even those called `shape` or `size`."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in (np.void.__getattribute__(self, "dtype").fields or ()):
+            value = self[name]
+            # Compiled arithmetic widens small integers; NumPy's would overflow.
+            return np.int64(value) if isinstance(value, np.integer) else value
+        return np.void.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
 def record(**fields: Any) -> np.dtype[Any]:
     """A structured dtype. Give each field a type, or a (type, shape) pair."""
-    return np.dtype(list(fields.items()), align=True)
+    dtype = np.dtype(list(fields.items()), align=True)
+    return np.dtype((_Row, dtype)) if numba.config.DISABLE_JIT else dtype
 
 
 def cores() -> int:
@@ -149,20 +167,3 @@ def run_split(function: Callable[[int, int, int], Any], count: int, grain: int) 
     finally:
         for other in others:
             other.result()
-
-
-class _CompilingNotice(event.Listener):
-    """Explains the long pause, once, when kernels are not in numba's disk cache."""
-
-    shown = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("stlt_"):
-            self.shown = True
-            print("stlt-gym: compiling kernels; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing to add: the pause is over."""
-
-
-event.register("numba:compile", _CompilingNotice())

@@ -4,7 +4,11 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from stlt_gym.jit import CACHE_ROOT
+
 os.environ["SDL_VIDEODRIVER"] = "dummy"
+# Tests solve into caches of their own, but the processes that they start share the kernels.
+os.environ["NUMBA_CACHE_DIR"] = str(CACHE_ROOT)
 settings.register_profile(
     "seeded",
     derandomize=True,

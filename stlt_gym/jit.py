@@ -1,0 +1,165 @@
+"""All that reaches into numba: where compiled kernels are kept, and how they compile sooner."""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import importlib.util
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import caching, codegen, compiler, event, serialize
+from numba.core.registry import CPUDispatcher
+
+from .storage import NAME_LENGTH, cache_folder, mark_used, store
+
+CACHE_ROOT = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
+_BUDGET = 300_000_000  # bytes: the kernels of many versions
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+# `_LinkedLibrary` overrides private methods. Other releases compile the usual, slower way.
+_TESTED_RELEASES = [(0, 68)]
+
+
+def compile_inner(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only kernels call. It is stored within them."""
+    if numba.version_info.short in _TESTED_RELEASES:
+        options["pipeline_class"] = _LinkingCompiler
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # numba would compile it anew for each constant that is passed to it.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: resolve(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return dispatcher
+
+
+def compile_entry(function: Callable[..., Any]) -> Any:
+    """A function that Python calls. It is kept in the cache folder."""
+    dispatcher = _Entry(function, targetoptions={"nopython": True, **_OPTIONS})
+    dispatcher._cache, dispatcher.inner = _KernelCache(function), compile_inner(function)
+    return dispatcher
+
+
+class _Entry(CPUDispatcher):
+    @property
+    def _numba_type_(self) -> Any:
+        """Other kernels call an inner twin, which needs no machine code of its own."""
+        return self.inner._numba_type_
+
+
+class _LinkedLibrary(codegen.JITCodeLibrary):
+    """Code that is optimised and translated once, as part of the entry that it is linked into.
+
+    numba would do both at each level of a chain of calls, and never run the result.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Left to the entry."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+        whole = self._get_module_for_linking()
+        # The engine still needs a place for each function's environment.
+        places = (str(value) for value in whole.global_variables if "NumbaEnv" in value.name)
+        self._final_module = llvm.parse_assembly("\n".join(places))
+        super()._finalize_final_module()
+
+
+class _LinkingCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any, **named: Any) -> None:
+        super().__init__(
+            typing, target, _LinkedLibrary(target.codegen(), "inner"), *others, **named
+        )
+
+
+class _KernelCache(caching.NullCache):
+    """A file for each kernel, named by all that its code depends on, and not by where that lies.
+
+    So versions never clash, and two copies of one version share their kernels.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._identity = (
+            function.__module__,
+            function.__qualname__,
+            function.__code__.co_firstlineno,
+        )
+        self._source = _source_stamp(function.__module__)
+
+    def _path(self, signature: Any, generator: Any) -> Path:
+        tools = sys.version, numba.__version__, sys.modules["numpy"].__version__
+        settings = generator.magic_tuple(), int(numba.config.OPT), numba.config.BOUNDSCHECK
+        key = repr((self._identity, self._source, str(signature), tools, settings))
+        name = hashlib.sha256(key.encode()).hexdigest()[:NAME_LENGTH]
+        return CACHE_ROOT / "kernels" / f"{name}.kernel"
+
+    def load_overload(self, signature: Any, target: Any) -> Any:
+        target.refresh()
+        path = self._path(signature, target.codegen())
+        with contextlib.suppress(OSError):
+            content = path.read_bytes()
+            checksum, payload = content[:32], content[32:]
+            if hashlib.sha256(payload).digest() == checksum:  # damaged machine code would crash
+                mark_used(path)
+                return compiler.CompileResult._rebuild(target, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:  # addresses hold in one process only
+            payload = serialize.dumps(result._reduce())
+            content = hashlib.sha256(payload).digest() + payload
+            store(self._path(signature, result.codegen), content, _BUDGET)
+
+
+@functools.cache
+def _source_stamp(name: str) -> bytes:
+    """A digest of a module and of all of ours that it imports, directly or not."""
+    module = sys.modules[name]
+    source = Path(str(module.__file__)).read_text(encoding="utf-8")
+    digest = hashlib.sha256(source.encode())
+    for origin, names in re.findall(r"(?m)^from ((?:\.|stlt_)\S*) import (\([^)]*|.*)", source):
+        found = importlib.util.resolve_name(origin, module.__package__)
+        is_package = hasattr(sys.modules.get(found), "__path__")
+        for each in [f"{found}.{n}" for n in re.findall(r"\w+", names)] if is_package else [found]:
+            digest.update(_source_stamp(each) if each in sys.modules else b"")
+    return digest.digest()
+
+
+class _WhileCompiling(event.Listener):
+    """Explains the long pause, once. Also rests the garbage collector, a tenth of it."""
+
+    def __init__(self) -> None:
+        self._has_explained, self._was_collecting, self._depth = False, False, 0
+
+    def on_start(self, started: Any) -> None:
+        if self._depth or _is_ours(started):
+            self._depth += 1
+        if self._depth == 1:
+            self._was_collecting = gc.isenabled()
+            gc.disable()
+            if not self._has_explained:
+                self._has_explained = True
+                print("stlt-gym: compiling kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, _ended: Any) -> None:
+        if self._depth == 1 and self._was_collecting:
+            gc.enable()
+        self._depth = max(self._depth - 1, 0)
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith("stlt_")
+
+
+event.register("numba:compile", _WhileCompiling())
