@@ -47,6 +47,17 @@ def planar(formula, system="single_integrator", **keys):
     } | keys
 
 
+def team(formula, **keys):
+    """On the same floor: red, a point at (1, 1), and blue, a unicycle at (1, 6)."""
+    red, blue = (
+        {key: planar("", system)[key] for key in ("dynamics", "inputs", "bounds", "start")}
+        for system in ("single_integrator", "unicycle")
+    )
+    blue["start"]["y"] = 6
+    robots, regions = {"red": red, "blue": blue}, planar("")["regions"]
+    return {"robots": robots, "regions": regions, "formula": formula, "dt": 0.1} | keys
+
+
 def make(mission, **options):
     return gym.make("stlt_gym/Mission-v0", mission=mission, **options)
 

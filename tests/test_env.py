@@ -6,12 +6,14 @@ import gymnasium as gym
 import judge
 import numpy as np
 import pytest
+import torch
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from helpers import IDS, MISSIONS, ROOT, judged, load, make, noise, planar, run, still
 from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from stlt_agents import SafetyFilter
 from stlt_gym import Mission, StltError
+from stlt_gym.logic.program import FALSE, OPEN, TRUE
 
 
 def test_each_bundled_file_is_registered():
@@ -79,6 +81,105 @@ def test_actions_map_linearly_and_bad_ones_are_refused():
         with pytest.raises(StltError, match="action"):
             env.step(action)
     assert env.step([0, 1])[4]["time"] == pytest.approx(0.2)
+
+
+def test_an_action_may_be_anything_array_like():
+    tensor = torch.tensor([0.5, -1], requires_grad=True)
+    forms = [(0.5, -1), [[0.5, -1]], tensor, tensor.bfloat16()[None], list(tensor), tensor * 1]
+    env, envs = make(planar("G[0,9] !wall")), gym.make_vec("stlt_gym/Patrol-v0", 2)
+    for action in forms:
+        env.reset()
+        assert env.step(action)[4]["state"] == pytest.approx([1.05, 0.9])
+    envs.reset(seed=0)
+    envs.step([tensor, -tensor])
+    assert envs.episodes.actions.tolist() == [[0.5, -1], [-0.5, 1]]
+
+
+def test_a_start_that_satisfies_the_formula_must_still_keep_the_bounds_for_its_step():
+    env = make(planar("F[0,5] x < 1", start={"x": 0.05, "y": 1}))
+    assert run(env, still)[-1]["reason"] == "F[0,5](x < 1) was satisfied at t = 0 s"
+    assert [info["verdict"] for info in run(env, [[-1, 0]])] == ["pending", "violated"]
+
+
+def held(actions, holds, **options):
+    env = make(planar("F[0,1] x > 1.15"), **options).unwrapped
+    env.reset()
+    for step, action in enumerate(actions):
+        env.episodes.records["hold"] = step < holds
+        _, reward, done, _, info = env.step(action)
+        assert not env.episodes.records["hold"].any()
+        if done:
+            return info | {"reward": reward}
+        assert (info["verdict"], reward) == ("pending", 0)
+
+
+def test_a_held_episode_ends_at_the_first_step_that_is_not_held_or_at_the_horizon():
+    last = held([[1, 0]] * 20, 4, reward="sparse")
+    assert (last["time"], last["reward"], last["robustness"]) == pytest.approx((0.5, 1, 0.35))
+    assert last["reason"] == "F[0,1](x > 1.15) was satisfied at t = 0.2 s"
+    assert held([[1, 0]] * 20, 20, reward="sparse")["time"] == pytest.approx(1)
+    assert held([[0, 0]] * 20, 20, reward="sparse")["verdict"] == "violated"
+
+
+def test_a_held_episode_is_still_lost_at_the_bounds():
+    episodes = make(planar("F[0,1] x > 1.15")).unwrapped.episodes
+    episodes.restart(0, [2, 1])
+    episodes.records["hold"] = True
+    assert episodes.take(0, [2, -1])[0] == FALSE
+
+
+def test_a_foreign_plant_gives_the_states():
+    mission = planar("F[0,1](x > far & vx > 0.4)", parameters={"far": [1, 2]})
+    episodes = make(mission, reward="robustness", end_when_lost=False).unwrapped.episodes
+    with pytest.raises(StltError, match="far has a range"):
+        episodes.restart(0, [1, 1])
+    episodes.restart(0, [1, 1], {"far": 1.5})
+    assert episodes.take(0, [7, 7]) == (OPEN, 0)
+    with pytest.raises(StltError, match="2 finite numbers"):
+        episodes.take(0, [np.nan, 1])
+    episodes.actions[0] = 0.5, 3
+    assert episodes.take(0, [2, 3]) == (TRUE, pytest.approx(0.1))
+    assert episodes.trail(0).tolist() == [[1, 1], [7, 7], [2, 3]]
+    assert episodes.input_trails[0, :3].tolist() == [[0, 0], [0, 0], [0.5, 1]]
+    with pytest.raises(StltError, match="No episode is running"):
+        episodes.take(0, [2, 3])
+
+
+def test_the_trees_nodes_follow_the_episode():
+    env = make(planar("F[0,3] a & G[4,5] !wall & (x > 0 U[0,9] b)"))
+    envs = gym.make_vec("stlt_gym/Mission-v0", 2, mission=env.unwrapped.mission)
+    tree, east = env.unwrapped.tree, np.array([1.0, 0])
+    assert [(str(node.formula), str(node.window)) for node in tree][1:5] == [
+        ("F[0,3] a", "[0,3]"),
+        ("G[4,5] !wall", "[4,5]"),
+        ("(x > 0) U[0,9] b", "[0,9]"),
+        ("a", "None"),
+    ]
+    env.reset(), envs.reset()
+    assert " ".join(n.status for n in tree) == "open open waiting open open waiting open open"
+    for _ in range(23):
+        env.step(east), envs.step([east, east * 0.7])
+    assert " ".join(n.status for n in tree) == "open met waiting open met waiting open open"
+    assert list(envs.tree)[1].status.tolist() == ["met", "open"]
+    while not env.step(east * 0)[2]:
+        pass
+    assert " ".join(n.status for n in tree) == "failed met unused failed met unused unused failed"
+
+
+def test_seeded_episodes_are_those_of_the_first_release():
+    """Each row is an observation and a reward, as release 0.1.0 gave them."""
+    stored = np.load(ROOT / "tests" / "stored" / "episodes.npz")
+    for name in stored:
+        assert seeded_episodes(name) == pytest.approx(stored[name], abs=1e-6), name
+
+
+def seeded_episodes(name):
+    env, rng, rows = make(Mission(name, disturbance=0.02)), np.random.default_rng(0), []
+    observation, done = env.reset(seed=0)[0], False
+    for action in rng.uniform(-0.6, 0.6, (20, *env.action_space.shape)).repeat(10, axis=0):
+        observation, reward, done = (env.reset()[0], 0, False) if done else env.step(action)[:3]
+        rows.append([*observation, reward])
+    return np.array(rows, np.float32)
 
 
 def test_a_horizon_cuts_the_windows():

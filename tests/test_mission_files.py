@@ -30,6 +30,26 @@ formula: "!wall U[0,9] goal"
 start: {x: 1, y: 1, theta: 1.5707963267948966}
 dt: 0.01
 """
+TEAM = """\
+parameters: {top: 2, gx: [2, 8]}
+robots:
+  red:
+    dynamics: {next: {x: "x + u*t", y: y, z: z}}
+    inputs: {u: [-top, top]}
+    start: {x: [0, 1], y: 1, z: 1}
+  blue:
+    dynamics: unicycle
+    inputs: {v: [-1, 1], omega: [-1, 1]}
+    bounds: {x: [0, 10]}
+    start: {x: [-1, 3], y: 5, theta: 0}
+regions:
+  dock: {shape: disc, center: [gx, "3 + sin(t)"], radius: top/4}
+  roof: {shape: ball, center: [1, 2, 3], radius: 1}
+  gate: {shape: box, x: [gx, 9]}
+  slow: "abs(v) < 0.5"
+formula: "all(F[0,9] dock) & G[0,9](distance(all) > 1 & !red.roof & blue.slow)"
+dt: 0.1
+"""
 
 
 @pytest.fixture
@@ -127,6 +147,47 @@ def test_mistakes_are_named_with_file_and_line(read, old, new, line, message):
         read(CLEAN.replace(old, new, 1))
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "line", "message"),
+    [
+        ("omega: [", "omeg: [", 9, "robots.blue.inputs.omeg: .*Did you mean 'omega'"),
+        ("x: [-1, 3]", "x: [-2, -1]", 11, "robots.blue.start.x: .*outside the bounds"),
+        ("    start: {x: [0, 1], y: 1, z: 1}\n", "", 3, "robots.red.start: This key is missing"),
+        ("u*t", "v*t", 4, "robots.red.dynamics.next.x: .*Unknown state, input or parameter 'v'"),
+        ("{next:", "{ode: {x: u}, next:", 4, "either `ode`"),
+        ("[-top, top]", "[-gx, top]", 5, "parameters that are fixed"),
+        ("dt: 0.1", "dt: 0.1\nstart: {x: 1}", 19, "each robot has its own"),
+        ("  blue:", "  all:", 7, "already a word for robots"),
+        ("top: 2", "top: 2, theta: 1", 1, "state or input of blue"),
+        ("top: 2", "top: 2, t: 1", 1, "already the time"),
+        ("top/4", "1 - top", 13, "must be positive"),
+        ("top/4", "tpo", 13, "Did you mean 'top'"),
+        ("top/4", "x", 13, "cannot depend on the state x"),
+        ("red.roof", "blue.roof", 17, "roof does not fit blue. Unknown state 'z'"),
+        ("blue.slow", "all.slow", 17, "slow does not fit red.*red has no state or input 'v'"),
+        ("red.roof", "rde.roof", 17, "Unknown robot 'rde'. Did you mean 'red'"),
+        ("red.roof", "roof", 17, "Say whose roof: red.roof, all.roof or any.roof"),
+        ("blue.slow", "x > 1", 17, "Say whose x"),
+        ("blue.slow", "red.theta > 1", 17, "red has no state or input 'theta'"),
+        ("blue.slow", "all.x > any.y", 17, "in one way only"),
+        ("9] dock", "9] any(dock)", 17, "do not nest"),
+        ("distance(all)", "distance(red, red)", 17, "must be two robots"),
+    ],
+)
+def test_mistakes_in_a_team_name_the_robot(read, old, new, line, message):
+    with pytest.raises(MissionError, match=f"m.yaml, line {line}: .*{message}"):
+        read(TEAM.replace(old, new, 1))
+
+
+def test_a_team_is_kept_and_its_numbers_follow_their_parameters(read):
+    mission = read(TEAM)
+    assert Mission(json.loads(json.dumps(mission.to_dict()))) == mission
+    assert pickle.loads(pickle.dumps(mission)).formula == mission.formula
+    assert Mission(mission, formula=mission.formula).formula == mission.formula
+    faster = Mission(mission, parameters={"top": 8, "gx": 3})
+    assert (faster.inputs[0].tolist(), faster.regions["red.dock"].radius) == ([-8, 8], 2)
+
+
 def test_missing_things(read):
     with pytest.raises(MissionError, match="dt: This key is missing"):
         read(CLEAN.replace("dt: 0.01", ""))
@@ -168,9 +229,12 @@ def test_dicts_formulas_and_arrays_are_accepted_and_kept():
 
 def test_the_published_schema_is_current_and_accepts_every_mission():
     published = json.loads((ROOT / "docs" / "mission.schema.json").read_text())
-    assert published["properties"].keys() == json.loads(json_schema())["properties"].keys()
+    for part in ("properties", "$defs"):
+        assert published[part].keys() == json.loads(json_schema())[part].keys()
     for schema in (published, json.loads(json_schema())):
         validator = jsonschema.Draft202012Validator(schema)
+        validator.validate(yaml.safe_load(TEAM))
+        assert not validator.is_valid({"formula": "true", "dt": 1})
         for path in [*MISSIONS, *(ROOT / "envs_configs").glob("*.yaml")]:
             validator.validate(yaml.safe_load(path.read_text()))
         assert not validator.is_valid(yaml.safe_load(CLEAN.replace("radius", "raduis")))
@@ -194,12 +258,13 @@ PIECES = [
     "\0",
 ]
 EDITS = st.lists(
-    st.tuples(st.integers(0, 500), st.integers(0, 8), st.sampled_from(PIECES)),
+    st.tuples(st.integers(0, 700), st.integers(0, 8), st.sampled_from(PIECES)),
     min_size=1,
     max_size=3,
 )
 SOURCES = [
     CLEAN,
+    TEAM,
     *((ROOT / "envs_configs" / f"{name}.yaml").read_text() for name in ("pendulum", "delivery")),
 ]
 

@@ -3,7 +3,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, disc, make, noise, planar, run, still
+from helpers import ROOT, box, disc, make, noise, planar, run, still, team
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -210,6 +210,45 @@ def test_a_run_with_no_time_to_spare_is_never_ended(system, shape, seed):
     assert run(make(keys | {"regions": {"goal": goal}, "formula": formula}), actions)[-1][
         "is_success"
     ]
+
+
+CHAIN = {"x": "a", "y": "b", "z": "c", "a": "u - a", "b": "w - b", "c": "-c"}
+WIDER = {
+    "six states": {
+        "dynamics": {"ode": CHAIN},
+        "inputs": {"u": [-1, 1], "w": [-1, 1]},
+        "bounds": dict.fromkeys("abc", [-1.5, 1.5]),
+        "start": dict.fromkeys(CHAIN, 1),
+        "regions": {"a": {"shape": "ball", "center": [2.2, 2.2, 1.8], "radius": 0.4}},
+    },
+    "map": {"dynamics": {"next": {"x": "0.1*vx + x", "y": "0.99*y - 0.1*vy + 0.02"}}},
+    "time in the rates": {"dynamics": {"ode": {"x": "t*vx", "y": "vy"}}},
+    "moving": {"regions": {"a": disc("4 - 1.3*t", "1.2 + sin(3*t)/3", 0.3)}},
+    "jumping": {"regions": {"a": box(x=["where(t > 1.85, 1.2, 8)", 9])}},
+    "drawn": {"parameters": {"k": [0, 3]}, "regions": {"a": disc("k", 1.2, 0.3)}},
+    "drawn and moving": {"parameters": {"k": [1, 4]}, "regions": {"a": box(x=["3 - k*t/4", 9])}},
+    "input": {"regions": {"a": "x + vx/2 > 1.8"}},
+    "open angle": {"system": "unicycle", "regions": {"a": box(theta=["-inf", -3])}},
+    "team": team("F[0,2] distance(red, blue) < 4.6 | F[0,2] blue.x > 1.5"),
+}
+WIDER["open angle"]["start"] = {"x": 5, "y": 5, "theta": 2.9}
+
+
+@pytest.mark.parametrize("name", WIDER)
+def test_looking_ahead_is_sound_and_of_use_in_every_form(name):
+    keys = {"regions": {"a": disc(1.6, 1.4, 0.3)}} | WIDER[name]
+    mission = keys if name == "team" else planar("F[0,2] a", **keys)
+    early, late = make(mission), make(mission, end_when_lost=False)
+
+    def throttle(seed):
+        corners = np.random.default_rng(seed).choice([-1, 1], (10, *early.action_space.shape))
+        return corners.repeat(2, axis=0)
+
+    ends = [[run(env, throttle(seed), seed)[-1] for env in (early, late)] for seed in range(150)]
+    assert all(one["verdict"] == other["verdict"] for one, other in ends)
+    assert {one["verdict"] for one, _ in ends} == {"satisfied", "violated"}
+    is_earlier = any(one["time"] < other["time"] for one, other in ends)
+    assert is_earlier or name in ("jumping", "drawn and moving")  # these could come at any time
 
 
 @pytest.mark.parametrize("system", SYSTEMS[:3])

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import box, disc, make, noise, planar, run
+from helpers import box, make, noise, planar, run, team
 from matplotlib.path import Path
 from scipy.integrate import solve_ivp
 
@@ -79,20 +79,28 @@ def test_regions_over_any_state_and_angles_that_wrap():
     assert mission.depth(parse("ahead"), states) == pytest.approx([3.7 - math.tau, 0.4])
 
 
-@pytest.mark.parametrize("method", ["paper", "certified"])
-def test_a_system_that_is_not_affine_has_an_environment_but_no_controller(method):
-    env = make(own({"x": "u^3"}, "F[0,2] x > 1"))
-    assert run(env, np.ones((20, 1)))[-1]["is_success"]
-    with pytest.raises(PlanError, match=r"u\^3, is not affine"):
-        CBFAgent(env, method)
+@pytest.mark.parametrize(
+    ("keys", "why"),
+    [
+        (own({"x": "u^3"}, "F[0,2] x > 1"), r"u\^3, is not affine"),
+        (own({"x": "a", "y": "0", "a": "b", "b": "c", "c": "u"}, "F[0,2] x > 1"), "5 states"),
+        (own({"x": "u"}, "F[0,2] x > 1", dynamics={"next": {"x": "x + u"}}), "discrete time"),
+        (own({"x": "u + t"}, "F[0,2] x > 1"), "the time t"),
+        (own({"x": "u"}, "F[0,2] x > 1 & G[0,1] u < 2"), "the input u"),
+        (own({"x": "k*u"}, "F[0,2] x > 1", parameters={"k": [1, 2]}), "parameter k"),
+        (team("F[0,2] red.x > 2"), "a team"),
+    ],
+)
+def test_the_papers_method_refuses_what_only_the_environment_and_the_default_take(keys, why):
+    env = make(keys)
+    assert run(env, np.ones((20, *env.action_space.shape)))[-1]["is_success"]
+    with pytest.raises(PlanError, match=f'{why}.*method="certified"'):
+        CBFAgent(env, "paper")
 
 
-def test_above_four_states_the_environment_still_works():
-    ode = {"x": "a", "y": "0", "a": "b", "b": "c", "c": "u"}
-    env = make(own(ode, "F[0,3] goal", regions={"goal": disc(3, 0.5, 0.5)}))
-    assert run(env, np.ones((30, 1)))[-1]["is_success"]
-    with pytest.raises(MissionError, match="5 states"):
-        CBFAgent(env)
+def test_the_papers_method_takes_fixed_parameters():
+    env = make(own({"x": "k*u"}, "F[0,2] x > far", parameters={"k": 2, "far": 3}))
+    assert run(env, CBFAgent(env, "paper"))[-1]["is_success"]
 
 
 @pytest.mark.parametrize(

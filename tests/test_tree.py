@@ -9,13 +9,14 @@ from helpers import make
 
 from stlt_agents.paper.controller import PaperController
 from stlt_gym import Mission, parse, robustness
-from stlt_gym.logic.rewrite import paper_form
+from stlt_gym.logic.rewrite import desired_form, paper_form
+from stlt_gym.tree.live import Tree
 from stlt_gym.tree.sets import TreeSets
-from stlt_gym.tree.structure import Tree
+from stlt_gym.tree.structure import Structure
 from stlt_gym.tree.timing import TimeCoding
 
 EXAMPLE = Mission("paper_example_single_integrator")
-TREE = Tree(EXAMPLE.formula)
+TREE = Tree(EXAMPLE).desired
 X = TREE.nodes
 
 
@@ -31,7 +32,7 @@ def test_desired_form_paths_fragments_and_branches():
 
 
 def test_the_exact_tree_leaves_until_and_or_in_place():
-    tree = Tree(EXAMPLE.formula, "exact")
+    tree = Tree(EXAMPLE)
     assert [str(node.child) for node in tree.nodes if node.child] == [
         "F[0,15]",
         "|",
@@ -61,7 +62,7 @@ def test_a_box_grows_into_a_rounded_box():
     mission = Mission("paper_complex_single_integrator", formula="F[0,2] mu5")
     sets = TreeSets(mission)
     points = np.array([[-0.5, -1.5], [-2.5 + 1.2, -1 + 1.6]])
-    assert sets.depth(sets.of(Tree(mission.formula).root), points) == pytest.approx([0, 0])
+    assert sets.depth(sets.of(Tree(mission).root), points) == pytest.approx([0, 0])
 
 
 def test_start_intervals_durations_and_time_domains():
@@ -134,10 +135,10 @@ def test_paths_share_their_shifts():
     x = np.interp(np.arange(29) / 2, [0, 2, 3.5, 8, 14], [0.5, 0.5, -1, 3.5, 3.5])
     a, b = "(min(x, 1 - x) >= 0)", "(min(x - 3, 4 - x) >= 0)"
     holds = holds_on({"x": x})
-    assert Tree(parse(f"F[0,10] G[0,2] {a}")).satisfied_by(holds, 0.5)
-    assert Tree(parse(f"F[0,10] F[3,4] {b}")).satisfied_by(holds, 0.5)
+    assert Structure(parse(f"F[0,10] G[0,2] {a}")).satisfied_by(holds, 0.5)
+    assert Structure(parse(f"F[0,10] F[3,4] {b}")).satisfied_by(holds, 0.5)
     both = parse(f"F[0,10](G[0,2] {a} & F[3,4] {b})")
-    assert not Tree(both).satisfied_by(holds, 0.5)
+    assert not Structure(both).satisfied_by(holds, 0.5)
     assert robustness(both, {"x": x}, 0.5) == pytest.approx(-0.5)
 
 
@@ -149,7 +150,7 @@ def test_the_tree_means_the_rewritten_formula():
             name: np.repeat([rng.choice([-1.5, -0.5, 0.5, 1.5]) for _ in range(8)], 3)
             for name in "xy"
         }
-        verdict = Tree(formula).satisfied_by(holds_on(signals), 1)
+        verdict = Structure(desired_form(formula)).satisfied_by(holds_on(signals), 1)
         assert verdict == (robustness(paper_form(formula), signals) > 0), formula
         seen.add(verdict)
     assert seen == {True, False}

@@ -2,13 +2,17 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from helpers import planar
+from helpers import disc, planar
 
 from stlt_agents import CBFAgent, SafetyFilter, VectorSafetyFilter
 from stlt_gym import Mission, MissionVectorEnv, StltError
 from stlt_gym.env.kernels import GRAIN
 
 MISSION = planar("F[0,3] a & G[0,4] !wall", start={"x": [2.5, 5], "y": [1, 3.2]})
+DRAWN = MISSION | {
+    "parameters": {"gx": [3, 5], "size": [0.2, 0.6]},
+    "regions": MISSION["regions"] | {"a": disc("gx + sin(t)", 1, "size")},
+}
 
 
 def same(one, other):
@@ -52,10 +56,24 @@ def assert_alike(native, plain, steps):
         {"mission": MISSION},
         {"mission": MISSION | {"disturbance": 0.2}, "reward": "robustness", "objective": "effort"},
         {"mission": MISSION, "max_episode_steps": 12, "objective": lambda state, inputs: inputs[0]},
+        {"mission": DRAWN},
     ],
 )
 def test_it_equals_single_environments(mode, options):
     assert_alike(*pair(5, mode, **options), 120)
+
+
+def test_it_redraws_lost_starts_as_often_as_they_do():
+    rare = planar("G[0,0.3] a", start={"x": [0, 10], "y": [0, 10]}, regions={"a": disc(5, 5, 0.5)})
+    assert_alike(*pair(4, AutoresetMode.NEXT_STEP, mission=rare), 60)
+
+
+@pytest.mark.parametrize("given", [{"gx": [3, 4], "size": 0.5}, [{"gx": 3}, {"gx": 4}]])
+def test_each_environment_may_be_given_its_own_parameters(given):
+    env = gym.make_vec("stlt_gym/Mission-v0", 2, mission=DRAWN)
+    assert env.reset(options={"parameters": given})[1]["parameters"]["gx"].tolist() == [3, 4]
+    with pytest.raises(StltError, match="for all, or 2"):
+        env.reset(options={"parameters": {"gx": [3, 4, 5]}})
 
 
 def test_it_equals_them_when_split_over_threads():

@@ -66,6 +66,7 @@ class Episodes:
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
+        self.depth_trails = np.zeros((count, mission.steps + 1, mission.watched))
         self.pushes = np.zeros((count, mission.steps * self.is_disturbed, states))
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
@@ -91,17 +92,17 @@ class Episodes:
             kernels.Batch(*(getattr(self, name) for name in kernels.Batch._fields)),
             kernels.Workspaces(
                 worlds=copy_worlds(mission.build_world(), threads),
-                depths=np.zeros((threads, mission.steps + 1, mission.watched)),
                 tables=np.zeros((threads, 2, program.rows)),
             ),
         )
         self._run = bind(kernels.run_episodes, *arguments, later=(0, 0, 0))
         self.run_first = functools.partial(self._run, 0, 1, 0)
+        self._endings = self.records[list(kernels.REASON_FIELDS)]
 
     def run(self) -> None:
         """Carry out every episode's command."""
         run_split(self._run, len(self.records), GRAIN)
-        if self.records["fault"].any():
+        if np.count_nonzero(self.records["fault"]):
             raise self.fault(int(np.flatnonzero(self.records["fault"])[0]))
 
     def reset(
@@ -120,19 +121,19 @@ class Episodes:
         is_random = (self.has_random_start and starts is None) or (
             self.parameters.size and (parameters is None or np.isnan(parameters).any())
         )
-        rows, commands = np.arange(len(indices)), self.records["command"]
-
-        def pick(given: Array | None) -> Array | None:
-            return given[rows] if given is not None and given.ndim == 2 else given
-
+        commands = self.records["command"]
         try:
-            for _ in range(draws if is_random else 1):
+            for left in reversed(range(draws if is_random else 1)):
                 commands[:] = REST
-                self.prepare(indices[rows], rngs, pick(starts), pick(parameters))
+                self.prepare(indices, rngs, starts, parameters)
                 self.run()
-                rows = rows[self.records["verdict"][indices[rows]] == FALSE]
-                if not len(rows):
+                if not left or not (lost := self.records["verdict"][indices] == FALSE).any():
                     break
+                indices = indices[lost]
+                starts, parameters = (
+                    given if given is None or given.ndim == 1 else given[lost]
+                    for given in (starts, parameters)
+                )
         finally:
             commands[:] = STEP
 
@@ -212,13 +213,7 @@ class Episodes:
         self.states[index], record = self.mission.check_state(state), self.records[index]
         if record["verdict"] == OPEN and not record["is_met"]:
             self.cells[index], samples = self.tree.blank, record["step"] + 1
-            depths = self.mission.depths(
-                self.trail(index),
-                self.input_trails[index, :samples],
-                np.arange(samples) * self.mission.dt,
-                self.parameters[index],
-            )
-            replay(self.program.nodes, self.cells[index], depths)
+            replay(self.program.nodes, self.cells[index], self.depth_trails[index, :samples])
 
     def named_parameters(self, index: int) -> dict[str, float]:
         """An episode's drawn parameters."""
@@ -239,9 +234,7 @@ class Episodes:
 
     def reasons(self, ended: Array) -> list[str]:
         """Why each of these episodes ended."""
-        keys = zip(
-            *(self.records[name][ended].tolist() for name in kernels.REASON_FIELDS), strict=True
-        )
+        keys = self._endings[ended].tolist()
         if len(self._reasons) > 10_000:
             self._reasons.clear()
         known = self._reasons
@@ -280,7 +273,7 @@ class Episodes:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first"])
+        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first", "_endings"])
         return vars(self) | rebuilt | {"is_batch": self.tree.is_batch}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

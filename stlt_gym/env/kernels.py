@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, record, scratch, spliced_kernel
+from ..compiled import Array, Record, inline_kernel, kernel, prefetch, record, scratch
 from ..logic.blame import blame
 from ..logic.program import FALSE, OPEN, TRUE
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
-from ..logic.verdict import copy_cells, observe, propagate
+from ..logic.verdict import copy_cells, fetch_ahead, observe, propagate
 from ..reach.outer import rule_out
 from ..systems.motion import (
     advance,
@@ -76,6 +76,7 @@ class Batch(NamedTuple):
     observations: Array
     trails: Array
     input_trails: Array
+    depth_trails: Array
     pushes: Array
 
 
@@ -83,8 +84,7 @@ class Workspaces(NamedTuple):
     """A row for each thread."""
 
     worlds: Array
-    depths: Array  # of a whole trail
-    tables: Array  # of its robustness
+    tables: Array  # of robustness
 
 
 @kernel
@@ -99,6 +99,8 @@ def run_episodes(
         episode, state, cells = batch.records[index], batch.states[index], batch.cells[index]
         if episode.command == REST:
             continue
+        if position + 1 < end:
+            _fetch_ahead(nodes, batch, position + 1)
         is_reset = episode.command == RESET
         set_parameters(world, batch.parameters[index])
         step = 0 if is_reset else episode.step + 1
@@ -122,6 +124,7 @@ def run_episodes(
                 episode.verdict = OPEN
         episode.hold = False
         for predicate in range(world.watched):
+            batch.depth_trails[index, np.uint64(step), predicate] = depths[predicate]
             depths[predicate] /= world.predicates[predicate].scale
         observation = batch.observations[index]
         features = observation[_observe_state(world, state, observation) :]
@@ -130,8 +133,7 @@ def run_episodes(
             episode.reward, episode.potential, episode.command = 0.0, potential, STEP
             continue
         if episode.verdict != OPEN:
-            known, table = workspaces.depths[thread, : step + 1], workspaces.tables[thread]
-            read_trail(world, batch.trails[index], batch.input_trails[index], known)
+            known, table = batch.depth_trails[index, : step + 1], workspaces.tables[thread]
             episode.robustness = fill_robustness(nodes, known, HELD, table[0], table[1]) + 0.0
         _reward(setting, episode, potential)
     last = batch.records[end - 1]
@@ -139,14 +141,18 @@ def run_episodes(
 
 
 @inline_kernel
-def read_trail(world: Record, states: Array, inputs: Array, depths: Array) -> None:
-    """The watched predicates at each sample for which `depths` has a row."""
-    for step in range(len(depths)):
-        set_point(world, states[step], inputs[step], step * world.dt)
-        read_depths(world, depths[step])
+def _fetch_ahead(nodes: Array, batch: Batch, index: int) -> None:
+    """A large batch outgrows the processor's cache, so one episode loads while another steps."""
+    step = batch.records[index].step + 1
+    fetch_ahead(nodes, batch.cells[index], step)
+    sample = index * batch.trails.shape[1] + step
+    prefetch(batch.trails, sample * batch.trails.shape[2])
+    prefetch(batch.input_trails, sample * batch.input_trails.shape[2])
+    prefetch(batch.depth_trails, sample * batch.depth_trails.shape[2])
+    prefetch(batch.depth_trails, (sample + 1) * batch.depth_trails.shape[2] - 1)
 
 
-@spliced_kernel
+@inline_kernel
 def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: Array) -> int:
     """Write the next sample's state, and the inputs that lead to it. Returns any fault."""
     episode, state = batch.records[index], batch.states[index]
@@ -176,7 +182,7 @@ def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: A
     return FINE
 
 
-@spliced_kernel
+@inline_kernel
 def _judge(
     world: Record, rules: Rules, cells: Array, episode: Record, state: Array, depths: Array
 ) -> None:

@@ -82,6 +82,13 @@ class MissionEnv(gym.Env[Array, Array]):
         self.overlay: Callable[[], Overlay] | None = None  # a controller's additions to pictures
         self.running, self.steps_made, self.resets = False, 0, 0
         self._view: View | None = None
+        self._take_rows()
+
+    def _take_rows(self) -> None:
+        """Indexing at each step would take a tenth of its time."""
+        episodes = self.episodes
+        self._action, self._state = episodes.actions[0], episodes.states[0]
+        self._observation = episodes.observations[0]
 
     @property
     def tree(self) -> Tree:
@@ -123,7 +130,14 @@ class MissionEnv(gym.Env[Array, Array]):
         episodes = self.episodes
         if not self.running:
             self.require_running()
-        write_action(action, episodes.actions)
+        if (
+            type(action) is np.ndarray
+            and action.dtype.kind == "f"
+            and action.shape == self._action.shape
+        ):
+            self._action[:] = action
+        else:
+            write_action(action, episodes.actions)
         verdict, reward = episodes.run_first()
         if verdict == FAULT:
             raise episodes.fault(0)
@@ -136,7 +150,7 @@ class MissionEnv(gym.Env[Array, Array]):
         episodes = self.episodes
         self.steps_made += 1
         info: dict[str, Any] = {
-            "state": episodes.states[0].copy(),
+            "state": self._state.copy(),
             "time": self.steps_made * self.mission.dt,
             "verdict": VERDICTS[verdict],
             "cost": 1.0 if verdict == FALSE else 0.0,
@@ -152,7 +166,7 @@ class MissionEnv(gym.Env[Array, Array]):
             reward -= episodes.own_cost(0)
         if self.render_mode == "human":
             self.render()
-        return episodes.observations[0].copy(), reward, not self.running, False, info
+        return self._observation.copy(), reward, not self.running, False, info
 
     def scene(self) -> Scene:
         """What a picture of this moment shows."""
@@ -178,6 +192,10 @@ class MissionEnv(gym.Env[Array, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_view": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take_rows()
 
 
 def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:

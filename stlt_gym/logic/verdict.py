@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, kernel
+from ..compiled import Array, Record, inline_kernel, kernel, prefetch
 from .program import CHAIN, CONSTANT, FALSE, LEAF, OPEN, PAIR, TRUE, WINDOW, Program
 
 # An instance's row. JUMP is 0 while it is open; then its sign is the value, and its size leads
@@ -19,6 +19,7 @@ JUMP, RUN = range(2)
 FROM, TO = range(2)
 # A node's own row: its log's length, and what that was when `propagate` last emptied it.
 LOGGED, FRESH = range(2)
+_ROWS_IN_LINE = 8  # of the processor's cache
 
 
 def new_cells(program: Program) -> Array:
@@ -46,6 +47,17 @@ def copy_cells(source: Array, target: Array) -> None:
     flat_source, flat_target = source.reshape(source.size), target.reshape(target.size)
     for position in range(source.size // 2):
         flat_target[position] = flat_source[position]
+
+
+@inline_kernel
+def fetch_ahead(nodes: Array, cells: Array, instant: int) -> None:
+    """Start loading the rows that a sample will touch. Each node's lie far from the others'."""
+    for row in range(0, len(nodes) + _ROWS_IN_LINE - 1, _ROWS_IN_LINE):
+        prefetch(cells, 2 * row)
+        prefetch(cells, 2 * (len(cells) // 2 + row))
+    for index in range(len(nodes)):
+        node = nodes[index]
+        prefetch(cells, 2 * (node.offset + min(max(instant, node.first), node.last)))
 
 
 @inline_kernel

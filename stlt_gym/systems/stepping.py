@@ -100,7 +100,16 @@ def write_linear_step(
         return None
     terms, results = [*(signals[name] for name in names), tape.constant(1.0)], []
     for state, row in zip(system.states, matrix - np.eye(len(matrix)), strict=False):
-        total = signals[state]
+        total, rate = signals[state], system.equations[state]
+        if not any(signal.name in system.states for signal in signals_in(rate)):
+            # Rounded as RK4 rounds it: a clock or a full throttle often lands just on an edge.
+            slope = weighted = tape.expression(rate, signals)
+            for weight in (2.0, 2.0, 1.0):
+                weighted = tape.emit("muladd", weighted, tape.constant(weight), slope)
+            for _ in range(substeps):
+                total = tape.emit("muladd", total, tape.constant(dt / substeps / 6), weighted)
+            results.append(total)
+            continue
         for column in np.flatnonzero(row):
             total = tape.emit("muladd", total, tape.constant(float(row[column])), terms[column])
         results.append(total)
