@@ -28,6 +28,7 @@ class CBFAgent:
         if len(getattr(env, "envs", ())) == 1:  # a DummyVecEnv or SyncVectorEnv around one
             env = env.envs[0]
         self._controller = make_controller(env, method, options)
+        self._controller.is_filter = False
         self._serials = np.zeros(len(self._controller.applied), np.int64)
         self._is_vector = not isinstance(env.unwrapped, gym.Env)
         if not self._is_vector and env.unwrapped.overlay is None:

@@ -20,6 +20,9 @@ class Controller(ABC):
         self.applied = np.zeros(episodes.actions.shape, np.float32)
         self.intervened = np.zeros(len(self.applied), bool)
         self.certified = np.zeros(len(self.applied), bool)
+        self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
+        self.is_filter = True  # whether there is a policy to leave room for
+        self.is_own_plant = True  # whether the model itself makes the steps
 
     @abstractmethod
     def begin(self, index: int) -> None:
@@ -36,6 +39,10 @@ class Controller(ABC):
         """The squared size of each latest correction, from 0 to 1. Not finite counts in full."""
         change = np.nan_to_num(np.abs(self.applied - self.proposed.clip(-1, 1)), nan=2.0)
         return ((change / 2) ** 2).mean(axis=1) * self.intervened
+
+    def changed(self, index: int) -> Array:
+        """For each robot, whether its latest action was changed."""
+        return np.full(len(self.episodes.mission.robots), self.intervened[index])
 
     def extra_info(self) -> dict[str, Array]:
         """The method's own keys of `info`, with a value for each episode."""

@@ -1,1 +1,1 @@
-"""The filter that always holds a witness: `method="certified"`."""
+"""`method="certified"`: an action is applied only if a witness exists after it."""

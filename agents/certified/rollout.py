@@ -1,178 +1,101 @@
-"""Checking a plan: simulate it to the end, and judge it with the monitor.
-
-The promise rests on this file and between.py. The rest only proposes what to check.
-"""
+"""Trying an action: steer on from it, proving each step, until the held witness is rejoined."""
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel
-from stlt_gym.env.kernels import new_depths
-from stlt_gym.logic.program import FALSE, OPEN, TRUE
-from stlt_gym.logic.verdict import copy_cells, propagate
-from stlt_gym.reach.outer import rule_out
-from stlt_gym.systems.motion import advance, new_vector, to_action, to_input
-from stlt_gym.systems.regions import axis_out_of_bounds, read_depths
+from stlt_gym import limits
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
 
-from .between import (
-    begin_stretches,
-    find_bend,
-    flush_stretches,
-    keep_value,
-    mark_step,
-    new_stretches,
-)
-from .law import note_progress, steer, track
-from .records import NEVER, Tables, Work
+from ..checker.proof import PROVED, extend, rejoins, witness_action
+from ..checker.tube import Tube
+from ..checker.witness import Witness
+from ..planners.steering import PROGRESS, note_progress, steer
+from .records import Way
 
-UNTIL_LEGS_END, UNTIL_DECIDED, REGARDLESS = range(3)  # how far to roll
-_BATCH = 24  # steps between two passes of the monitor
-_CUSHION_STEPS = 5
-_ROUNDING = 1e-12
+_new_progress = scratch(limits.INPUTS, PROGRESS)
+new_action = scratch(limits.INPUTS, np.float32)
 
 
 @inner_kernel
-def roll(tables: Tables, work: Work, first: Array, extent: int) -> int:
-    """Simulate `pilot.trial` into the spare buffers, after the action `first` if it is not empty.
+def try_action(
+    world: Record,
+    terms: Record,
+    course: Record,
+    way: Way,
+    tube: Tube | None,
+    state: Array,
+    action: Array,
+    robots: int,
+) -> int:
+    """Make these robots' action the witness's first, if that can be proved.
 
-    Returns TRUE only if those actions, appended to the past, satisfy the mission. Actions are
-    rounded to float32 as they will be when applied, so the environment repeats this bit for bit.
+    The other robots keep to the witness. Returns PROVED, or the step that could not be.
     """
-    world, guide, nodes, pilot, cells = (
-        tables.world,
-        tables.guide,
-        tables.nodes,
-        work.pilot,
-        work.trial_cells,
-    )
-    plan, actions, path = (
-        pilot.trial,
-        work.actions[1 - pilot.witness],
-        work.paths[1 - pilot.witness],
-    )
-    inputs, bend, before, depths = new_vector(), new_vector(), new_depths(), new_depths()
-    copy_cells(work.cells, cells)
-    stretches = new_stretches()
-    begin_stretches(tables, stretches)
-    step, current, held = pilot.step, plan.current, plan.held
-    for axis in range(world.states):
-        path[step, axis] = pilot.state[axis]
-    read_depths(world, path[step], depths)
-    cushion = guide.cushion if pilot.cautious else 0.0
-    verdict, judged, slack, waited, arrival = OPEN, step, NEVER, 0, -1
-    pilot.spent += _BATCH
-    has_inputs = len(first) > 0 or plan.count > 0 or plan.tracks
-    if not has_inputs:
-        verdict = _judge(tables, cells, path[step], depths, step)
-    while verdict == OPEN and step < guide.steps and has_inputs:
-        state, after, action = (
-            path[np.uint64(step)],
-            path[np.uint64(step + 1)],
-            actions[np.uint64(step)],
-        )
-        is_given = step == pilot.step and len(first) > 0
-        if plan.tracks:
-            track(world, work.reference[step], state, inputs)
-        elif plan.count and not is_given:
-            steer(tables, plan, current, step, state, pilot.cautious, inputs)
-        for index in range(world.inputs):
-            action[index] = first[index] if is_given else to_action(world, index, inputs[index])
-            inputs[index] = to_input(world, index, action[index])
-        advance(world, state, inputs, world.dt, after)
-        length = find_bend(world, state, inputs, after, bend)
-        before, depths = depths, before
-        is_valid = (
-            axis_out_of_bounds(world, after, _ROUNDING) < 0
-            and axis_out_of_bounds(world, bend, _ROUNDING) < 0
-        )
-        if not (read_depths(world, after, depths) and is_valid) and extent != REGARDLESS:
-            flush_stretches(tables, cells, stretches, step)
-            verdict = TRUE if propagate(nodes, cells) == TRUE else FALSE  # it may be done already
-            break
-        step, pilot.spent = step + 1, pilot.spent + 1
-        margin = cushion * min(step - pilot.step, _CUSHION_STEPS)
-        mark_step(
-            tables, cells, stretches, step, state, bend, after, length, before, depths, margin
-        )
-        was = current
-        current, held = note_progress(
-            tables, plan, current, held, step, depths, cushion * _CUSHION_STEPS
-        )
-        if was < plan.count and (held == 1 or (current > was and arrival < 0)):
-            arrival = step
-            spare = plan.legs[was].due - step
-            slack = (
-                min(slack, spare + waited) if spare >= 0 else slack
-            )  # a stale deadline says nothing
-        arrival = -1 if current > was else arrival
-        if current == was and not is_given and not plan.tracks and _is_at_rest(world, state, after):
-            stop = min(_next_event(plan, current, held, step), guide.steps)
-            if stop > step:  # nothing moves, so one look at the leaves serves for all that time
-                for position in range(guide.leaves):
-                    keep_value(
-                        tables, cells, stretches, position, step, depths, cushion * _CUSHION_STEPS
-                    )
-                for later in range(step, stop):
-                    for index in range(world.inputs):
-                        actions[np.uint64(later), index] = action[index]
-                    for axis in range(world.states):
-                        path[np.uint64(later + 1), axis] = after[axis]
-                held, waited = (
-                    held + (stop - step if held else 0),
-                    waited + (0 if held else stop - step),
-                )
-                pilot.spent, step = pilot.spent + (stop - step) // 4, stop
-        is_over = step == guide.steps or (extent == UNTIL_LEGS_END and current == plan.count)
-        if extent != REGARDLESS and (is_over or step - judged >= _BATCH or step == pilot.step + 1):
-            flush_stretches(tables, cells, stretches, step)
-            verdict, judged = _judge(tables, cells, path[step], depths, step), step
-            if is_over:
-                break
-    pilot.trial_end, pilot.trial_slack, pilot.trial_legs = step, slack, current
-    return verdict
+    held, trial, claim, progress = way.held, way.trial, course.claim, _new_progress()
+    is_team, was = robots != (1 << world.robot_count) - 1, claim.step
+    if is_team:
+        _copy_rows(world, held, trial, was, was + 1, ~robots)
+    for index in range(world.robot_count):
+        robot, progress[index] = world.robots[index], way.progress[index]
+        for axis in robot.state_axes[: robot.states if robots >> index & 1 else 0]:
+            trial.states[was, axis] = state[axis]
+        for channel in robot.input_axes[: robot.inputs if robots >> index & 1 else 0]:
+            trial.actions[was, channel] = action[channel]
+    for step in range(was, claim.end):
+        if step > was:
+            if rejoins(world, claim, held, trial, step, robots):
+                _copy_rows(world, trial, held, was, step, robots)
+                return PROVED
+            if step - was > course.longest:
+                return step
+            _steer_all(world, course, way, progress, step, robots)
+        if is_team:
+            _copy_rows(world, held, trial, step, step + 2, ~robots)
+        if not extend(world, terms, claim, trial, tube, step, robots):
+            return step
+    _copy_rows(world, trial, held, was, claim.end + 1, robots)
+    return PROVED
 
 
 @inline_kernel
-def _judge(tables: Tables, cells: Array, state: Array, depths: Array, step: int) -> int:
-    """The verdict so far. Looking ahead only makes a doomed rollout fail sooner."""
-    verdict = propagate(tables.nodes, cells)
-    if verdict == OPEN and rule_out(
-        tables.world, tables.outer, tables.nodes, cells, state, depths, step, 2
-    ):
-        verdict = propagate(tables.nodes, cells)
-    return verdict
+def _steer_all(
+    world: Record, course: Record, way: Way, progress: Array, step: int, robots: int
+) -> None:
+    states, actions, now = way.trial.states, way.trial.actions, np.uint64(step)
+    if not course.follows_routes:
+        witness_action(world, way.held, step, states[now], actions[now])
+        return
+    for position in range(world.robot_count):
+        index = np.uint64(position)
+        if robots >> position & 1:
+            own, controller, stops = progress[index], way.controllers[index], way.stops[index]
+            is_parked = own.waited > 0 and step > course.claim.step + 2
+            note_progress(world, controller, stops, own, states[now], step)
+            is_parked &= own.waited > 0 and world.robot_count == 1 and not world.is_timed
+            for axis in range(world.states if is_parked else 0):
+                is_parked &= states[now, axis] == states[step - 1, axis]
+            for channel in range(world.inputs if is_parked else 0):
+                actions[now, channel] = actions[step - 1, channel]
+            if not is_parked:
+                robot = world.robots[index]
+                steer(world, robot, controller, stops, own, states[now], step, actions[now])
 
 
-@inline_kernel
-def _is_at_rest(world: Record, state: Array, after: Array) -> bool:
-    same = True
-    for axis in range(world.states):
-        same &= state[axis] == after[axis]
-    return same
-
-
-@inline_kernel
-def _next_event(plan: Record, current: int, held: int, step: int) -> int:
-    """The last step up to which nothing changes for a system at rest."""
-    if current == plan.count:
-        return NEVER
-    leg = plan.legs[current]
-    if held:
-        return max(step + leg.dwell - held, leg.release - 1)
-    ahead = leg.opens - 1 if step < leg.opens else NEVER
-    return min(ahead, leg.wary_until) if step <= leg.wary_until else ahead
-
-
-@inline_kernel
-def copy_plan(source: Record, target: Record) -> None:
-    target.count, target.current, target.held = source.count, source.current, source.held
-    target.tracks = source.tracks
-    for index in range(source.count):
-        target.legs[index] = source.legs[index]
-
-
-@inline_kernel
-def adopt(pilot: Record) -> None:
-    """Make the latest rollout, which returned TRUE, the witness."""
-    copy_plan(pilot.trial, pilot.plan)
-    pilot.witness, pilot.end, pilot.slack = 1 - pilot.witness, pilot.trial_end, pilot.trial_slack
-    pilot.certified = True
+@inner_kernel
+def _copy_rows(
+    world: Record, source: Witness, target: Witness, begin: int, end: int, robots: int
+) -> None:
+    for index in range(world.robot_count):
+        robot = world.robots[np.uint64(index)]
+        for position in range(robot.states if robots >> index & 1 else 0):
+            axis = robot.state_axes[np.uint64(position)]
+            for step in range(begin, end):
+                now = np.uint64(step)
+                target.states[now, axis] = source.states[now, axis]
+                target.radii[now, axis] = source.radii[now, axis]
+        for position in range(robot.inputs if robots >> index & 1 else 0):
+            channel = robot.input_axes[np.uint64(position)]
+            column = np.uint64(world.states + channel)
+            for step in range(begin, end):
+                now = np.uint64(step)
+                target.actions[now, channel] = source.actions[now, channel]
+                target.radii[now, column] = source.radii[now, column]

@@ -14,7 +14,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, Record, record
 from ..logic.formula import Formula
-from ..logic.tape import TAPE, Assembler, Segment, copy_tape
+from ..logic.tape import SLOTS, TAPE, Assembler, Segment, copy_tape
 from . import stepping
 from .dynamics import DURATION, Robot
 from .regions import Region, Scope, arc, write_depth
@@ -61,6 +61,7 @@ WORLD = record(
     robot_count=np.int64,
     watched=np.int64,  # the sets that `read_depths` gives; others may follow them
     dt=np.float64,
+    is_timed=np.bool_,  # whether anything reads `t`
     input_low=_EACH_INPUT,
     input_high=_EACH_INPUT,
     low=_EACH_STATE,  # the bounds
@@ -154,6 +155,10 @@ def build_world(
         row["begin"], row["end"], (row["result"],) = tape.finish(
             [write_depth(formula, regions, scope)]
         )
+    operands = _operands(world, VARIABLES, world["tape"]["end"])
+    corners = _operands(world, world["tape"]["constants"], SLOTS)
+    results = world["predicates"]["result"], world["robots"]["rates"]["results"]
+    world["is_timed"] = any(TIME in slots for slots in (operands, corners, *results))
     drawn = world["tape"]["slots"][PARAMETER : PARAMETER + len(model.parameters)]
     drawn["value"], (drawn["low"], drawn["high"]) = model.parameters.mean(1), model.parameters.T
     return worlds
@@ -166,6 +171,23 @@ def copy_worlds(worlds: Array, count: int = 1) -> Array:
         copies[name] = worlds[name][0]
     copy_tape(worlds["tape"], copies["tape"])
     return copies
+
+
+def variables_read(worlds: Array, count: int) -> Array:
+    """For each of the first predicates, whether it reads each state, input, `t` and parameter."""
+    world = worlds[0]
+    sizes = ((STATE, "states"), (INPUT, "inputs"), (TIME, ""), (PARAMETER, "parameters"))
+    variables = np.concatenate([first + np.arange(world[n] if n else 1) for first, n in sizes])
+    rows = [
+        np.isin(variables, [*_operands(world, row["begin"], row["end"]), row["result"]])
+        for row in world["predicates"][:count]
+    ]
+    return np.array(rows, bool).reshape(count, len(variables))
+
+
+def _operands(world: Record, begin: int, end: int) -> Array:
+    slots = world["tape"]["slots"][begin:end]
+    return np.concatenate([slots["first"], slots["second"], slots["third"]])
 
 
 def _slots(names: Sequence[str], first: int) -> dict[str, int]:

@@ -1,0 +1,123 @@
+"""Planning during an episode: to let a refused action through, or to regain a lost witness."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+
+from ..planners.planners import can_steer
+from ..planners.problem import Problem, Style
+from ..planners.search import best_attempt, find_witness, mend_witness
+from . import records
+from .budget import STEP_BUDGET
+from .first_plan import finish_gains, take_plan
+
+if TYPE_CHECKING:
+    from .controller import CertifiedController
+
+_RETRY = 5  # steps between two searches for a lost witness
+
+
+def plead(controller: CertifiedController, index: int) -> None:
+    """Look for a witness that begins with the refused actions: all together, then one by one."""
+    course, accounts = controller.records[index], controller.accounts[index]
+    robots, step = controller.episodes.mission.robots, int(course["claim"]["step"])
+    pleading = [robot for robot in range(len(robots)) if course["pleading"] >> robot & 1]
+    pleading.sort(key=lambda robot: accounts[robot].distrust)
+    is_erratic = (course["jitter"] > records.ERRATIC).tolist()
+    trusted = [
+        robot for robot in pleading if accounts[robot].distrust < 1 and not is_erratic[robot]
+    ]
+    groups, left = [trusted] * (len(trusted) > 1) + [[robot] for robot in pleading], STEP_BUDGET
+    with controller.plans.lock:
+        problem = controller.plans.problem
+        for group in groups:
+            if not course["refused"] >> group[0] & 1:
+                continue
+            action = _own_action(controller, index, step)
+            for channel in (channel for robot in group for channel in robots[robot].inputs):
+                action[channel] = course["wanted"][channel]
+            _pose(controller, index, problem, controller.styles[index], action)
+            if left < 3 * problem.trial_cost + problem.proof_cost:
+                return
+            allowances = (
+                accounts[r].allowance(step, problem.trial_cost, is_erratic[r]) for r in group
+            )
+            problem.budget = budget = min(left * (0.7 if len(group) > 1 else 1.0), *allowances)
+            has_succeeded = mend_witness(problem, course["follows_routes"])
+            if has_succeeded:
+                finish_gains(problem)
+                plan = take_plan(problem)
+                controller.adopt(index, replace(plan, style=controller.styles[index]), step)
+                course["refused"] &= ~sum(1 << robot for robot in group)
+            left -= (spent := budget - problem.budget)
+            for robot in group if has_succeeded or len(group) == 1 else ():
+                trials = spent / problem.trial_cost
+                course["next_plea"][robot] = accounts[robot].settle(
+                    trials, is_erratic[robot], has_succeeded
+                )
+
+
+def recover(controller: CertifiedController, index: int) -> None:
+    """Look for a witness from where the episode is; failing that, for the best attempt at one."""
+    course, style = controller.records[index], controller.styles[index]
+    step = int(course["claim"]["step"])
+    plain = Style(leaves_slack=style.leaves_slack)
+    with controller.plans.lock:
+        problem, styles = controller.plans.problem, list(dict.fromkeys([style, plain]))
+        for attempt, own in enumerate(styles):
+            _pose(controller, index, problem, own, None)
+            problem.budget = 0.6 * STEP_BUDGET / len(styles)
+            if mend_witness(problem, course["follows_routes"]) or (
+                attempt + 1 == len(styles) and _plan_anew(problem, own)
+            ):
+                finish_gains(problem)
+                controller.adopt(index, take_plan(problem), step)
+                controller.styles[index] = style  # later plans try for the better one again
+                return
+        if can_steer(problem):
+            problem.budget = 0.1 * STEP_BUDGET
+            best_attempt(problem, plain)
+            finish_gains(problem)
+            controller.adopt(index, take_plan(problem), step)
+            controller.styles[index] = style
+    course["has_witness"], course["retry"] = False, step + _RETRY
+
+
+def _plan_anew(problem: Problem, style: Style) -> bool:
+    problem.budget = 0.3 * STEP_BUDGET
+    return find_witness(problem, style, lambda: None)
+
+
+def _own_action(controller: CertifiedController, index: int, step: int) -> Array:
+    held, state = controller.held(index), controller.episodes.states[index]
+    return np.clip(held.actions[step] + held.gains[step] @ (state - held.states[step]), -1, 1)
+
+
+def _pose(
+    controller: CertifiedController,
+    index: int,
+    problem: Problem,
+    style: Style,
+    action: Array | None,
+) -> None:
+    """Pose the episode's problem, with what is left of its witness and itineraries as a start."""
+    episodes, course = controller.episodes, controller.records[index]
+    step, held, trial = int(course["claim"]["step"]), controller.held(index), problem.trial
+    if not course["follows_routes"]:
+        trial.states[step:], trial.actions[step:] = held.states[step:], held.actions[step:]
+        trial.obligations[:], problem.claims["end"] = held.obligations, course["claim"]["end"]
+    problem.pose(
+        step, episodes.states[index], controller.pasts[index], episodes.parameters[index], action
+    )
+    problem.adopt_style(style)
+    if style.is_robust:
+        problem.spread[step:] = held.radii[step:]
+    for robot, (count, stop, _, waited) in enumerate(controller.progress[index].tolist()):
+        stops = problem.stops[robot, : count - stop]
+        problem.counts[robot], stops[:] = count - stop, controller.stops[index, robot, stop:count]
+        stops["dwell"][0] = max(stops["dwell"][0] - waited, 0)

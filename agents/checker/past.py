@@ -1,0 +1,114 @@
+"""The monitor of the past. A clause counts there only where it was proved to hold."""
+
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
+from stlt_gym.systems.enclosure import new_sweeps
+from stlt_gym.systems.motion import to_action
+
+from .logic import record_truths
+from .steps import (
+    EVERYONE,
+    advance_nominal,
+    describe_step,
+    new_flags,
+    prove_at_end,
+    prove_between,
+)
+from .tube import disturbance_radius
+from .witness import Witness
+
+
+@inner_kernel
+def record_step(
+    world: Record,
+    terms: Record,
+    nodes: Array,
+    past: Array,
+    rows: Witness,
+    step: int,
+    is_witnessed: bool,
+) -> int:
+    """Add what a step is sure to make true, given its rows. Returns the verdict.
+
+    If the step `is_witnessed`, its obligations are proved already.
+    """
+    sweep, count, last = new_sweeps()[0], terms.count, terms.stride * (step + 1)
+    describe_step(world, rows.states, rows.actions, rows.radii, step, sweep)
+    truths, open_ = new_flags()[: 2 * count].reshape(2, count), new_flags()
+    for index in range(count):
+        truths[0, index] = is_witnessed and terms.stride == 2 and rows.obligations[last - 1, index]
+        open_[index] = not (truths[0, index] or (is_witnessed and rows.obligations[last, index]))
+    prove_at_end(world, terms, sweep, open_, 0)
+    for index in range(count):
+        truths[1, index] = not open_[index]
+        open_[index] = truths[1, index] and not truths[0, index]
+    if terms.stride == 2:
+        prove_between(world, terms, sweep, open_, 0, False)
+        for index in range(count):
+            truths[0, index] = truths[1, index] and not open_[index]
+    return record_truths(nodes, past, truths[2 - terms.stride :], last - terms.stride + 1, True)
+
+
+@inline_kernel
+def predict_step(world: Record, terms: Record, rows: Witness, step: int, is_exact: bool) -> None:
+    """Fill in the rows of a step from its true state and action."""
+    advance_nominal(world, EVERYONE, rows.states, rows.actions, step)
+    for column in range(world.states + world.inputs):
+        rows.radii[step, column] = 0.0
+    for axis in range(world.states):
+        rows.radii[step + 1, axis] = 0.0 if is_exact else disturbance_radius(world, terms, axis)
+
+
+@kernel
+def record_sample(
+    worlds: Array, terms: Array, nodes: Array, past: Array, trail: Array, inputs: Array, sample: int
+) -> None:
+    """Add a sample that no step of the model explains: the first, or one after a push.
+
+    With the path unknown, a clause that holds at both its ends is taken at its word.
+    """
+    world, count, sweep, open_ = worlds[0], terms[0].count, new_sweeps()[0], new_flags()
+    truths, between = (
+        new_flags()[: 2 * count].reshape(2, count),
+        sample > 0 and terms[0].stride == 2,
+    )
+    for row in range(2):
+        now = max(sample - 1 + row, 0)
+        sweep.time, sweep.duration = now * world.dt, 0.0
+        for axis in range(world.states):
+            sweep.end.low[axis] = sweep.end.high[axis] = trail[now, axis]
+        for index in range(world.inputs):
+            sweep.inputs.low[index] = sweep.inputs.high[index] = inputs[sample, index]
+        for index in range(count):
+            open_[index] = True
+        prove_at_end(world, terms[0], sweep, open_, 0)
+        for index in range(count):
+            truths[row, index] = not open_[index]
+            truths[0, index] &= truths[row, index]
+    record_truths(nodes, past, truths[1 - between :], terms[0].stride * sample - between, True)
+
+
+@kernel
+def replay_step(
+    worlds: Array,
+    terms: Array,
+    nodes: Array,
+    past: Array,
+    rows: Witness,
+    trail: Array,
+    inputs: Array,
+    step: int,
+) -> bool:
+    """Add a step of an episode's trail, if the model explains it. Returns whether it does."""
+    world = worlds[0]
+    for axis in range(world.states):
+        rows.states[step, axis] = trail[step, axis]
+    for index in range(world.inputs):
+        rows.actions[step, index] = to_action(world, index, inputs[step + 1, index])
+    predict_step(world, terms[0], rows, step, False)
+    for axis in range(world.states):
+        error = abs(trail[step + 1, axis] - rows.states[step + 1, axis])
+        if not error <= rows.radii[step + 1, axis]:
+            return False
+        rows.states[step + 1, axis], rows.radii[step + 1, axis] = trail[step + 1, axis], error
+    record_step(world, terms[0], nodes, past, rows, step, False)
+    return True

@@ -1,0 +1,211 @@
+"""The geometric half of the proof: a step keeps the bounds and meets its obligations.
+
+A clause holds on a box if interval arithmetic says so. The time between two samples is covered
+by a coarse box, then by a tight one, then by one for each of several pieces.
+"""
+
+import math
+
+import numpy as np
+
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from stlt_gym.logic.interval import AFTER_WRAP, BEFORE_WRAP, enclose
+from stlt_gym.systems.enclosure import enclose_path, find_end, fit_cones, new_sweeps
+from stlt_gym.systems.motion import advance_robot, gap_to_span, new_vector, to_input
+from stlt_gym.systems.world import INPUT, SETS, STATE, TIME
+
+EVERYONE = -1  # as a mask of robots
+_BOUNDS_ROUNDING = 1e-12  # well inside the environment's own tolerance
+
+new_flags = scratch(2 * SETS, np.bool_)
+
+
+@inner_kernel
+def advance_nominal(world: Record, robots: int, states: Array, actions: Array, step: int) -> None:
+    """The robots' next states, exactly as the environment computes them, under the mean push."""
+    inputs, after = new_vector(), states[np.uint64(step + 1)]
+    for index in range(world.inputs):
+        inputs[np.uint64(index)] = to_input(world, index, actions[np.uint64(step), index])
+    for index in range(world.robot_count):
+        if robots >> index & 1:
+            robot = world.robots[np.uint64(index)]
+            advance_robot(world, robot, states[np.uint64(step)], inputs, step * world.dt, after)
+            for position in range(robot.states):
+                axis = robot.state_axes[np.uint64(position)]
+                after[axis] += world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+
+
+@inline_kernel
+def describe_step(
+    world: Record, states: Array, actions: Array, radii: Array, step: int, sweep: Record
+) -> None:
+    """Fill a sweep's start, end and inputs from a witness."""
+    now, later = np.uint64(step), np.uint64(step + 1)
+    sweep.time, sweep.duration = step * world.dt, world.dt
+    for position in range(world.states):
+        axis = np.uint64(position)
+        sweep.start.low[axis] = states[now, axis] - radii[now, axis]
+        sweep.start.high[axis] = states[now, axis] + radii[now, axis]
+        sweep.end.low[axis] = states[later, axis] - radii[later, axis]
+        sweep.end.high[axis] = states[later, axis] + radii[later, axis]
+    for position in range(world.inputs):
+        index, spread = np.uint64(position), radii[now, np.uint64(world.states + position)]
+        sweep.inputs.low[index] = to_input(world, position, actions[now, index] - spread)
+        sweep.inputs.high[index] = to_input(world, position, actions[now, index] + spread)
+
+
+@inner_kernel
+def prove_step(
+    world: Record, terms: Record, sweep: Record, obligations: Array, step: int, robots: int
+) -> bool:
+    """Whether the robots keep their bounds, and meet the obligations that involve them."""
+    between, at_end, has_end = new_flags(), new_flags(), False
+    last = np.uint64(terms.stride * (step + 1))
+    for position in range(terms.count):
+        index = np.uint64(position)
+        matters = terms.clauses[index].robots & robots != 0
+        between[index] = terms.stride == 2 and matters and obligations[last - np.uint64(1), index]
+        is_due = obligations[last, index] or position >= terms.count - terms.guards
+        at_end[index] = matters and is_due and not between[index]  # the stretch includes its end
+        has_end |= at_end[index]
+    if has_end and prove_at_end(world, terms, sweep, at_end, 0):
+        return False
+    if terms.stride == 1:
+        return not prove_at_end(world, terms, sweep, between, robots)
+    return prove_between(world, terms, sweep, between, robots, True)
+
+
+@inline_kernel
+def prove_at_end(world: Record, terms: Record, sweep: Record, open_: Array, bounded: int) -> int:
+    """`_prove_on_box`, at the sample that ends a sweep."""
+    time = sweep.time + sweep.duration
+    return _prove_on_box(world, terms, sweep, sweep.end, time, 0.0, open_, bounded)
+
+
+@inner_kernel
+def prove_between(
+    world: Record, terms: Record, sweep: Record, open_: Array, bounded: int, all_or_none: bool
+) -> bool:
+    """Clear each clause of `open_` that holds throughout a step. Returns whether all did, and
+    whether the `bounded` robots keep their bounds. With `all_or_none` it may give up early."""
+    piece, failed, trying = new_sweeps()[0], new_flags(), new_flags()
+    for axis in range(world.states):  # the ODE's own path ends short of the push
+        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+        piece.start.low[axis], piece.start.high[axis] = (
+            sweep.start.low[axis],
+            sweep.start.high[axis],
+        )
+        piece.end.low[axis] = sweep.end.low[axis] - mean
+        piece.end.high[axis] = sweep.end.high[axis] - mean
+    piece.time, piece.duration = sweep.time, sweep.duration
+    for index in range(world.robot_count):
+        fit_cones(world.robots[np.uint64(index)], piece, terms.rates)
+    doubtful = _prove_on_path(world, terms, sweep, piece, open_, bounded)
+    if not doubtful:
+        return True
+    for index in range(terms.count):
+        trying[index] = open_[index]
+    if all_or_none and prove_at_end(world, terms, sweep, trying, bounded):
+        return False
+    for index in range(world.inputs):
+        piece.inputs.low[index] = sweep.inputs.low[index]
+        piece.inputs.high[index] = sweep.inputs.high[index]
+    for pieces in (1, terms.pieces):
+        refined, doubtful, piece.duration = doubtful, 0, sweep.duration / pieces
+        for index in range(terms.count):
+            failed[index] = False
+        for part in range(pieces):
+            piece.time = sweep.time + part * piece.duration
+            for index in range(world.robot_count):
+                robot = world.robots[index]
+                if refined >> index & 1 and not robot.is_discrete:
+                    for axis in robot.state_axes[: robot.states if part else 0]:
+                        piece.start.low[axis] = piece.end.low[axis]
+                        piece.start.high[axis] = piece.end.high[axis]
+                    if pieces > 1:
+                        find_end(world, robot, piece)
+                    enclose_path(world, robot, piece, terms.rates, 2 if pieces == 1 else 3)
+            for index in range(terms.count):
+                trying[index] = open_[index]
+            doubtful |= _prove_on_path(world, terms, sweep, piece, trying, bounded & refined)
+            for index in range(terms.count):
+                failed[index] |= trying[index]
+            if doubtful and all_or_none and pieces > 1:
+                return False
+        for index in range(terms.count):
+            open_[index] = failed[index]
+        if not doubtful:
+            return True
+    return False
+
+
+@inline_kernel
+def _prove_on_path(
+    world: Record, terms: Record, sweep: Record, piece: Record, open_: Array, bounded: int
+) -> int:
+    """`_prove_on_box`, on a piece's path and whatever share of the push has acted by then."""
+    for position in range(world.states):
+        axis = np.uint64(position)
+        sweep.path.low[axis] = piece.path.low[axis] + world.dt * min(world.push_low[axis], 0.0)
+        sweep.path.high[axis] = piece.path.high[axis] + world.dt * max(world.push_high[axis], 0.0)
+    return _prove_on_box(
+        world, terms, sweep, sweep.path, piece.time, piece.duration, open_, bounded
+    )
+
+
+@inner_kernel
+def _prove_on_box(
+    world: Record,
+    terms: Record,
+    sweep: Record,
+    box: Record,
+    time: float,
+    duration: float,
+    open_: Array,
+    bounded: int,
+) -> int:
+    """Clear each clause of `open_` that holds on a box.
+
+    Returns the robots that the other clauses read, and those of `bounded` that may be out of bounds.
+    """
+    slots, doubtful = world.tape.slots, 0
+    slots[TIME].low, slots[TIME].high = time, time + duration
+    for position in range(world.inputs):
+        index, slot = np.uint64(position), slots[np.uint64(INPUT + position)]
+        slot.low, slot.high = sweep.inputs.low[index], sweep.inputs.high[index]
+    for index in range(world.robot_count):
+        robot = world.robots[np.uint64(index)]
+        for position in range(robot.states):
+            axis = robot.state_axes[np.uint64(position)]
+            slot = slots[np.uint64(STATE + axis)]
+            slot.low, slot.high = box.low[axis], box.high[axis]
+            if not _is_within_bounds(world, axis, slot.low, slot.high):
+                doubtful |= bounded & 1 << index
+    for position in range(terms.count):
+        index = np.uint64(position)
+        if open_[index]:
+            clause, depth = terms.clauses[index], _least_depth(world, index) - terms.margin
+            open_[index] = not (depth > clause.rounding or (depth == 0 and clause.is_closed))
+            doubtful |= clause.robots if open_[index] else 0
+    return doubtful
+
+
+@inline_kernel
+def _least_depth(world: Record, index: int) -> float:
+    predicate, least = world.predicates[index], math.inf
+    for side in (BEFORE_WRAP, AFTER_WRAP):
+        wraps = enclose(world.tape, predicate.begin, predicate.end, side)
+        least = min(least, world.tape.slots[predicate.result].low)
+        if not wraps:
+            break
+    return least
+
+
+@inline_kernel
+def _is_within_bounds(world: Record, axis: int, low: float, high: float) -> bool:
+    floor, ceiling = world.low[axis], world.high[axis]
+    if not world.periodic[axis]:
+        is_inside = low >= floor - _BOUNDS_ROUNDING and high <= ceiling + _BOUNDS_ROUNDING
+        return is_inside and high - low < math.inf
+    gap = gap_to_span(world, axis, (low + high) / 2, floor, ceiling) + (high - low) / 2
+    return gap <= _BOUNDS_ROUNDING or (ceiling - floor >= math.tau and high - low < math.inf)

@@ -1,0 +1,174 @@
+"""The tube: every state that a disturbance can lead to, under a witness's feedback.
+
+Each robot's distance from the nominal path lies in a zonotope. A step maps it through the closed
+loop's Jacobian, and adds a box for the disturbance and for all that the linearisation leaves out.
+At a checkpoint the zonotope becomes a box with room to spare, so that a later path can rejoin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym import limits
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from stlt_gym.systems.linearisation import bound_remainder, linearise, new_tangents
+from stlt_gym.systems.motion import new_vector, to_input
+
+from .witness import Witness
+
+CHECKPOINT_ROOM = 1.25
+_ACTION_ROUNDING = 2e-7  # an action is applied as a float32
+_MOST_GENERATORS = 512
+_GENERATORS_PER_STATE = 40  # about two seconds of disturbances, by when most have died out
+
+_new_row = scratch(_MOST_GENERATORS)
+
+
+class Tube(NamedTuple):
+    """Working space for the tube of one path."""
+
+    generators: Array  # at even and odd steps, by state
+    counts: Array  # of each robot's generators
+    jacobians: Array
+    tangents: Array
+
+
+def new_tubes(worlds: Array, count: int) -> Tube:
+    """Arrays with a leading axis of `count`."""
+    states, robots, tangents = worlds["states"][0], worlds["robot_count"][0], new_tangents(worlds)
+    return Tube(
+        np.zeros((count, 2, states, _MOST_GENERATORS)),
+        np.zeros((count, robots), np.int64),
+        np.zeros((count, robots, limits.STATES, tangents.shape[1])),
+        np.zeros((count, *tangents.shape)),
+    )
+
+
+@inner_kernel
+def advance_tube(
+    world: Record, terms: Record, index: int, tube: Tube, witness: Witness, step: int, first: int
+) -> bool:
+    """Carry one robot's tube, which is a point at step `first`, to the next sample.
+
+    Fills in the radii. Returns whether the feedback stays within the range of the inputs.
+    """
+    robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
+    states, gains, fits = robot.states, witness.gains[step], True
+    count = 0 if step == first else tube.counts[index]
+    old, new = tube.generators[step & 1], tube.generators[1 - (step & 1)]
+    inputs, sizes, box, row = new_vector(), new_vector(), new_vector(), _new_row()[:count]
+
+    for own in range(robot.inputs):
+        channel = robot.input_axes[own]
+        _combine(robot, gains[channel], old, row)
+        spread = _total(row) + (_ACTION_ROUNDING if count else 0.0)
+        radii[step, world.states + channel] = spread
+        fits &= abs(witness.actions[step, channel]) + spread <= 1
+        inputs[channel] = to_input(world, channel, witness.actions[step, channel])
+        sizes[states + own] = spread * _half_range(world, channel)
+    for own in range(states):
+        sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
+    point, time = witness.states[step], step * world.dt
+    if step == first or not robot.is_linear:
+        linearise(world, robot, point, inputs, time, tube.tangents, jacobian)
+    if not robot.is_linear:
+        bound_remainder(world, robot, point, inputs, time, sizes, box)
+
+    closed_loop = new_vector()
+    for own in range(states):
+        axis = robot.state_axes[own]
+        for other in range(states):
+            closed_loop[robot.state_axes[other]] = jacobian[own, other]
+        for column in range(robot.inputs):
+            channel = robot.input_axes[column]
+            effect = jacobian[own, states + column] * _half_range(world, channel)
+            box[own] += abs(effect) * _ACTION_ROUNDING
+            for other in robot.state_axes[: states if effect else 0]:
+                closed_loop[other] += effect * gains[channel, other]
+        _combine(robot, closed_loop, old, new[axis, :count])
+        box[own] += disturbance_radius(world, terms, axis)
+        radii[step + 1, axis] = _total(new[axis, :count]) + box[own]
+        fits &= radii[step + 1, axis] < np.inf
+    if count + states > min(_GENERATORS_PER_STATE * max(states, 4), _MOST_GENERATORS):
+        count = _reduce(robot, new, count, radii[step + 1], box) if fits else 0
+    tube.counts[index] = _append(robot, new, count, box)
+    return fits
+
+
+@inline_kernel
+def disturbance_radius(world: Record, terms: Record, axis: int) -> float:
+    """How far one step may end from the nominal one."""
+    return world.dt * (world.push_high[axis] - world.push_low[axis]) / 2 + terms.tolerance[axis]
+
+
+@inner_kernel
+def make_checkpoint(world: Record, index: int, tube: Tube, radii: Array, step: int) -> None:
+    """Replace a robot's zonotope at a sample with a larger box."""
+    robot, box = world.robots[index], new_vector()
+    for own in range(robot.states):
+        radii[step, robot.state_axes[own]] *= CHECKPOINT_ROOM
+        box[own] = radii[step, robot.state_axes[own]]
+    tube.counts[index] = _append(robot, tube.generators[step & 1], 0, box)
+
+
+@inline_kernel
+def _half_range(world: Record, channel: int) -> float:
+    return (world.input_high[channel] - world.input_low[channel]) / 2
+
+
+@inner_kernel
+def _combine(robot: Record, weights: Array, generators: Array, row: Array) -> None:
+    """A weighted sum of the generators' rows, over the robot's states."""
+    for column in range(len(row)):
+        row[column] = 0.0
+    for axis in robot.state_axes[: robot.states]:
+        weight, source = weights[axis], generators[axis]
+        for column in range(len(row) if weight else 0):
+            row[column] += weight * source[column]
+
+
+@inner_kernel
+def _total(row: Array) -> float:
+    a = b = c = d = 0.0  # four sums run four times as fast as one
+    whole = len(row) // 4 * 4
+    for position in range(0, whole, 4):
+        at = np.uint64(position)
+        a, b = a + abs(row[at]), b + abs(row[at + np.uint64(1)])
+        c, d = c + abs(row[at + np.uint64(2)]), d + abs(row[at + np.uint64(3)])
+    for position in range(whole, len(row)):
+        a += abs(row[position])
+    return a + b + c + d
+
+
+@inner_kernel
+def _append(robot: Record, generators: Array, count: int, box: Array) -> int:
+    for own in range(robot.states):
+        for other in range(robot.states):
+            generators[robot.state_axes[other], count + own] = box[own] if other == own else 0.0
+    return count + robot.states
+
+
+@inner_kernel
+def _reduce(robot: Record, generators: Array, count: int, radii: Array, box: Array) -> int:
+    """Girard's reduction: move the generators that a box fits best into `box`."""
+    losses, limit = _new_row(), 0.0
+    for column in range(count):
+        total = largest = 0.0
+        for axis in robot.state_axes[: robot.states]:
+            size = abs(generators[axis, column]) / radii[axis]
+            total, largest = total + size, max(largest, size)
+        losses[column] = total - largest
+        limit += losses[column] / count / 64
+    dropped = 0
+    while dropped < max(count // 4, robot.states):
+        limit, dropped = 1.5 * limit + 1e-300, 0
+        for column in range(count):
+            dropped += not losses[column] > limit
+    for own in range(robot.states):
+        row, kept = generators[robot.state_axes[own]], 0
+        for column in range(count):
+            if losses[column] > limit:
+                row[kept], kept = row[column], kept + 1
+            else:
+                box[own] += abs(row[column])
+    return count - dropped

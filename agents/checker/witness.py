@@ -1,0 +1,55 @@
+"""What the checker is given: the terms of a mission, and a witness."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym import limits
+from stlt_gym.compiled import Array, record
+from stlt_gym.systems.enclosure import BOX
+from stlt_gym.systems.world import SETS
+
+# A clause is a set of states that the formula asks for: a conjunct of a subformula with no
+# temporal operator. Clause i is predicate i of the checker's world.
+CLAUSE = record(
+    robots=np.int64,  # a bit for each robot that it reads
+    is_closed=np.bool_,  # whether a depth of exactly 0 is inside
+    rounding=np.float64,  # how far it must be cleared, so that any other judge agrees
+)
+TERMS = record(
+    steps=np.int64,
+    # Instants to a step. With 2, instant 2k is sample k and 2k + 1 all the time up to the next.
+    stride=np.int64,
+    margin=np.float64,  # the least depth at which a clause counts as met
+    pieces=np.int64,  # how finely a step is cut when one box around it is too coarse
+    rates=BOX,
+    tolerance=(np.float64, (limits.STATES,)),  # by which a plant's step may differ from the model's
+    count=np.int64,
+    guards=np.int64,  # the last clauses only say that a predicate is defined
+    clauses=(CLAUSE, (SETS,)),
+)
+
+
+class Witness(NamedTuple):
+    """A nominal path, feedback gains, and the tube that they keep the state in.
+
+    At a state x, the action of step k is `actions[k] + gains[k] @ (x - states[k])`.
+    """
+
+    states: Array
+    actions: Array  # float32, as they are applied
+    gains: Array
+    radii: Array  # of a box around the tube: the states', then the actions'
+    obligations: Array  # by instant and clause: whether it must hold
+
+
+def new_witnesses(batch: tuple[int, ...], terms: Array, states: int, inputs: int) -> Witness:
+    """Arrays with `batch` as their leading axes."""
+    steps, stride, count = (int(terms[name][0]) for name in ("steps", "stride", "count"))
+    return Witness(
+        np.zeros((*batch, steps + 1, states)),
+        np.zeros((*batch, steps + 1, inputs), np.float32),
+        np.zeros((*batch, steps + 1, inputs, states)),
+        np.zeros((*batch, steps + 1, states + inputs)),
+        np.zeros((*batch, stride * steps + 1, count), np.bool_),
+    )

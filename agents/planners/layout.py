@@ -1,0 +1,179 @@
+"""What the planners work out about a mission before they plan: outlines, controllers, roadmaps."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym import Mission
+from stlt_gym.compiled import Array
+from stlt_gym.logic import program as table
+from stlt_gym.logic.expression import signals_in
+from stlt_gym.logic.tape import SIN
+from stlt_gym.systems.accuracy import typical_changes
+from stlt_gym.systems.dynamics import Robot
+from stlt_gym.systems.motion import fill_depths
+
+from ..checker.clauses import Specification
+from .calibration import calibrate
+from .roadmap import ROADMAP, RULES, lay_out
+from .shortfall import OUTLINE
+from .steering import CONTROLLER
+
+_CLEARANCE = 0.04  # of the workspace's side
+_COMFORT = 0.25  # of that clearance
+_LEAST_FLOOR = 0.05  # of a step's travel: about what the checker's boxes give away
+_CELLS = {2: (600, 1700), 3: (1000, 1700)}  # of a roadmap, with few obstacles and with many
+_FEW_OBSTACLES = 7
+_OBSTACLE_BITS = 62
+
+
+class Geometry(NamedTuple):
+    """By robot, for one draw of the parameters."""
+
+    controllers: Array
+    roadmaps: Array
+
+
+class Layout:
+    def __init__(self, mission: Mission, specification: Specification) -> None:
+        self.mission, self.specification = mission, specification
+        self.count = count = len(mission.state_names)
+        self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
+        self.positions = [self._position(robot) for robot in mission.robots]
+        sides = np.ptp(mission.workspace, axis=1)
+        self.clearances = [
+            _CLEARANCE * float(np.exp(np.log(sides[axes]).mean())) if axes else 1.0
+            for axes in self.positions
+        ]
+        self.rules, self.is_kept = self._find_rules()
+        self.is_coarse = False  # whether a step is long against the room that a plan keeps
+        self.outlines = self._outline()
+        self._calibrated = functools.lru_cache(maxsize=64)(self._calibrate)
+        self._laid_out = functools.lru_cache(maxsize=64)(self._lay_out)
+        equations = [side for robot in mission.robots for side in robot.system.equations.values()]
+        named = {signal.name for side in equations for signal in signals_in(side)}
+        self._moves_robots = np.array([name in named for name in mission.parameter_names], bool)
+        drawn = specification.reads[:, self.reads.shape[1] + 1 :]
+        self._moves_obstacles = drawn[self.outlines["obstacle"] != 0].any(axis=0)
+
+    def geometry(self, parameters: Array) -> Geometry:
+        """Each part is made anew only for the parameters that it depends on."""
+        middle = self.mission.parameter_ranges.mean(axis=1)
+        return Geometry(
+            self._calibrated(tuple(np.where(self._moves_robots, parameters, middle))),
+            self._laid_out(tuple(np.where(self._moves_obstacles, parameters, middle))),
+        )
+
+    def microseconds(self) -> tuple[float, float]:
+        """About what a step of the robots takes, and what all the clauses at one point do."""
+        world = self.specification.worlds[0]
+
+        def running(begin: int, end: int) -> float:
+            operations = world["tape"]["slots"]["operation"][begin:end]
+            return 0.002 * len(operations) + 0.02 * int((operations >= SIN).sum())
+
+        steps = world["robots"]["step"][: world["robot_count"]]
+        clauses = world["predicates"][: len(self.outlines)]
+        return (
+            sum(0.07 + step["repeats"] * running(step["begin"], step["end"]) for step in steps),
+            sum(0.01 + running(clause["begin"], clause["end"]) for clause in clauses),
+        )
+
+    def _position(self, robot: Robot) -> list[int]:
+        """With no position of its own, a robot is steered by the few states that are asked about."""
+        read = [axis for axis in robot.states if self.reads[:, axis].any()]
+        if robot.position:
+            return list(robot.position)
+        return read if len(read) == 1 and read[0] not in self.mission.model.angles else []
+
+    def _depths(self, states: Array, parameters: Array) -> Array:
+        _, inputs, times, _ = self.mission.model.samples
+        rows = np.arange(len(states)) % len(times)
+        depths = np.empty((len(states), len(self.reads)))
+        drawn = np.array(
+            np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
+        )
+        fill_depths(self.specification.worlds, states, inputs[rows], times[rows], drawn, depths)
+        return depths
+
+    def _find_rules(self) -> tuple[Array, Array]:
+        """The obligations that every witness has, and the clauses that may have to hold a while."""
+        nodes, terms = self.specification.program.nodes, self.specification.terms[0]
+        rules = np.zeros((terms["stride"] * terms["steps"] + 1, terms["count"]), bool)
+        is_kept, pending = np.zeros(terms["count"], bool), [(len(nodes) - 1, True, False)]
+        while pending:
+            index, is_sure, lasts = pending.pop()
+            node, role = nodes[index], nodes[index]["role"]
+            if node["kind"] == table.LEAF:
+                rules[node["first"] : node["last"] + 1, node["predicate"]] |= is_sure
+                is_kept[node["predicate"]] |= lasts
+            elif role in (table.AND, table.OR):
+                is_sure &= role == table.AND
+                pending += [(node[side], is_sure, lasts) for side in ("left", "right")]
+            elif role >= table.EVENTUALLY:
+                is_universal = role in (table.ALWAYS, table.RELEASE)
+                pending.append((node["goal"], is_sure and role == table.ALWAYS, is_universal))
+                if role in (table.UNTIL, table.RELEASE):
+                    pending.append((node["hold"], False, not is_universal))
+        return rules, is_kept
+
+    def _outline(self) -> Array:
+        mission, terms = self.mission, self.specification.terms[0]
+        states, _, _, parameters = mission.model.samples
+        outlines, depths = np.zeros(terms["count"], OUTLINE), self._depths(states, parameters)
+        sides, changes = np.ptp(mission.workspace, axis=1), typical_changes(mission.model)
+        slopes = np.zeros((self.count, *depths.shape))
+        with np.errstate(all="ignore"):
+            for axis in np.flatnonzero(self.reads[:, : self.count].any(axis=0)):
+                nudge = 1e-6 * sides[axis] * np.eye(self.count)[axis]
+                slopes[axis] = (self._depths(states + nudge, parameters) - depths) / nudge[axis]
+        slopes, sizes = (np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in (slopes, depths))
+        bits = [0] * len(mission.robots)
+        for clause, outline in enumerate(outlines):
+            near = slopes[:, np.argsort(sizes[:, clause])[:8], clause]  # the samples by its edge
+            outline["robots"] = robots = terms["clauses"]["robots"][clause]
+            outline["robot"] = robot = int(robots & -robots).bit_length() - 1
+            axes = self.positions[robot]
+            outline["slope"] = np.median(np.linalg.norm(near[axes], axis=0)) or 1.0
+            reach = np.median(np.linalg.norm(near * sides[:, None], axis=0))
+            outline["scale"] = reach / 3 or sizes[:, clause].mean() or 1.0
+            outline["comfort"] = 3 * _CLEARANCE * _COMFORT * outline["scale"]
+            travel = np.median(np.linalg.norm(near * changes[:, None], axis=0))
+            outline["floor"] = min(_LEAST_FLOOR * travel, outline["comfort"] / 4) + 1e-6
+            self.is_coarse |= terms["stride"] == 2 and travel > 1.5 * outline["comfort"]
+            is_static = not self.specification.reads[clause, self.reads.shape[1]]
+            is_spatial = axes and self.reads[clause].sum() == self.reads[clause, axes].sum() > 0
+            if self.is_kept[clause] and is_static and is_spatial:
+                is_rule = self.rules[:, clause].all()
+                bits[robot] += not is_rule
+                outline["obstacle"] = RULES if is_rule else 2 << (bits[robot] - 1) % _OBSTACLE_BITS
+        outlines["offset"] = terms["margin"] + outlines["floor"]
+        return outlines
+
+    def _calibrate(self, parameters: tuple[float, ...]) -> Array:
+        pairs = zip(self.mission.robots, self.positions, strict=True)
+        drawn = np.array(parameters)
+        return np.array([calibrate(self.mission.model, *pair, drawn) for pair in pairs], CONTROLLER)
+
+    def _lay_out(self, parameters: tuple[float, ...]) -> Array:
+        roadmaps, outlines = np.zeros(len(self.positions), ROADMAP), self.outlines
+        for robot, (roadmap, axes) in enumerate(zip(roadmaps, self.positions, strict=True)):
+            spans = self.mission.workspace[axes]
+            roadmap["robot"], roadmap["clearance"] = robot, self.clearances[robot]
+            roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
+            own = (outlines["obstacle"] != 0) & (outlines["robot"] == robot)
+            if len(axes) > 1 and own.any():
+                room = functools.partial(self._room, axes, own, np.array(parameters))
+                lay_out(roadmap, spans, _CELLS[len(axes)][int(own.sum() > _FEW_OBSTACLES)], room)
+        return roadmaps
+
+    def _room(self, axes: list[int], own: Array, parameters: Array, points: Array) -> Array:
+        """The distance from the rules and the bounds; lessened near the edges of other obstacles."""
+        states, outlines = np.zeros((len(points), self.count)), self.outlines[own]
+        states[:, axes] = points
+        rooms = (self._depths(states, parameters)[:, own] - outlines["offset"]) / outlines["slope"]
+        is_rule, (low, high) = outlines["obstacle"] == RULES, self.mission.bounds[axes].T
+        room = np.c_[rooms[:, is_rule], points - low, high - points].min(axis=1)
+        edge = np.abs(rooms[:, ~is_rule]).min(axis=1, initial=np.inf)
+        return np.where(room > 0, np.minimum(room, (room + 3 * edge) / 4), room)

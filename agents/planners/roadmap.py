@@ -1,0 +1,337 @@
+"""Routes around the obstacles that stand still: A* on a roadmap, then shortcuts.
+
+The roadmap has one vertex in each cell of a grid over a robot's position, placed for clearance,
+so that a passage narrower than a cell still has one. An obstacle is the outside of a clause.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record, scratch
+from stlt_gym.systems.motion import depth_of
+from stlt_gym.systems.world import STATE
+
+from .steering import WAYPOINTS, new_point
+
+RULES = 1  # the bit that obstacles share if they stand for the whole mission
+VERTICES = 1728
+_NEIGHBOURS = 27
+_SAMPLES = {2: 5, 3: 3}  # along each side of a cell, to place its vertex
+
+EDGE = record(to=np.int64, crosses=np.int64, grazes=np.int64, nears=np.int64)  # masks of obstacles
+VERTEX = record(point=(np.float64, (3,)), is_linked=np.bool_, edges=(EDGE, (_NEIGHBOURS,)))
+ROADMAP = record(
+    robot=np.int64,
+    clearance=np.float64,  # what a route keeps from obstacles where it can
+    count=np.int64,
+    shape=(np.int64, (3,)),
+    low=(np.float64, (3,)),
+    high=(np.float64, (3,)),
+    neighbours=np.int64,
+    offsets=(np.int64, (_NEIGHBOURS, 3)),  # in cells; the first is the cell itself
+    vertices=(VERTEX, (VERTICES,)),
+)
+
+_new_costs, _new_indices = scratch(VERTICES), scratch(VERTICES, np.int64)
+_new_edges, _new_path = scratch(1, EDGE), scratch(3 * (VERTICES + 2))
+
+
+def lay_out(roadmap: Record, spans: Array, cells: int, room: Callable[[Array], Array]) -> None:
+    """Place about `cells` vertices. `room` gives the clearance at rows of positions."""
+    lengths, dimensions = np.ptp(spans, axis=1), len(spans)
+    shape = np.maximum(lengths * (cells / lengths.prod()) ** (1 / dimensions), 1).astype(int)
+    while shape.prod() > VERTICES:
+        shape[shape.argmax()] //= 2
+    within = np.indices([_SAMPLES[dimensions]] * dimensions).reshape(dimensions, -1).T + 0.5
+    within /= _SAMPLES[dimensions]
+    corners = np.indices(shape).reshape(dimensions, -1).T
+    points = spans[:, 0] + (corners[:, None] + within) * lengths / shape
+    clearances = np.nan_to_num(room(points.reshape(-1, dimensions)), nan=-1.0)
+    scores = np.minimum(clearances.reshape(len(corners), -1), roadmap["clearance"])
+    scores -= 1e-3 * roadmap["clearance"] * np.abs(within - 0.5).sum(axis=1)
+    chosen = points[np.arange(len(points)), scores.argmax(axis=1)]
+    roadmap["vertices"]["point"][: len(chosen), :dimensions] = chosen
+    roadmap["count"], roadmap["shape"] = len(chosen), [*shape, 1][:3]
+    reach = range(-2, 3) if dimensions == 2 else range(-1, 2)
+    offsets = [o for o in itertools.product(reach, repeat=dimensions) if math.gcd(*o) == 1]
+    roadmap["neighbours"] = len(offsets) + 1
+    roadmap["offsets"][1 : len(offsets) + 1, :dimensions] = offsets
+
+
+@inline_kernel
+def distance_between(controller: Record, a: Array, b: Array) -> float:
+    total = 0.0
+    for axis in range(controller.dimensions):
+        total += (a[axis] - b[axis]) ** 2
+    return math.sqrt(total)
+
+
+@inner_kernel
+def room_at(
+    world: Record,
+    controller: Record,
+    outline: Record,
+    clause: int,
+    a: Array,
+    b: Array,
+    share: float,
+) -> float:
+    """About how far a point, a share of the way from a to b, lies inside a clause."""
+    for axis in range(controller.dimensions):
+        slot = world.tape.slots[np.uint64(STATE + controller.position[axis])]
+        slot.value = a[axis] + share * (b[axis] - a[axis])
+    room = (depth_of(world, clause) - outline.offset) / outline.slope
+    return room if room == room else -1.0
+
+
+@inner_kernel
+def _least_room(
+    world: Record,
+    controller: Record,
+    outline: Record,
+    clause: int,
+    a: Array,
+    b: Array,
+    enough: float,
+) -> float:
+    """The least room on a segment, by sphere tracing; `enough` if it has that much."""
+    length, least, travelled = distance_between(controller, a, b) + 1e-300, enough, 0.0
+    while True:
+        room = room_at(world, controller, outline, clause, a, b, min(travelled / length, 1.0))
+        least = min(least, room)
+        if least <= 0 or travelled >= length:
+            return least
+        stride = max(room - least, 0.6 * room, length / 400)
+        travelled += min(stride, 8 * enough)
+
+
+@inner_kernel
+def _survey(
+    world: Record,
+    controller: Record,
+    outlines: Array,
+    roadmap: Record,
+    a: Array,
+    b: Array,
+    edge: Record,
+) -> None:
+    """Note which obstacles a segment crosses, grazes and nears."""
+    edge.crosses = edge.grazes = edge.nears = 0
+    for clause in range(len(outlines)):
+        outline = outlines[clause]
+        if outline.obstacle and outline.robot == roadmap.robot:
+            least = _least_room(world, controller, outline, clause, a, b, 0.6 * roadmap.clearance)
+            edge.crosses |= outline.obstacle if least <= 0 else 0
+            edge.grazes |= outline.obstacle if least < 0.15 * roadmap.clearance else 0
+            edge.nears |= outline.obstacle if least < 0.5 * roadmap.clearance else 0
+
+
+@inline_kernel
+def _cost(roadmap: Record, edge: Record, keep: int, length: float) -> float:
+    """Crossing is dear but possible, so a route opens as few doors as it can."""
+    cost = length * (1 + 0.4 * (edge.nears & keep != 0) + 3 * (edge.grazes & keep != 0))
+    crossed = edge.crosses & keep
+    cost += 1e4 * roadmap.clearance * (crossed & RULES)
+    while crossed:
+        cost, crossed = cost + 100 * roadmap.clearance, crossed & (crossed - 1)
+    return cost
+
+
+@inline_kernel
+def _vertex_near(roadmap: Record, controller: Record, point: Array, neighbour: int) -> int:
+    """The vertex in a neighbour of a point's cell, or -1."""
+    index = 0
+    for axis in range(controller.dimensions):
+        share = (point[axis] - roadmap.low[axis]) / (roadmap.high[axis] - roadmap.low[axis])
+        cell = int(min(max(share, 0.0), 0.999999) * roadmap.shape[axis])
+        cell += roadmap.offsets[neighbour, axis]
+        if not 0 <= cell < roadmap.shape[axis]:
+            return -1
+        index = index * roadmap.shape[axis] + cell
+    return index
+
+
+@inner_kernel
+def _is_clear(
+    world: Record,
+    controller: Record,
+    outlines: Array,
+    robot: int,
+    keep: int,
+    a: Array,
+    b: Array,
+    clearance: float,
+) -> bool:
+    """Whether a segment keeps its clearance, or as much of it as its ends have."""
+    for clause in range(len(outlines)):
+        outline = outlines[clause]
+        if outline.obstacle & keep and outline.robot == robot:
+            least = _least_room(world, controller, outline, clause, a, b, clearance)
+            if least < 0.9 * clearance:
+                ends = room_at(world, controller, outline, clause, a, b, 0.0)
+                ends = min(ends, room_at(world, controller, outline, clause, a, b, 1.0))
+                if ends > 0 and least < 0.9 * ends:
+                    return False
+                if ends <= 0 and not _is_leaving(world, controller, outline, clause, a, b, ends):
+                    return False
+    return True
+
+
+@inline_kernel
+def _is_leaving(
+    world: Record, controller: Record, outline: Record, clause: int, a: Array, b: Array, ends: float
+) -> bool:
+    """Whether a segment with an end in an obstacle goes no deeper into it."""
+    for part in range(1, 16):
+        if room_at(world, controller, outline, clause, a, b, part / 16) < ends - 1e-9:
+            return False
+    return True
+
+
+@inner_kernel
+def find_route(
+    world: Record, controller: Record, outlines: Array, roadmap: Record, stop: Record
+) -> None:
+    """Give a stop its waypoints, from its origin."""
+    robot, keep, start, goal = roadmap.robot, stop.keep, stop.origin[:], stop.point[:]
+    stop.count, stop.is_routed = 0, True
+    for axis in range(3):
+        stop.waypoints[0, axis] = goal[axis]
+    for clause in range(len(outlines)):  # what it starts or ends in, it cannot keep out of
+        outline = outlines[clause]
+        if outline.obstacle & keep & ~RULES and outline.robot == robot:
+            ends = room_at(world, controller, outline, clause, start, goal, 0.0)
+            ends = min(ends, room_at(world, controller, outline, clause, start, goal, 1.0))
+            keep &= ~outline.obstacle if ends * outline.slope + outline.floor < 0 else -1
+    if not roadmap.count or _is_clear(
+        world, controller, outlines, robot, keep, start, goal, stop.clearance
+    ):
+        return
+    path = _new_path().reshape(VERTICES + 2, 3)
+    length, crossed = _search(world, controller, outlines, roadmap, keep, start, goal, path)
+    keep, here = keep & ~(crossed & ~RULES), 0
+    while here + 1 < length and stop.count < WAYPOINTS:
+        # The search leaves the path backwards. Bisect for a far point that is in sight.
+        seen, unseen, ahead = here + 1, length, length - 1
+        while seen + 1 < unseen:
+            a, b = path[length - 1 - here], path[length - 1 - ahead]
+            if _is_clear(world, controller, outlines, robot, keep, a, b, stop.clearance):
+                seen = ahead
+            else:
+                unseen = ahead
+            ahead = (seen + unseen) // 2
+        here = seen
+        if here + 1 < length:
+            for axis in range(3):
+                stop.waypoints[stop.count, axis] = path[length - 1 - here, axis]
+            stop.count += 1
+    for axis in range(3):
+        stop.waypoints[stop.count, axis] = goal[axis]
+    _tighten(world, controller, outlines, robot, keep, stop)
+
+
+@inline_kernel
+def _tighten(
+    world: Record, controller: Record, outlines: Array, robot: int, keep: int, stop: Record
+) -> None:
+    """Pull each waypoint towards its neighbours while the clearance allows."""
+    moved = new_point()
+    for index in range(stop.count):
+        here = stop.waypoints[index]
+        before = stop.waypoints[index - 1] if index else stop.origin[:]
+        after = stop.waypoints[index + 1]
+        first = distance_between(controller, before, here)
+        along = first / (first + distance_between(controller, here, after) + 1e-300)
+        for attempt in range(6):
+            toward = along if attempt < 4 else attempt - 4.0  # across the corner, then along it
+            for axis in range(3):
+                aim = before[axis] + toward * (after[axis] - before[axis])
+                moved[axis] = here[axis] + 0.5 ** min(attempt + 1, 4) * (aim - here[axis])
+            fits = True
+            for clause in range(len(outlines)):
+                outline = outlines[clause]
+                if fits and outline.obstacle & keep and outline.robot == robot:
+                    room = room_at(world, controller, outline, clause, moved, moved, 0.0)
+                    fits = room >= stop.clearance
+            for end in (before, after):
+                fits = fits and _is_clear(
+                    world, controller, outlines, robot, keep, moved, end, stop.clearance
+                )
+            for axis in range(3 if fits else 0):
+                here[axis] = moved[axis]
+
+
+@inline_kernel
+def _search(
+    world: Record,
+    controller: Record,
+    outlines: Array,
+    roadmap: Record,
+    keep: int,
+    start: Array,
+    goal: Array,
+    path: Array,
+) -> tuple[int, int]:
+    """A*. Writes the points from the goal to the start; returns how many, and what they cross."""
+    vertices, link = roadmap.vertices, _new_edges()[0]
+    costs, exits, guesses = _new_costs(), _new_costs(), _new_costs()
+    parents, crossings, frontier, waiting = _new_indices(), _new_indices(), _new_indices(), 0
+    for index in range(roadmap.count):
+        costs[index] = exits[index] = guesses[index] = math.inf
+    for attempt in range(2 * roadmap.neighbours):
+        end = goal if attempt & 1 else start
+        index = _vertex_near(roadmap, controller, end, attempt // 2)
+        if index >= 0:
+            point = vertices[index].point[:]
+            _survey(world, controller, outlines, roadmap, point, end, link)
+            cost = _cost(roadmap, link, keep, distance_between(controller, point, end))
+            if attempt & 1:
+                exits[index] = cost
+            else:
+                costs[index], parents[index], crossings[index] = cost, -1, link.crosses
+                guesses[index] = cost + distance_between(controller, point, goal)
+                frontier[waiting], waiting = index, waiting + 1
+    last, best = -1, math.inf
+    while waiting:
+        nearest = 0
+        for position in range(1, waiting):
+            is_nearer = (
+                guesses[np.uint64(frontier[position])] < guesses[np.uint64(frontier[nearest])]
+            )
+            nearest = position if is_nearer else nearest
+        index, waiting = frontier[nearest], waiting - 1
+        frontier[nearest], vertex = frontier[waiting], vertices[index]
+        if guesses[index] >= best:
+            break
+        guesses[index] = -1.0  # settled
+        if costs[index] + exits[index] < best:
+            last, best = index, costs[index] + exits[index]
+        for neighbour in range(1, roadmap.neighbours):
+            edge = vertex.edges[neighbour]
+            if not vertex.is_linked:
+                edge.to = _vertex_near(roadmap, controller, vertex.point[:], neighbour)
+            if edge.to < 0:
+                continue
+            point = vertices[edge.to].point[:]
+            if not vertex.is_linked:
+                _survey(world, controller, outlines, roadmap, vertex.point[:], point, edge)
+            length = distance_between(controller, vertex.point[:], point)
+            cost = costs[index] + _cost(roadmap, edge, keep, length)
+            if cost < costs[edge.to] and guesses[edge.to] >= 0:
+                if costs[edge.to] == math.inf:
+                    frontier[waiting], waiting = edge.to, waiting + 1
+                costs[edge.to], parents[edge.to] = cost, index
+                crossings[edge.to] = crossings[index] | edge.crosses
+                guesses[edge.to] = cost + distance_between(controller, point, goal)
+        vertex.is_linked = True
+    count, crossed = 1, crossings[last] if last >= 0 else 0
+    while last >= 0:
+        for axis in range(3):
+            path[count, axis] = vertices[last].point[axis]
+        count, last = count + 1, parents[last]
+    for axis in range(3):
+        path[0, axis], path[count, axis] = goal[axis], start[axis]
+    return count + 1, crossed

@@ -1,0 +1,330 @@
+"""Which places to visit and when: simulated annealing over the robots' itineraries.
+
+Each itinerary is flown by its tracking controller and scored by its shortfall, so the search needs
+no model of travel times and no case for any nesting of operators.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record, scratch
+from stlt_gym.systems.motion import gap_to_span
+
+from ..checker.steps import EVERYONE, advance_nominal
+from .moves import LAPSE, mend, pick, remove_stop, vary
+from .roadmap import distance_between, find_route
+from .shortfall import (
+    LOST,
+    MET,
+    Ledger,
+    choose_obligations,
+    draw,
+    fill_shortfall,
+    measure_misses,
+)
+from .steering import POINT, PROGRESS, STILL, glide, new_point, note_progress, steer
+
+CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
+SEARCH = record(
+    step=np.int64,  # the present
+    first=np.int64,  # the first step whose action is free
+    trials=np.int64,  # how many itineraries it may still fly
+    grace=np.int64,  # and how many more, to relax one that meets the formula
+    pace=np.float64,
+    glides=np.bool_,  # whether every robot is taken as a POINT
+    is_warm=np.bool_,  # the itineraries were good a moment ago
+    delays=np.int64,  # at how many stops to wait as long as the mission allows
+    end=np.int64,  # the result's last obligation
+)
+_TEMPERATURE = 0.04  # a sixth of the least miss
+_STOP_COST = 0.01
+_PATIENCE = 3  # rejections before it looks for lapses again
+_WHIM = 0.5
+_DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
+_HOPELESS = 20  # trials in which the formula was lost outright
+_LAPSES = 64
+_CLEAN = 1 << 30
+
+_new_progress, _new_lapses = scratch(1, PROGRESS), scratch(_LAPSES, LAPSE)
+
+
+class Itineraries(NamedTuple):
+    searches: Array  # one SEARCH
+    controllers: Array  # by robot, like the rest
+    roadmaps: Array
+    stops: Array  # by version first
+    counts: Array
+    stale: Array  # the first stop from which the path is not the candidate's
+    strays: Array  # by sample, how far out of bounds
+    states: Array
+    actions: Array
+    obligations: Array
+
+
+@kernel
+def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> float:
+    """Improve the CANDIDATE itineraries. Leaves the best, with its path and obligations.
+
+    Returns its shortfall.
+    """
+    world, job, dice, lapses = worlds[0], plan.searches[0], ledger.dice[0], _new_lapses()
+    for robot in range(world.robot_count):
+        plan.stale[robot] = 0
+    current = best = math.inf
+    found, rejections, opening = 0, 0, 0
+    while True:
+        shortfall = _score(world, terms[0], ledger, plan)
+        cost = shortfall + _STOP_COST * _count_stops(plan)
+        if shortfall < best:
+            best = shortfall
+            _copy(plan, CANDIDATE, BEST)
+        if best < MET or job.trials <= 0 or (best >= LOST and opening > _HOPELESS):
+            break
+        if rejections < 0 or cost <= current - _TEMPERATURE * math.log(1 - draw(dice)):
+            current, rejections = cost, 0
+            _copy(plan, CANDIDATE, CURRENT)
+            choose_obligations(terms[0], ledger, job.step, _WHIM, plan.obligations)
+            found = _find_lapses(terms[0], ledger, plan, lapses)
+        else:
+            rejections += 1
+            _copy(plan, CURRENT, CANDIDATE)
+        if job.is_warm and opening < world.robot_count and plan.counts[CANDIDATE, opening] > 1:
+            # Most often the first stop has been dealt with.
+            stops, count = plan.stops[CANDIDATE, opening], plan.counts[CANDIDATE, opening]
+            plan.counts[CANDIDATE, opening], plan.stale[opening] = remove_stop(stops, count, 0), 0
+        elif rejections >= _PATIENCE:
+            rejections = -1
+        else:
+            _move(world, terms[0], ledger, plan, lapses[:found])
+        opening += 1
+    _copy(plan, BEST, CANDIDATE)
+    if best < MET:
+        _relax(world, terms[0], ledger, plan)
+    best = _score(world, terms[0], ledger, plan)
+    job.end = choose_obligations(terms[0], ledger, job.step, 0.0, plan.obligations)
+    return best
+
+
+@inline_kernel
+def _count_stops(plan: Itineraries) -> int:
+    total = 0
+    for count in plan.counts[CANDIDATE]:
+        total += count
+    return total
+
+
+@inner_kernel
+def _copy(plan: Itineraries, source: int, target: int) -> None:
+    """Copy the itineraries. What changes in the candidate must be flown again."""
+    for robot in range(len(plan.stale)):
+        old, new, count = (
+            plan.stops[target, robot],
+            plan.stops[source, robot],
+            plan.counts[source, robot],
+        )
+        same = 0
+        while same < min(count, plan.counts[target, robot]) and _is_same(old[same], new[same]):
+            same += 1
+        if target == CANDIDATE and same < max(count, plan.counts[target, robot]):
+            plan.stale[robot] = min(plan.stale[robot], max(same - 1, 0))
+        for index in range(same, count):
+            old[index] = new[index]
+        plan.counts[target, robot] = count
+
+
+@inline_kernel
+def _is_same(a: Record, b: Record) -> bool:
+    same = (a.dwell, a.release, a.delay, a.gear, a.keep, a.began, a.count) == (
+        b.dwell,
+        b.release,
+        b.delay,
+        b.gear,
+        b.keep,
+        b.began,
+        b.count,
+    )
+    same &= (a.tolerance, a.pace, a.clearance) == (b.tolerance, b.pace, b.clearance)
+    for axis in range(3):
+        same &= a.point[axis] == b.point[axis] and a.origin[axis] == b.origin[axis]
+    return same and a.is_routed == b.is_routed
+
+
+@inline_kernel
+def _move(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array) -> None:
+    dice, job = ledger.dice[0], plan.searches[0]
+    lapse = lapses[pick(dice, len(lapses))] if len(lapses) else _new_lapses()[0]
+    robots, robot = terms.clauses[lapse.clause].robots if len(lapses) else EVERYONE, 0
+    for _ in range(8 * world.robot_count):
+        robot = pick(dice, world.robot_count)
+        if robots >> robot & 1:
+            break
+    controller, roadmap, outlines = plan.controllers[robot], plan.roadmaps[robot], ledger.outlines
+    if controller.kind == STILL:
+        return
+    stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
+    if len(lapses) and draw(dice) < 0.6:
+        needed = plan.obligations[terms.stride * lapse.first]
+        changed, count = mend(
+            world, controller, outlines, roadmap, plan.states, needed, dice, lapse, stops, count
+        )
+    else:
+        needed, left = plan.obligations[terms.stride * job.end], terms.steps - job.step
+        changed, count = vary(
+            world,
+            controller,
+            outlines,
+            roadmap,
+            plan.states,
+            needed,
+            dice,
+            left,
+            job.pace,
+            stops,
+            count,
+        )
+    plan.counts[CANDIDATE, robot] = count
+    plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
+
+
+@inline_kernel
+def _find_lapses(terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array) -> int:
+    """The first two runs of samples at which each clause is asked for and missed."""
+    found, shift, now = 0, terms.stride - 1, terms.stride * plan.searches[0].step
+    for clause in range(terms.count):
+        misses, limit, previous = ledger.misses[clause], min(found + 2, _LAPSES), -2
+        for instant in range(now + 1, len(plan.obligations)):
+            if not plan.obligations[np.uint64(instant), clause]:
+                continue
+            before, after = instant >> shift, (instant + shift) >> shift
+            if max(misses[before], misses[after]) < MET:
+                continue
+            if instant > previous + 1:
+                if found == limit:
+                    break
+                lapses[found].clause, lapses[found].first, found = clause, before, found + 1
+            lapses[found - 1].last, previous = after, instant
+    return found
+
+
+@inline_kernel
+def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> None:
+    """Drop the stops that are not needed, then put off leaving the first of the others.
+
+    Obligations fall at the last moment that the path meets them, so delay is the policy's freedom.
+    """
+    job = plan.searches[0]
+    for robot in range(world.robot_count):
+        stops, index = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot] - 1
+        index = min(index, 0) if job.is_warm else index
+        while index >= 0 and plan.counts[CANDIDATE, robot] > 1 and job.trials > -job.grace:
+            plan.counts[CANDIDATE, robot] = remove_stop(stops, plan.counts[CANDIDATE, robot], index)
+            _keep_if_met(world, terms, ledger, plan, robot, index)
+            index -= 1
+    for robot in range(world.robot_count):
+        stops = plan.stops[CANDIDATE, robot]
+        for index in range(min(plan.counts[CANDIDATE, robot] - 1, job.delays) - 1, -1, -1):
+            leaves, allowed = stops[index + 1].began, 0
+            refused = terms.steps - leaves
+            for _ in range(6):
+                if refused - allowed <= max(allowed // 4, 2) or job.trials <= -job.grace:
+                    break
+                delay = (allowed + refused) // 2 if allowed else (refused + 2) // 3
+                stops[index].delay = leaves + int(delay)
+                plan.stale[robot] = min(plan.stale[robot], index)
+                if _score(world, terms, ledger, plan) < MET:
+                    allowed = delay
+                else:
+                    refused = delay
+            stops[index].delay = leaves + int(_DELAY_SHARE * allowed + 0.5) if allowed else 0
+            _keep_if_met(world, terms, ledger, plan, robot, index + 1)
+
+
+@inner_kernel
+def _keep_if_met(
+    world: Record, terms: Record, ledger: Ledger, plan: Itineraries, robot: int, changed: int
+) -> None:
+    plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
+    if _score(world, terms, ledger, plan) < MET:
+        _copy(plan, CANDIDATE, BEST)
+    else:
+        _copy(plan, BEST, CANDIDATE)
+
+
+@inner_kernel
+def _score(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> float:
+    """Fly what is stale of the candidate, and return its shortfall, with that on the bounds."""
+    job, robots, since, strayed = plan.searches[0], 0, terms.steps, 0.0
+    job.trials -= 1
+    for robot in range(world.robot_count):
+        if plan.stale[robot] < _CLEAN:
+            began = _fly(world, terms, ledger, plan, robot)
+            since = min(since, began if began > job.first else job.step)
+            robots, plan.stale[robot] = robots | 1 << robot, _CLEAN
+        for sample in range(job.first + 1, terms.steps + 1):
+            strayed += plan.strays[robot, np.uint64(sample)]
+    if robots:
+        measure_misses(world, terms, ledger, plan.states, plan.actions, job.step, since, robots)
+    shortfall = fill_shortfall(terms, ledger, job.step)
+    return shortfall + (0.25 + min(math.sqrt(strayed), 10.0) if strayed else 0.0)
+
+
+@inline_kernel
+def _fly(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, index: int) -> int:
+    """Route and simulate one robot from its stale stop on. Returns the step at which that began."""
+    job, robot, controller = plan.searches[0], world.robots[index], plan.controllers[index]
+    stops, states, actions = plan.stops[CANDIDATE, index], plan.states, plan.actions
+    progress = _new_progress()[0]
+    progress.count, progress.waypoint, progress.waited = plan.counts[CANDIDATE, index], 0, 0
+    progress.stop = min(plan.stale[index], progress.count - 1)
+    stops[0].began = job.first
+    began, origin = stops[progress.stop].began, new_point()
+    for position in range(progress.stop, progress.count):
+        stop = stops[position]
+        for axis in range(controller.dimensions):
+            here = states[job.first, controller.position[axis]]
+            origin[axis] = stops[position - 1].point[axis] if position else here
+        if not stop.is_routed or distance_between(controller, origin, stop.origin[:]):
+            for axis in range(controller.dimensions):
+                stop.origin[axis] = origin[axis]
+            find_route(world, controller, ledger.outlines, plan.roadmaps[index], stop)
+        stop.began = terms.steps if position > progress.stop else began
+
+    is_at_rest = False
+    for step in range(began, terms.steps):
+        now, later, was = np.uint64(step), np.uint64(step + 1), progress.stop
+        if step > began or progress.stop == 0:
+            note_progress(world, controller, stops, progress, states[now], step)
+        if progress.stop != was:
+            stops[progress.stop].began, is_at_rest = step, False
+        glides = job.glides or controller.kind <= POINT
+        if is_at_rest or glides:
+            for axis in robot.state_axes[: robot.states]:
+                states[later, axis] = states[now, axis]
+            for own in range(robot.inputs):
+                channel, rest = robot.input_axes[own], controller.rest[robot.states + own]
+                actions[now, channel] = rest if glides else actions[step - 1, channel]
+        if is_at_rest:
+            plan.strays[index, later] = plan.strays[index, now]
+            continue
+        if glides:
+            glide(
+                world,
+                controller,
+                stops[progress.stop],
+                progress.waypoint,
+                states[now],
+                states[later],
+            )
+        else:
+            steer(world, robot, controller, stops, progress, states[now], step, actions[now])
+            advance_nominal(world, 1 << index, states, actions, step)
+        strayed, is_at_rest = 0.0, progress.waited > 0 and not world.is_timed
+        for axis in robot.state_axes[: robot.states]:
+            gap = gap_to_span(world, axis, states[later, axis], world.low[axis], world.high[axis])
+            is_at_rest &= states[later, axis] == states[now, axis]
+            if not gap <= 0:
+                strayed += gap / (world.view_high[axis] - world.view_low[axis]) if gap > 0 else 1.0
+        plan.strays[index, later] = strayed
+    return began

@@ -1,0 +1,86 @@
+"""The planners in turn, cheapest first, until the checker accepts a trial."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+from .feedback import add_checkpoints, is_certified
+from .planners import Trials, can_sketch, can_steer, follow_routes, guess, optimise, sketch, stay
+from .problem import Problem, Style
+
+_FIRST_SHARE = 40_000.0  # microseconds for each planner in the first round
+_GROWTH = 1.35
+_CALM_PACE = 0.75
+_ROBUST_PACES = (0.75, 0.6, 0.85, 0.7)  # the rest of the inputs is for feedback
+_SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
+
+
+def find_witness(problem: Problem, style: Style, report: Callable[[], None]) -> bool:
+    """Plan from nothing. `report` is called now and then, to show that work goes on."""
+    for _ in _from_nothing(problem, style, report):
+        if is_certified(problem, retunes=True):
+            if style.is_robust:
+                add_checkpoints(problem)
+            return True
+    return False
+
+
+def mend_witness(problem: Problem, had_routes: bool) -> bool:
+    """Plan from the witness and the itineraries that the problem has been given."""
+    return any(is_certified(problem, retunes=False) for _ in _from_held(problem, had_routes))
+
+
+def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) -> Trials:
+    share, steers = max(_FIRST_SHARE, 100 * problem.trial_cost), can_steer(problem)
+    problem.adopt_style(style)
+    stay(problem)
+    if steers and not style.leaves_slack and not style.is_robust:
+        problem.adopt_style(replace(style, pace=min(style.pace, _CALM_PACE)))
+        yield from follow_routes(problem, share / 2)
+    for attempt in itertools.count():
+        report()
+        if problem.budget <= 0:
+            return
+        if style.is_robust:
+            pace = _ROBUST_PACES[attempt % len(_ROBUST_PACES)]
+            problem.restyle(pace=pace, room=problem.style.room * 0.8)
+        else:
+            problem.adopt_style(style)
+        polish = max(share, 40 * problem.iteration_cost)
+        if steers:
+            if attempt % 2:
+                stay(problem)
+            yield from follow_routes(problem, share * len(problem.counts))
+            yield from optimise(problem, polish)
+        kept = problem.stops.copy(), problem.counts.copy()
+        if can_sketch(problem) and (attempt or not steers):
+            sketch(problem, share / 2, _SKETCH_PACES[(attempt - steers) % len(_SKETCH_PACES)])
+            yield from optimise(problem, polish, has_gaps=True, is_guided=True)
+        if not steers or attempt % 3 == 1:
+            has_gaps = guess(problem, attempt // 3 if steers else attempt)
+            yield from optimise(problem, polish, has_gaps, whim=0.7 if attempt else 0.0)
+        problem.stops[:], problem.counts[:] = kept
+        share *= _GROWTH if steers else _GROWTH**0.25
+
+
+def _from_held(problem: Problem, had_routes: bool) -> Trials:
+    steers, work = can_steer(problem), problem.budget
+    if not had_routes:
+        yield from optimise(problem, work / (1 + steers), has_gaps=True)
+    if steers and problem.budget > 0:
+        is_cheap = work < 8 * problem.iteration_cost
+        yield from follow_routes(problem, problem.budget * (1.0 if is_cheap else 0.5), is_warm=True)
+        yield from optimise(problem, problem.budget)
+
+
+def best_attempt(problem: Problem, style: Style) -> None:
+    """Leave in the trial a path that comes near to the formula."""
+    problem.adopt_style(replace(style, leaves_slack=False))
+    stay(problem)
+    if can_steer(problem):
+        trials = follow_routes(problem, problem.budget)
+    else:
+        trials = optimise(problem, problem.budget, guess(problem, 0), whim=0.0)
+    next(trials, None)
+    problem.claims["end"] = problem.mission.steps
+    problem.choose_obligations(problem.step, 0.0)

@@ -1,0 +1,296 @@
+"""How far a path falls short of the formula, and the obligations that it comes nearest to meeting.
+
+Shortfall is like robustness with sums for minima, so that mending any one part counts. It is
+nearly 0 where the formula holds, and there prefers what holds with room to spare.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
+from stlt_gym.logic import program as table
+from stlt_gym.logic.verdict import value_at
+from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_input
+
+from ..checker.steps import EVERYONE
+from ..checker.witness import Witness
+
+MET = 0.02  # a shortfall below this is none
+LOST = 100.0  # of what the past has settled, or what is undefined
+_MISS = 0.25  # of a clause that only just fails; one that is far off has 1
+_GRAZE = 1e-7  # of one that only just holds; small enough that sums of many stay below MET
+_TIE = 1e-9
+_SETTLED = 2.0**17  # more than any sum of open misses, and small enough to keep their digits
+_RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
+
+# What the planners know about each clause.
+OUTLINE = record(
+    scale=np.float64,  # a typical size of its depth
+    slope=np.float64,  # its depth's change over a unit of distance, near its edge
+    comfort=np.float64,  # a depth that is room to spare
+    floor=np.float64,  # the least depth that a plan should have
+    offset=np.float64,  # the floor and the mission's margin together
+    robots=np.int64,  # a bit for each robot that it reads
+    robot=np.int64,  # the one for which it is an obstacle
+    obstacle=np.int64,  # its bit in a route's mask, or 0 if routes cannot keep to it
+)
+DICE = record(state=np.uint64)
+
+
+class Ledger(NamedTuple):
+    """The formula, the past, and working space."""
+
+    nodes: Array
+    past: Array
+    outlines: Array
+    misses: Array  # by clause and sample
+    table: Array  # by instance, and a spare row
+    marks: Array  # by instance: whether it is asked for
+    dice: Array
+
+
+@inline_kernel
+def draw(dice: Record) -> float:
+    """A number in [0, 1), by Knuth's linear congruence. Plans repeat, and no thread shares it."""
+    dice.state = dice.state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return (dice.state >> np.uint64(11)) / 2.0**53
+
+
+@inner_kernel
+def measure_misses(
+    world: Record,
+    terms: Record,
+    ledger: Ledger,
+    states: Array,
+    actions: Array,
+    step: int,
+    since: int,
+    robots: int,
+) -> None:
+    """Fill in the misses of the clauses that read these robots, from sample `since` on."""
+    inputs, misses = new_vector(), ledger.misses
+    for sample in range(since, terms.steps + 1):
+        now = np.uint64(sample)
+        is_same = sample > max(since, step + _RAMP) and not world.is_timed
+        for axis in range(world.states):
+            is_same &= states[now, axis] == states[now - np.uint64(1), axis]
+        for index in range(world.inputs):
+            value = to_input(world, index, actions[np.uint64(max(sample - 1, step)), index])
+            is_same, inputs[index] = is_same and inputs[index] == value, value
+        if not is_same:
+            set_point(world, states[now], inputs, sample * world.dt)
+        for position in range(terms.count):
+            index = np.uint64(position)
+            if not terms.clauses[index].robots & robots:
+                continue
+            if is_same:
+                misses[index, now] = misses[index, now - np.uint64(1)]
+                continue
+            outline = ledger.outlines[index]
+            floor = outline.floor * min(max(sample - step - 1, 0) / _RAMP, 1.0)
+            depth = depth_of(world, index) - terms.margin - floor
+            if depth >= 0:
+                misses[index, now] = _GRAZE * max(1 - depth / outline.comfort, 0.0)
+            else:
+                far = depth / (depth - outline.scale)
+                misses[index, now] = _MISS + (1 - _MISS) * far if far == far else LOST
+
+
+@inner_kernel
+def fill_shortfall(terms: Record, ledger: Ledger, step: int) -> float:
+    """The shortfall of every instance, from the misses and the past. Returns the root's."""
+    nodes, values, now = ledger.nodes, ledger.table[0], terms.stride * step
+    shift = terms.stride - 1
+    for index in range(len(nodes)):
+        node = nodes[index]
+        own = values[node.offset + node.first : node.offset + node.last + 1]
+        if node.kind == table.LEAF:
+            misses, known = ledger.misses[node.predicate], min(now + 1 - node.first, len(own))
+            for i in range(known):
+                own[i] = 0.0 if value_at(node, ledger.past, node.first + i) == table.TRUE else LOST
+            for i in range(max(known, 0), len(own)):
+                before, after = (node.first + i) >> shift, (node.first + i + shift) >> shift
+                own[np.uint64(i)] = max(misses[np.uint64(before)], misses[np.uint64(after)])
+        elif node.kind == table.CONSTANT:
+            for i in range(len(own)):
+                own[i] = 0.0 if node.decisive == table.TRUE else LOST
+        elif node.kind == table.WINDOW:
+            child = nodes[node.left]
+            begin = min(node.first + node.low, child.last + 1)
+            operand = values[child.offset + begin : child.offset + child.last + 1]
+            if node.decisive == table.TRUE:
+                _least(operand, node.high - node.low + 1, own, ledger.table[1])
+            else:
+                _total(operand, node.high - node.low + 1, own, ledger.table[1])
+        elif len(own):
+            left = values[nodes[node.left].offset + node.first :]
+            right = values[nodes[node.right].offset + node.first :]
+            _combine(node, left, right, own)
+    return values[nodes[len(nodes) - 1].offset]
+
+
+@inline_kernel
+def _combine(node: Record, left: Array, right: Array, own: Array) -> None:
+    exists = node.decisive == table.TRUE
+    if node.kind == table.PAIR:
+        for i in range(len(own)):
+            own[i] = min(left[i], right[i]) if exists else min(left[i] + right[i], LOST)
+        return
+    later = LOST if exists else 0.0
+    for position in range(len(own) - 1, -1, -1):
+        i = np.uint64(position)
+        later = left[i] + min(right[i], later) if exists else min(left[i], right[i] + later)
+        own[i] = later = min(later, LOST)
+
+
+@inline_kernel
+def _least(operand: Array, width: int, own: Array, tails: Array) -> None:
+    """A sliding minimum: a window is the tail of one block and the head of the next."""
+    for block in range(0, len(own), width):
+        stop, best = min(block + width, len(own)), LOST
+        for i in range(max(min(block + width, len(operand)), stop) - 1, block - 1, -1):
+            best = min(best, operand[np.uint64(i)]) if i < len(operand) else best
+            tails[np.uint64(i)] = best
+        best = LOST
+        for i in range(block, stop):
+            own[np.uint64(i)] = min(tails[np.uint64(i)], best)
+            best = min(best, operand[np.uint64(i + width)]) if i + width < len(operand) else best
+
+
+@inline_kernel
+def _total(operand: Array, width: int, own: Array, sums: Array) -> None:
+    """A sliding sum that grows like its root, so that a short lapse still weighs."""
+    total = sums[0] = 0.0
+    for i in range(len(operand)):
+        total += operand[i] if operand[i] < LOST else _SETTLED
+        sums[np.uint64(i + 1)] = total
+    for i in range(len(own)):
+        total = (
+            sums[np.uint64(min(i + width, len(operand)))] - sums[np.uint64(min(i, len(operand)))]
+        )
+        own[i] = LOST if total >= _SETTLED else min(total / math.sqrt(1 + 6 * total), LOST / 2)
+
+
+@inner_kernel
+def choose_obligations(
+    terms: Record, ledger: Ledger, step: int, whim: float, obligations: Array
+) -> int:
+    """From the root down, pick the instants and sides with the least shortfall; of equals the last.
+
+    Where none is met, a choice is random with probability `whim`. Returns the last sample needed.
+    """
+    nodes, marks, now = ledger.nodes, ledger.marks, terms.stride * step
+    for row in range(len(marks)):
+        marks[row] = False
+    coming = obligations[now + 1 :].reshape(obligations[now + 1 :].size)
+    for position in range(len(coming)):
+        coming[position] = False
+    marks[nodes[len(nodes) - 1].offset], last = True, now + 1
+    for index in range(len(nodes) - 1, -1, -1):
+        node, chosen, covered = nodes[index], -1, -1
+        if node.role == table.HIDDEN or node.kind == table.CONSTANT:
+            continue
+        for instant in range(node.first, node.last + 1):
+            row = np.uint64(node.offset + instant)
+            if not marks[row] or value_at(node, ledger.past, instant) != table.OPEN:
+                continue
+            low, high = instant + node.low, instant + node.high
+            if node.kind == table.LEAF:
+                obligations[instant, node.predicate], last = True, max(last, instant)
+            elif node.role == table.AND:
+                marks[nodes[node.left].offset + instant] = True
+                marks[nodes[node.right].offset + instant] = True
+            elif node.role == table.OR:
+                chosen = _choose_side(ledger, node, instant, chosen, whim)
+                marks[nodes[chosen].offset + instant] = True
+            elif node.role == table.ALWAYS:
+                covered = _mark(marks, nodes[node.goal], max(low, covered + 1), high)
+            elif node.role == table.RELEASE:
+                if chosen < instant:
+                    chosen = _choose_release(ledger, node, instant, whim)
+                    _mark(marks, nodes[node.hold], chosen, chosen if chosen <= high else -1)
+                covered = _mark(
+                    marks, nodes[node.goal], max(low, covered + 1), min(high, chosen - 1)
+                )
+                chosen = chosen if chosen <= high else -1
+            elif chosen < low:
+                chosen = _choose_instant(ledger, node, instant, now, whim)
+                _mark(marks, nodes[node.goal], chosen, chosen)
+                if node.role == table.UNTIL:
+                    _mark(marks, nodes[node.hold], instant, chosen)
+    return (last + terms.stride - 1) // terms.stride
+
+
+@inline_kernel
+def _mark(marks: Array, node: Record, low: int, high: int) -> int:
+    for instant in range(max(low, node.first), min(high, node.last) + 1):
+        marks[np.uint64(node.offset + instant)] = True
+    return max(high, low - 1)
+
+
+@inline_kernel
+def _choose_side(ledger: Ledger, node: Record, instant: int, previous: int, whim: float) -> int:
+    values = ledger.table[0]
+    left = values[ledger.nodes[node.left].offset + instant]
+    right = values[ledger.nodes[node.right].offset + instant]
+    if whim and min(left, right) >= MET and max(left, right) < LOST:
+        if previous >= 0:
+            return previous
+        if draw(ledger.dice[0]) < whim:
+            return node.left if draw(ledger.dice[0]) < 0.5 else node.right
+    if previous >= 0 and abs(left - right) <= _TIE:
+        return previous
+    return node.left if left <= right else node.right
+
+
+@inner_kernel
+def _choose_instant(ledger: Ledger, node: Record, instant: int, now: int, whim: float) -> int:
+    """When an F or an until is to be met. What the past has met already comes first."""
+    goal, values = ledger.nodes[node.goal], ledger.table[0]
+    low, high = instant + node.low, min(instant + node.high, goal.last)
+    best, least, held, latest = low, math.inf, 0.0, low
+    for when in range(instant if node.role == table.UNTIL else low, high + 1):
+        if node.role == table.UNTIL:
+            held += values[ledger.nodes[node.hold].offset + when]
+        if when >= low:
+            value = values[np.uint64(goal.offset + when)]
+            if (
+                when <= now
+                and value + held < MET
+                and value_at(goal, ledger.past, when) == table.TRUE
+            ):
+                return when
+            latest = when if value < LOST else latest
+            if value + held <= least + _TIE:
+                best, least = when, min(value + held, least)
+    if least >= MET and draw(ledger.dice[0]) < whim:
+        low = min(max(low, now + 1), latest)
+        return min(low + int(1.3 * draw(ledger.dice[0]) * (latest - low + 1)), latest)
+    return best
+
+
+@inner_kernel
+def _choose_release(ledger: Ledger, node: Record, instant: int, whim: float) -> int:
+    """When the left side lifts the right one; past the window if it never does."""
+    goal, hold, values = ledger.nodes[node.goal], ledger.nodes[node.hold], ledger.table[0]
+    high = min(instant + node.high, hold.last)
+    best, least, held = instant, math.inf, 0.0
+    for when in range(instant, high + 1):
+        if values[hold.offset + when] + held <= least + _TIE:
+            best, least = when, min(values[hold.offset + when] + held, least)
+        held += values[goal.offset + when] if instant + node.low <= when <= goal.last else 0.0
+    if min(least, held) >= MET and draw(ledger.dice[0]) < whim:
+        return instant + int(1.3 * draw(ledger.dice[0]) * (high - instant + 1))
+    return instant + node.high + 1 if held <= least + _TIE else best
+
+
+@kernel
+def reconsider(
+    worlds: Array, terms: Array, ledger: Ledger, path: Witness, step: int, whim: float
+) -> int:
+    """Choose a path's obligations anew. Returns the last sample needed."""
+    measure_misses(worlds[0], terms[0], ledger, path.states, path.actions, step, step, EVERYONE)
+    fill_shortfall(terms[0], ledger, step)
+    return choose_obligations(terms[0], ledger, step, whim, path.obligations)

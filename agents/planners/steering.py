@@ -1,0 +1,280 @@
+"""Tracking controllers that take a robot along an itinerary. `calibration` fits them to a model."""
+
+import math
+
+import numpy as np
+
+from stlt_gym import limits
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record, scratch
+from stlt_gym.systems.motion import new_vector
+
+WAYPOINTS = 15  # on the way to one stop
+_POINT = (np.float64, (3,))
+
+# An itinerary is a list of stops. A robot leaves one after `dwell` steps there, and not before
+# `release` or `delay`. It stays at the last.
+STOP = record(
+    point=_POINT,
+    tolerance=np.float64,  # within this distance it has arrived
+    clause=np.int64,  # what it is for, and at which sample
+    sample=np.int64,
+    dwell=np.int64,
+    release=np.int64,
+    delay=np.int64,  # a later release, which the mission allows but does not need
+    pace=np.float64,  # the share of the top speed on the way
+    gear=np.int64,  # 1 forward, -1 in reverse, 0 whichever is nearer
+    keep=np.int64,  # a mask of the obstacles to go around
+    clearance=np.float64,
+    is_routed=np.bool_,
+    count=np.int64,
+    waypoints=(np.float64, (WAYPOINTS + 1, 3)),  # `count` of them, and then the point
+    origin=_POINT,  # where the route begins
+    began=np.int64,  # the step at which the latest simulation set off for it
+)
+PROGRESS = record(count=np.int64, stop=np.int64, waypoint=np.int64, waited=np.int64)
+
+# LINEAR is LQR about steady motion. HEADING is pure pursuit. A robot that has neither is
+# scheduled as a POINT that moves at will, and the optimiser has to follow that.
+STILL, POINT, LINEAR, HEADING = range(4)
+_STATES, _INPUTS = limits.STATES, limits.INPUTS
+CONTROLLER = record(
+    kind=np.int64,
+    dimensions=np.int64,
+    position=(np.uint8, (3,)),
+    speeds=_POINT,  # the top speed along each axis
+    acceleration=_POINT,
+    lag=np.float64,  # until a change of acceleration takes effect
+    response=np.float64,  # the time over which the last of the distance is closed
+    rest=(np.float64, (_STATES + _INPUTS,)),  # the robot's states and then its actions, at `origin`
+    # LINEAR. Steady states and actions are linear in the velocity and the position.
+    origin=_POINT,
+    by_velocity=(np.float64, (_STATES + _INPUTS, 3)),
+    by_position=(np.float64, (_STATES + _INPUTS, 3)),
+    room=(np.float64, (_STATES + _INPUTS, 2)),  # below and above rest
+    velocity=(np.float64, (3, _STATES)),  # from the states
+    slew=_POINT,  # the largest error of velocity that the gains may be given
+    gains=(np.float64, (_INPUTS, _STATES)),
+    # HEADING. Actions are `mixer @ (drive, turn)`, plus `rest`.
+    heading=np.int64,
+    heading_map=(np.float64, (2,)),  # the direction of travel is this factor and offset of it
+    speed_axis=np.int64,  # -1 if the drive is a speed, not an acceleration
+    speed_factor=np.float64,
+    speed_range=(np.float64, (2,)),
+    turn=np.float64,  # the largest rate of turn; for a car, curvature
+    is_car=np.bool_,
+    mixer=(np.float64, (_INPUTS, 2)),
+)
+
+new_point = scratch(3)
+_BRAKING = 0.85  # the share of the acceleration that a plan counts on
+
+
+@inline_kernel
+def _offset(controller: Record, state: Array, point: Array, direction: Array) -> float:
+    """The distance to a point. Fills in the direction."""
+    total = 0.0
+    for axis in range(controller.dimensions):
+        direction[axis] = point[axis] - state[controller.position[axis]]
+        total += direction[axis] ** 2
+    distance = math.sqrt(total)
+    for axis in range(controller.dimensions):
+        direction[axis] = direction[axis] / distance if distance > 0 else 0.0
+    return distance
+
+
+@inner_kernel
+def note_progress(
+    world: Record, controller: Record, stops: Array, progress: Record, state: Array, step: int
+) -> None:
+    """Pass the waypoints and the stop that are done with. Call it once for each sample."""
+    stop, direction = stops[np.uint64(progress.stop)], new_point()
+    while progress.waypoint < stop.count:
+        here, ahead = stop.waypoints[progress.waypoint], stop.waypoints[progress.waypoint + 1]
+        behind = stop.waypoints[progress.waypoint - 1] if progress.waypoint else stop.origin[:]
+        incoming = outgoing = along_in = along_out = 0.0
+        for axis in range(controller.dimensions):
+            beyond = state[controller.position[axis]] - here[axis]
+            incoming += (here[axis] - behind[axis]) ** 2
+            outgoing += (ahead[axis] - here[axis]) ** 2
+            along_in += beyond * (here[axis] - behind[axis])
+            along_out += beyond * (ahead[axis] - here[axis])
+        # A corner is done with once the robot is near it, or across the line that halves it.
+        is_past = along_in * math.sqrt(outgoing) + along_out * math.sqrt(incoming) > 0
+        early = 0.5 if controller.lag == 0 and controller.kind != HEADING else 1.0
+        if not is_past and _offset(controller, state, here, direction) > early * stop.clearance:
+            break
+        progress.waypoint += 1
+    if progress.waited or _offset(controller, state, stop.point, direction) <= stop.tolerance:
+        progress.waited, progress.waypoint = progress.waited + 1, stop.count
+        is_due = progress.waited > stop.dwell and step >= max(stop.release, stop.delay)
+        if is_due and progress.stop + 1 < progress.count:
+            progress.stop, progress.waypoint, progress.waited = progress.stop + 1, 0, 0
+
+
+@inner_kernel
+def steer(
+    world: Record,
+    robot: Record,
+    controller: Record,
+    stops: Array,
+    progress: Record,
+    state: Array,
+    step: int,
+    action: Array,
+) -> None:
+    """The robot's part of the action that takes it on its way."""
+    stop, direction = stops[np.uint64(progress.stop)], new_point()
+    here = stop.waypoints[progress.waypoint]
+    distance = _offset(controller, state, here, direction)
+    onward = 0.0  # how far it may count on running past that point
+    if progress.waypoint < stop.count:
+        ahead, length, along = stop.waypoints[progress.waypoint + 1], 0.0, 0.0
+        for axis in range(controller.dimensions):
+            length += (ahead[axis] - here[axis]) ** 2
+            along += (ahead[axis] - here[axis]) * direction[axis]
+        length = math.sqrt(length) + 1e-12
+        bend = math.sqrt(max(1 - along / length, 1e-4))
+        onward = min(stop.clearance / 2 / bend**2, length + 4 * stop.clearance * (bend < 0.5))
+        onward = (
+            min(onward, stop.clearance / 2 / bend) if controller.response == world.dt else onward
+        )
+    if controller.kind == HEADING:
+        is_last = progress.stop + 1 == progress.count
+        following = stops[np.uint64(progress.stop + 1 - is_last)]
+        leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
+        waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
+        if waits and distance < stop.tolerance / 3 and controller.speed_range[0] <= 0:
+            distance = 0.0  # it has come to rest, and faces the way on
+            if is_last or controller.is_car:
+                direction[0] = direction[1] = 0.0
+            else:
+                _offset(controller, state, following.waypoints[0], direction)
+                stop = following
+        _pursue(world, robot, controller, stop, state, direction, distance, onward, waits, action)
+    else:
+        _regulate(world, robot, controller, stop.pace, state, direction, distance + onward, action)
+
+
+@inline_kernel
+def _approach(controller: Record, braking: float, distance: float) -> float:
+    """The speed from which it can still stop within a distance."""
+    speed = distance / controller.response
+    if braking < math.inf:
+        lost = braking * controller.lag
+        speed = min(speed, math.sqrt(2 * _BRAKING * braking * distance + lost * lost) - lost)
+    return speed
+
+
+@inline_kernel
+def _regulate(
+    world: Record,
+    robot: Record,
+    controller: Record,
+    pace: float,
+    state: Array,
+    direction: Array,
+    distance: float,
+    action: Array,
+) -> None:
+    size, states, dimensions = robot.states + robot.inputs, robot.states, controller.dimensions
+    steady, command, change = new_vector(), new_point(), new_point()
+    top = braking = math.inf
+    for position in range(size):
+        row, drift, effect = np.uint64(position), 0.0, 0.0
+        for axis in range(dimensions):
+            away = state[controller.position[axis]] - controller.origin[axis]
+            drift += controller.by_position[row, axis] * away
+            effect += controller.by_velocity[row, axis] * direction[axis]
+        steady[row] = controller.rest[row] + drift
+        room = controller.room[row, 1] - drift if effect > 0 else controller.room[row, 0] + drift
+        top = min(top, max(room, 0.0) / abs(effect)) if effect else top
+    for axis in range(dimensions):
+        braking = min(braking, pace * controller.acceleration[axis] / abs(direction[axis]))
+    speed, share = min(pace * top, _approach(controller, braking, distance)), 1.0
+    for axis in range(dimensions):
+        command[axis] = 0.0
+        for own in range(states):
+            deviation = state[robot.state_axes[own]] - steady[own]
+            command[axis] += controller.velocity[axis, own] * deviation
+        change[axis] = speed * direction[axis] - command[axis]
+        if abs(change[axis]) * share > pace * controller.slew[axis]:
+            share = pace * controller.slew[axis] / abs(change[axis])
+    for axis in range(dimensions):
+        for row in range(size):
+            steady[row] += controller.by_velocity[row, axis] * (
+                command[axis] + share * change[axis]
+            )
+    for index in range(robot.inputs):
+        total = steady[states + index]
+        for own in range(states):
+            total -= controller.gains[index, own] * (state[robot.state_axes[own]] - steady[own])
+        action[robot.input_axes[index]] = min(max(total, -1.0), 1.0) if total == total else 0.0
+
+
+@inline_kernel
+def _pursue(
+    world: Record,
+    robot: Record,
+    controller: Record,
+    stop: Record,
+    state: Array,
+    direction: Array,
+    distance: float,
+    onward: float,
+    waits: bool,
+    action: Array,
+) -> None:
+    angle = controller.heading_map[0] * state[controller.heading] + controller.heading_map[1]
+    cosine, sine = math.cos(angle), math.sin(angle)
+    ahead = direction[0] * cosine + direction[1] * sine
+    aside = direction[1] * cosine - direction[0] * sine
+    slowest, top = controller.speed_range[0], controller.speed_range[1]
+    is_nearer = ahead < 0 and (-slowest >= 0.6 * top or distance < 2 * stop.tolerance)
+    gear = -1.0 if slowest < 0 and (stop.gear < 0 or (stop.gear == 0 and is_nearer)) else 1.0
+    top, ahead, aside = stop.pace * (top if gear > 0 else -slowest), gear * ahead, gear * aside
+    turn = min(stop.pace + 0.15, 1.0) * controller.turn
+    radius = 1 / turn if controller.is_car else max(slowest, 0.0) / turn  # of its tightest circle
+    speed = min(
+        top, _approach(controller, stop.pace * controller.acceleration[0], distance + onward)
+    )
+    if slowest > 0 and waits:  # it cannot stop, so it aims at a circle around the point
+        sine = math.copysign(min(1.05 * radius / max(distance, 1e-9), 1.0), aside)
+        cosine = math.sqrt(1 - sine * sine)
+        ahead, aside = ahead * cosine + aside * sine, aside * cosine - ahead * sine
+        speed = min(speed, slowest + max(distance - 2 * radius, 0.0) / (4 * world.dt))
+    elif distance + stop.tolerance / 2 + onward < 2 * radius * abs(aside):
+        ahead, aside = 1.0, 0.0  # the point is inside that circle, so first it gets away
+    if not controller.is_car:  # it drives while it turns, on a circle that fits
+        fit = min(stop.clearance / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
+        speed = min(speed * min(max(2.5 * ahead, 0.0), 1.0), 1.2 * fit * turn)
+    speed = gear * max(speed, slowest)
+    askew = aside if ahead >= 0 else math.copysign(1.0, aside)
+    rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (1.5 * world.dt), speed
+    if controller.speed_axis >= 0:
+        speed = controller.speed_factor * state[controller.speed_axis]
+        most = stop.pace * controller.acceleration[0]
+        drive = min(max((drive - speed) / world.dt, -most), most)
+    if controller.is_car:
+        rate = rate / math.copysign(max(abs(speed), 0.3 * top), speed if speed else gear)
+    rate = min(max(rate, -turn), turn)
+    for index in range(robot.inputs):
+        total = controller.mixer[index, 0] * drive + controller.mixer[index, 1] * rate
+        total += controller.rest[robot.states + index]
+        action[robot.input_axes[index]] = min(max(total, -1.0), 1.0) if total == total else 0.0
+
+
+@inline_kernel
+def glide(
+    world: Record, controller: Record, stop: Record, waypoint: int, state: Array, after: Array
+) -> None:
+    """Move a POINT's position for one step."""
+    direction = new_point()
+    distance = _offset(controller, state, stop.waypoints[waypoint], direction)
+    distance += stop.clearance / 2 if waypoint < stop.count else 0.0
+    for axis in range(controller.dimensions):
+        reach = stop.pace * controller.speeds[axis] * world.dt
+        distance = (
+            reach / abs(direction[axis]) if distance * abs(direction[axis]) > reach else distance
+        )
+    for axis in range(controller.dimensions):
+        after[controller.position[axis]] += distance * direction[axis]

@@ -1,0 +1,163 @@
+"""A tape's derivatives, and bounds on what a linearisation leaves out.
+
+Both need the values from `tape.run`. They cover the operations that dynamics can hold.
+"""
+
+import math
+
+import numpy as np
+
+from ..compiled import Array, Record, inline_kernel, inner_kernel
+from . import tape as ops
+
+
+@inline_kernel
+def _partials(tape: Record, slot: Record) -> tuple[float, float, float]:
+    """The derivative of a slot by each of its operands; at a kink, that of one side."""
+    operation, a, b = slot.operation, tape.slots[slot.first].value, tape.slots[slot.second].value
+    if operation == ops.MULADD:
+        return 1.0, tape.slots[slot.third].value, b
+    if operation == ops.MULTIPLY:
+        return b, a, 0.0
+    if operation == ops.ADD:
+        return 1.0, 1.0, 0.0
+    if operation == ops.SUBTRACT:
+        return 1.0, -1.0, 0.0
+    if operation == ops.WHERE:
+        return 0.0, 1.0 * (a > 0), 1.0 * (a <= 0)
+    first, second = _other_partials(operation, a, b, slot.value)
+    return first if math.isfinite(first) else 0.0, second if math.isfinite(second) else 0.0, 0.0
+
+
+@inner_kernel
+def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
+    if operation == ops.SIN:
+        return math.cos(a), 0.0
+    if operation == ops.COS:
+        return -math.sin(a), 0.0
+    if operation == ops.DIVIDE:
+        return 1 / b, -value / b
+    if operation == ops.NEGATE:
+        return -1.0, 0.0
+    if operation == ops.SQUARE:
+        return 2 * a, 0.0
+    if operation == ops.TAN:
+        return 1 + value * value, 0.0
+    if operation == ops.SINC:
+        return (math.cos(a) - value) / a if abs(a) > 1e-4 else -a / 3, 0.0
+    if operation == ops.NORM:
+        return a / value, b / value
+    if operation in (ops.MINIMUM, ops.MAXIMUM):
+        return 1.0 * (value == a), 1.0 * (value != a)
+    if operation == ops.ABS:
+        return math.copysign(1.0, a), 0.0
+    if operation == ops.SQRT:
+        return 0.5 / value, 0.0
+    if operation == ops.POWER:
+        return b * math.pow(a, b - 1), value * math.log(a)
+    if operation == ops.ATAN2:
+        return b / (a * a + b * b), -a / (a * a + b * b)
+    if operation == ops.MOD:
+        return 1.0, -np.floor(a / b)
+    if operation == ops.EXP:
+        return value, 0.0
+    if operation == ops.LOG:
+        return 1 / a, 0.0
+    if operation in (ops.ASIN, ops.ACOS):
+        return (1.0 if operation == ops.ASIN else -1.0) / math.sqrt(1 - a * a), 0.0
+    if operation == ops.ATAN:
+        return 1 / (1 + a * a), 0.0
+    return 1 - value * value if operation == ops.TANH else 0.0, 0.0
+
+
+@inline_kernel
+def tangent_row(tape: Record, slot: int) -> int:
+    """A slot's row in a table of tangents. Constants share that of zero."""
+    return np.uint64(slot if slot < tape.end else ops.ZERO)
+
+
+@inner_kernel
+def push_tangents(tape: Record, begin: int, end: int, tangents: Array, width: int) -> None:
+    """Forward mode: fill each slot's row of `tangents` from the variables' rows."""
+    for index in range(begin, end):
+        row = np.uint64(index)
+        slot = tape.slots[row]
+        p, q, r = _partials(tape, slot)
+        a, b = tangent_row(tape, slot.first), tangent_row(tape, slot.second)
+        c = tangent_row(tape, slot.third)
+        if slot.operation == ops.WHERE:  # the other branch may be undefined
+            b = c = b if q else c
+        for position in range(width):
+            at = np.uint64(position)
+            tangents[row, at] = p * tangents[a, at] + q * tangents[b, at] + r * tangents[c, at]
+
+
+@inline_kernel
+def _deviation(slot: Record) -> float:
+    return max(slot.high - slot.value, slot.value - slot.low)
+
+
+@inner_kernel
+def bound_remainders(tape: Record, begin: int, end: int) -> None:
+    """Set each slot's `extra` to a bound on its distance from its linearisation.
+
+    It needs the ranges from `interval.enclose`, on a box around the point, and holds on that box.
+    """
+    for index in range(begin, end):
+        slot = tape.slots[np.uint64(index)]
+        a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
+        p, q, r = _partials(tape, slot)
+        inherited = _times(p, a.extra) + _times(q, b.extra) + _times(r, c.extra)
+        # Whatever the operation, neither it nor its linearisation moves further than this.
+        crude = _times(p, _deviation(a)) + _times(q, _deviation(b)) + _times(r, _deviation(c))
+        crude += _deviation(slot)
+        own = _curvature(slot, a, b, c)
+        slot.extra = inherited + (own if own < crude else crude)
+
+
+@inline_kernel
+def _times(partial: float, size: float) -> float:
+    return abs(partial) * size if partial != 0 else 0.0
+
+
+@inner_kernel
+def _curvature(slot: Record, a: Record, b: Record, c: Record) -> float:
+    """Taylor's remainder of one operation; infinite where it has a kink or a jump."""
+    operation, da, db = slot.operation, _deviation(a), _deviation(b)
+    if operation in (ops.ADD, ops.SUBTRACT, ops.NEGATE):
+        return 0.0
+    if operation == ops.MULADD:
+        return db * _deviation(c)
+    if operation == ops.MULTIPLY:
+        return da * db
+    if operation == ops.DIVIDE:
+        return _deviation(slot) * db / abs(b.value)
+    if operation == ops.NORM:
+        return (da * da + db * db) / (2 * slot.value)
+    largest, size = max(-a.low, a.high), max(-slot.low, slot.high)
+    second = math.inf  # a bound on the second derivative
+    if operation in (ops.SIN, ops.COS, ops.EXP):
+        second = size
+    elif operation == ops.SQUARE:
+        second = 2.0
+    elif operation == ops.TAN:
+        second = 2 * size * (1 + size * size)
+    elif operation in (ops.SINC, ops.ATAN, ops.TANH):
+        second = 1 / 3 if operation == ops.SINC else 0.77
+    elif operation in (ops.ASIN, ops.ACOS) and largest < 1:
+        second = largest / (1 - largest * largest) ** 1.5
+    elif operation in (ops.SQRT, ops.LOG) and a.low > 0:
+        second = 0.25 * a.low**-1.5 if operation == ops.SQRT else 1 / (a.low * a.low)
+    elif operation == ops.POWER and db == 0 and (a.low > 0 or (b.value >= 2 and b.value % 1 == 0)):
+        base = largest if b.value >= 2 else a.low
+        second = abs(b.value * (b.value - 1)) * base ** (b.value - 2)
+    elif operation == ops.ATAN2 and (b.low > 0 or a.low > 0 or a.high < 0):
+        nearest = max(a.low, -a.high, 0.0) ** 2 + max(b.low, -b.high, 0.0) ** 2
+        return (da * da + db * db) / (2 * nearest)
+    elif operation in (ops.MINIMUM, ops.MAXIMUM):
+        return 0.0 if a.low > b.high or b.low > a.high else math.inf
+    elif operation in (ops.ABS, ops.WHERE):
+        return 0.0 if a.low > 0 or a.high < 0 else math.inf
+    elif operation == ops.MOD and db == 0:
+        return 0.0 if np.floor(a.low / b.value) == np.floor(a.high / b.value) else math.inf
+    return second * da * da / 2
