@@ -1,6 +1,9 @@
 """Missions that are feasible by construction: drive first, then describe the drive.
 
 python benchmarks/generate.py FOLDER --each 3     # NAME.yaml and NAME.witness.json
+
+The patterns here are the usual ones, on the built-in systems; freeform.py makes the other families.
+Seeds from 1000 are held out: measure on them, and tune on the rest.
 """
 
 import argparse
@@ -10,11 +13,11 @@ import math
 import re
 from pathlib import Path
 
+import freeform
 import judge
 import numpy as np
 import yaml
-
-from stlt_gym import Mission
+from freeform import shape_at
 
 KINDS = ("timed", "nested", "keys", "choice", "patrol", "response", "corridor", "dwell")
 INPUTS = {
@@ -23,6 +26,7 @@ INPUTS = {
     "double_integrator": ("ax", "ay"),
 }
 DT = 0.1
+HELD_OUT = 1000
 
 
 class Drive:
@@ -30,6 +34,7 @@ class Drive:
 
     def __init__(self, mission, start, pace):
         self.mission, self.pace, self.states, self.inputs = mission, pace, [start], []
+        self.task = judge.Task(mission)
 
     @property
     def time(self):
@@ -47,7 +52,7 @@ class Drive:
             inputs = offset / distance * min(pace, (2 if len(state) == 2 else 1) * distance)
             inputs = inputs if len(state) == 2 else 3 * (inputs - state[2:])
         self.inputs.append(inputs.clip(-pace, pace).round(4))
-        self.states.append(judge.simulate(self.mission, self.inputs[-1:], state)[-1])
+        self.states.append(self.task.advance(state, self.inputs[-1], 0))
 
     def visit(self, goal, stay=0.0):
         """Returns when it arrived."""
@@ -57,18 +62,6 @@ class Drive:
         while self.time < arrival + stay:
             self.step(goal)
         return arrival
-
-
-def _shape(rng, centre, size):
-    if rng.random() < 0.5:
-        return {
-            "shape": "disc",
-            "center": centre.round(1).tolist(),
-            "radius": round(rng.uniform(*size), 1),
-        }
-    half = rng.uniform(*size, 2)
-    x, y = np.column_stack([centre - half, centre + half]).round(1).tolist()
-    return {"shape": "box", "x": x, "y": y}
 
 
 def _describe(kind, rng, drive, places, regions):
@@ -146,21 +139,21 @@ def generate(kind, system, seed):
             "dt": DT,
         }
         regions = {
-            name: _shape(rng, at, (0.5, 0.9)) for name, at in zip("abcd", points, strict=False)
+            name: shape_at(rng, at, (0.5, 0.9)) for name, at in zip("abcd", points, strict=False)
         }
         drive = Drive(mission, start, pace=rng.uniform(0.8, 0.9))
         formula = _describe(kind, rng, drive, points[:4], regions)
-        steps = max(Mission(mission | {"regions": regions, "formula": formula}).steps, 1)
+        steps = judge.Task(mission | {"regions": regions, "formula": formula}).steps
         rest = drive.states[-1][:2]
         while len(drive.inputs) < steps:
             drive.step(rest)
         states = np.array(drive.states)
         walls = []
         for _ in range(0 if kind == "corridor" else 60):  # obstacles that the drive passes closely
-            wall = _shape(
+            wall = shape_at(
                 rng, states[rng.integers(len(states)), :2] + rng.normal(0, 1, 2), (0.4, 0.8)
             )
-            if len(walls) < 3 and 0.2 < -judge.depth(wall, states).max() < 0.5:
+            if len(walls) < 3 and 0.2 < -judge.depth(wall, states[:, :2]).max() < 0.5:
                 walls.append(f"wall{len(walls)}")
                 regions[walls[-1]] = wall
         if walls:
@@ -171,14 +164,38 @@ def generate(kind, system, seed):
             return mission, np.array(drive.inputs[:steps])
 
 
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data):
+        return True
+
+
+def write(folder, families, seeds):
+    """Returns the missions' paths."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for family, seed in itertools.product(families, seeds):
+        for body in INPUTS if family in KINDS else freeform.FAMILIES[family]:
+            if family in KINDS:
+                mission, inputs = generate(family, body, seed)
+                witness = inputs.tolist()
+            else:
+                mission, run = freeform.generate(family, body, seed)
+                witness = {key: rows.tolist() for key, rows in run._asdict().items()}
+            paths.append(folder / f"{family}_{body}_{seed}.yaml")
+            text = yaml.dump(mission, Dumper=_Dumper, default_flow_style=None, sort_keys=False)
+            paths[-1].write_text(text)
+            paths[-1].with_suffix(".witness.json").write_text(json.dumps(witness))
+    return paths
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--each", type=int, default=2, help="missions of each kind on each system")
+    parser.add_argument("--each", type=int, default=2, help="missions of each family on each body")
+    parser.add_argument("--seed", type=int, default=0, help="the first")
+    parser.add_argument(
+        "--families", nargs="+", choices=[*freeform.FAMILIES, *KINDS], default=freeform.FAMILIES
+    )
     options = parser.parse_args()
-    options.folder.mkdir(parents=True, exist_ok=True)
-    for kind, system, seed in itertools.product(KINDS, INPUTS, range(options.each)):
-        mission, witness = generate(kind, system, seed)
-        stem = options.folder / f"{kind}_{system}_{seed}"
-        stem.with_suffix(".yaml").write_text(yaml.safe_dump(mission, default_flow_style=None))
-        stem.with_suffix(".witness.json").write_text(json.dumps(witness.tolist()))
+    seeds = range(options.seed, options.seed + options.each)
+    print(len(write(options.folder, options.families, seeds)), "missions in", options.folder)
