@@ -223,13 +223,13 @@ class Mission:
         shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
         return spread_probes(self.model, shapes)
 
-    def deepest(self, formula: stl.Formula) -> float:
+    def deepest(self, formula: stl.Formula, enough: float = math.inf) -> float:
         """About the most that `depth` reaches in the workspace; below 0 if the set seems empty."""
-        return float(self.depth(formula, self.deepest_point(formula)[None])[0])
+        return float(self.depth(formula, self.deepest_point(formula, enough)[None])[0])
 
-    def deepest_point(self, formula: stl.Formula) -> Array:
-        """Where that is."""
-        return find_deepest(functools.partial(self.depth, formula), self.probes)
+    def deepest_point(self, formula: stl.Formula, enough: float = math.inf) -> Array:
+        """Where that is; or the first point found whose depth is `enough`."""
+        return find_deepest(functools.partial(self.depth, formula), self.probes, enough)
 
     def read_state(self, state: Any) -> Array:
         """A state that a user gave, as a list or by name."""

@@ -70,13 +70,19 @@ def spread_probes(model: Model, shapes: Sequence[Shape]) -> Array:
     return np.vstack(batches)
 
 
-def find_deepest(depth: Callable[[Array], Array], probes: Array) -> Array:
-    """About where a function is greatest: the best of the probes, refined by a random search."""
+def find_deepest(depth: Callable[[Array], Array], probes: Array, enough: float) -> Array:
+    """About where a function is greatest: the best of the probes, refined by a random search.
+
+    The search stops at a value of `enough`.
+    """
     rng, points = np.random.default_rng(0), probes
     low, high = probes.min(axis=0), probes.max(axis=0)
     is_short = len(low) <= _FEW_STATES
     for spread in 0.05 * 0.5 ** np.arange(12) if is_short else 0.2 * 0.9 ** np.arange(70):
-        best = points[np.argsort(np.nan_to_num(depth(points), nan=-math.inf))[-16:]]
+        depths = np.nan_to_num(depth(points), nan=-math.inf)
+        best = points[np.argsort(depths)[-16:]]
+        if depths.max() >= enough:
+            break
         nudges = spread * (high - low) * rng.normal(size=(256, len(low)))
         points = np.vstack([best, np.clip(best.repeat(16, axis=0) + nudges, low, high)])
     return best[-1]

@@ -39,7 +39,7 @@ def traps(mission: Mission) -> Iterator[str]:
         together = stl.all_of(*sets)
         # The search is over states alone, so it says nothing of a set that moves.
         is_fixed = mission.signals_of(together) <= set(mission.state_names)
-        return is_fixed and stl.is_propositional(together) and mission.deepest(together) < 0
+        return is_fixed and stl.is_propositional(together) and mission.deepest(together, 0) < 0
 
     for part in stl.walk(formula):
         if isinstance(part, stl.Until) and is_empty(part.left, part.right):
