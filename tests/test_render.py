@@ -304,3 +304,13 @@ def test_a_tree_with_no_grid_fills_the_regions_that_each_node_names():
 
 def test_the_palette_fits_a_gif():
     assert len(style.palette()) < 3 * 256
+
+
+def test_a_large_tree_draws_each_set_whole():
+    env = MissionEnv("swap")
+    figure = tree_figure(env.mission, env.tree, None, env.mission.start[:, 0])
+    assert len(figure.axes[0].child_axes) == 1 + 2 * 9  # the root, and each operator with its set
+
+
+def test_a_still_figure_shows_a_state_that_the_formula_reads():
+    assert Plane(Mission(typed({"a": "b", "b": "c", "c": "u"}, "u", "F[0,1] c > 1"))).axes == [0, 2]

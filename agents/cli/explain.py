@@ -9,7 +9,7 @@ import typer
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import disproof
-from stlt_gym.errors import FormulaError, StltError
+from stlt_gym.errors import FormulaError
 from stlt_gym.reach.grid import why_no_grid
 from stlt_gym.tree.advice import stricter_parts, traps
 from stlt_gym.tree.live import Tree
@@ -44,12 +44,8 @@ def explain(
     found = list(dict.fromkeys(traps(chosen)))
     print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
     if save:
-        from stlt_gym.render.figures import MOST_NODES, tree_figure
+        from stlt_gym.render.figures import tree_figure
 
-        if len(shown.nodes) > MOST_NODES:
-            raise StltError(
-                f"The tree has {len(shown.nodes)} set nodes; a picture takes {MOST_NODES}."
-            )
         sets = None if why_no_grid(chosen) else tree.sets
         depth = (lambda node, states: sets.depth(sets.of(node), states)) if sets else None
         tree_figure(chosen, shown, depth, state).savefig(save, dpi=110)

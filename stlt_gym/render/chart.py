@@ -111,7 +111,8 @@ class Chart(ABC):
             words, dots = look.label + " ✓" * (look.role == "finished"), 9 * len(look.robots)
             width = min(canvas.measure(words, size, True), 220)
             half = np.array([width + dots + 4, size + 2]) / 2
-            spots = _spots(ring.clip(corner, far), half, is_goal and not self.plane.is_timed)
+            is_visited = look.outline.area.role == "goal" and not self.plane.is_timed
+            spots = _spots(ring.clip(corner, far), half, is_visited)
             spots = self._within(spots, half)
             free = _free(spots, half, taken)
             if free or is_goal:

@@ -1,7 +1,7 @@
 """Still figures, with matplotlib: regions under trajectories, the tree, and a judged trace."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from ..compiled import Array
+from ..errors import StltError
 from ..logic import formula as stl
 from ..mission import Mission
 from ..tree.structure import SetNode, Structure
@@ -20,7 +21,7 @@ from .style import as_fractions
 
 # Users' names are drawn as they are written, never read as mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-MOST_NODES = 80
+_FEW_NODES, _MOST_NODES = 40, 120  # past the first, a set of states is drawn without its parts
 
 
 @functools.lru_cache(maxsize=1)  # a tree's picture draws them once for each node
@@ -67,22 +68,31 @@ def tree_figure(
 
     Without them, each node shows the regions that its subformula names.
     """
-    leaves = [node for node in tree.root.below() if node.child is None]
+    is_large = len(tree.nodes) > _FEW_NODES
+
+    def parts(node: SetNode) -> Sequence[SetNode]:
+        is_whole = is_large and stl.is_propositional(node.formula)
+        return node.child.children if node.child and not is_whole else ()
+
+    leaves: list[SetNode] = []
     places: dict[SetNode, tuple[float, int]] = {}
 
     def place(node: SetNode, level: int) -> float:
-        below = [place(child, level + 1) for child in node.child.children] if node.child else []
-        places[node] = (float(np.mean(below)) if below else leaves.index(node) + 0.5, level)
+        below = [place(child, level + 1) for child in parts(node)]
+        leaves.extend([] if below else [node])
+        places[node] = (float(np.mean(below)) if below else len(leaves) - 0.5, level)
         return places[node][0]
 
     place(tree.root, 0)
+    if len(places) > _MOST_NODES:
+        raise StltError(f"The tree has {len(places)} set nodes; a picture takes {_MOST_NODES}.")
     width, levels = max(len(leaves), 2), 1 + max(level for _, level in places.values())
     figure = Figure(figsize=(1.9 * width, 2.2 * levels))
     board = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(levels, 0))
     board.axis("off")
     grey = as_fractions(style.MUTED)
     for node, (x, level) in places.items():
-        name = f"{node}" if node.child else f"{node}: {str(node.formula)[:16]}"
+        name = f"{node}" if parts(node) else f"{node}: {_clip(str(node.formula))}"
         board.text(
             x,
             level + 0.12,
@@ -92,8 +102,8 @@ def tree_figure(
             bbox={"fc": "white", "lw": 0, "pad": 1},
             **PLAIN,
         )
-        if node.child:
-            for child in node.child.children:
+        if parts(node):
+            for child in parts(node):
                 board.plot(
                     [x, x, places[child][0], places[child][0]],
                     [level + 0.7, level + 0.88, level + 1.0, level + 1.1],
@@ -108,6 +118,8 @@ def tree_figure(
             (x - 0.4, level + 0.19, 0.8, 0.55), transform=board.transData, xticks=[], yticks=[]
         )
         plane = draw_regions(axes, mission, labels=False)
+        if node is tree.root:
+            axes.set_ylabel(f"{plane.labels[1]} against\n{plane.labels[0]}", color=grey, **PLAIN)
         if depth is not None:
             across, up, states = plane.lattice(120, 120, start)
             values = np.nan_to_num(depth(node, states), nan=-1).clip(-1e6, 1e6).reshape(120, 120)
@@ -121,6 +133,10 @@ def tree_figure(
             at = plane.project(start[None], 0, robot).T
             axes.plot(*at, "o", color=as_fractions(colours[robot]), markersize=3)
     return figure
+
+
+def _clip(text: str) -> str:
+    return text if len(text) <= 16 else text[:15] + "…"
 
 
 def _fill_named(axes: Any, mission: Mission, node: SetNode) -> None:

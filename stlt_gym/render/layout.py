@@ -9,7 +9,7 @@ from .bodies import Body
 from .canvas import Frame
 from .chart import Chart
 from .map import Map
-from .plane import Area, Plane, positions
+from .plane import Area, Plane, by_interest, positions
 from .space import Space, fit
 
 # The oblique view, those from above and the side, and the gauge: for a wide space, and a tall one.
@@ -39,7 +39,8 @@ def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> 
         ]
     top: dict[int, Sequence[int]] = dict(places)
     signals = _signals(mission, {axis for axes in places.values() for axis in axes})
-    read = [own for own in signals if any(_is_read(mission, axis) for (axis,) in own.values())]
+    axes_read = set(map(mission.state_names.index, mission.states_read))
+    read = [own for own in signals if any(axis in axes_read for (axis,) in own.values())]
     if places:
         signals = read[:_MOST_UNDER_A_MAP]
     elif len(mission.robots) == 1 and len(mission.robots[0].position) == len(signals) == 2:
@@ -58,14 +59,10 @@ def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> 
     return [*([flat(top, (_LEFT, _TOP, _WIDTH, height))] if top else []), *strips]
 
 
-def _is_read(mission: Mission, axis: int) -> bool:
-    return mission.state_names[axis] in mission.states_read
-
-
 def _signals(mission: Mission, shown: set[int]) -> list[dict[int, Sequence[int]]]:
     """Tracks for the other states, those that the formula reads first. A team shares each name."""
     strips: dict[str, dict[int, Sequence[int]]] = {}
-    for axis in sorted(range(len(mission.state_names)), key=lambda a: not _is_read(mission, a)):
+    for axis in by_interest(mission):
         for number, robot in enumerate(mission.robots):
             if axis in robot.states and axis not in shown:
                 name = robot.system.states[robot.states.index(axis)]

@@ -29,12 +29,13 @@ class Plane:
     """Two states of each robot, or one against time. With three, it is a space.
 
     `tracks` gives those states by the robot's number. By default they are the first two of each
-    position; where there is none, the mission's own plane.
+    position; where there is none, the two states of most interest.
     """
 
     def __init__(self, mission: Mission, tracks: Mapping[int, Sequence[int]] | None = None) -> None:
         places = positions(mission)
-        tracks = tracks or {robot: axes[:2] for robot, axes in places.items()} or {0: mission.plane}
+        tracks = tracks or {robot: axes[:2] for robot, axes in places.items()}
+        tracks = tracks or {0: sorted(by_interest(mission)[:2])}
         self.mission, self.tracks = mission, {robot: list(axes) for robot, axes in tracks.items()}
         self.axes = max(self.tracks.values(), key=len)
         self.is_timed = len(self.axes) == 1
@@ -100,7 +101,7 @@ class Plane:
 
         visit(positive_normal_form(self.mission.formula), False)
         # In a team, a region that one robot uses is not also shown as unused by the others.
-        names = {part: part.name.rpartition(".")[2] for part in roles if isinstance(part, stl.Name)}
+        names = {p: p.name.rpartition(".")[2] if isinstance(p, stl.Name) else "" for p in roles}
         used = {name for part, name in names.items() if roles[part] != "unused"}
         roles = {p: r for p, r in roles.items() if r != "unused" or names[p] not in used}
         return sorted(
@@ -115,6 +116,12 @@ def cover(axes: Sequence[int], across: Array, up: Array, through: Array) -> Arra
     if len(axes) > 1:
         states[..., axes[0]] = across
     return states.reshape(-1, through.shape[-1])
+
+
+def by_interest(mission: Mission) -> list[int]:
+    """The states, first those that the formula reads."""
+    names = mission.state_names
+    return sorted(range(len(names)), key=lambda axis: names[axis] not in mission.states_read)
 
 
 def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
