@@ -8,13 +8,13 @@ import textbook
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stlt_gym import FormulaError, Monitor, TraceError, parse, robustness
+from stlt_gym import FormulaError, Mission, Monitor, TraceError, parse, robustness
 from stlt_gym.logic import formula as stl
-from stlt_gym.logic.bytecode import INSTRUCTION, assemble, run
 from stlt_gym.logic.expression import BINARY, UNARY, Call, Number, Signal, evaluate
-from stlt_gym.logic.interval import enclose
 from stlt_gym.logic.parser import parse_expression
 from stlt_gym.logic.rewrite import desired_form, paper_form, positive_normal_form
+from stlt_gym.systems.motion import fill_depths
+from stlt_gym.systems.ranges import Ranges
 
 
 @pytest.mark.parametrize(
@@ -107,6 +107,7 @@ def test_the_desired_form_may_not_explode():
         desired_form(parse(" & ".join(f"F(a{i} | b{i})" for i in range(60))))
 
 
+PLANE = Mission("paper_example_single_integrator")
 EXPRESSIONS = st.recursive(
     st.sampled_from([Signal("x"), Signal("y"), *map(Number, (-2.0, -1.0, 0.5, 2.0, 3.0))]),
     lambda inner: (
@@ -117,16 +118,30 @@ EXPRESSIONS = st.recursive(
 )
 
 
+def has_undefined_power(part, point):
+    """NumPy takes 1^NaN and NaN^0 for 1; on the tape they are undefined."""
+    operands, signals = getattr(part, "arguments", ()), dict(zip("xy", point, strict=True))
+    if operands and part.operation == "^" and any(np.isnan(evaluate(o, signals)) for o in operands):
+        return True
+    return any(has_undefined_power(operand, point) for operand in operands)
+
+
 @settings(max_examples=600)
 @given(EXPRESSIONS, st.integers(0, 1000))
-def test_bytecode_intervals_and_numpy_agree(expression, seed):
+def test_the_tape_its_intervals_and_numpy_agree(expression, seed):
     rng = np.random.default_rng(seed)
-    code = np.array(assemble(expression, ["x", "y"]), INSTRUCTION)
     low, high = np.sort(rng.uniform(-4, 4, (2, 2)), axis=0)
-    least, most = enclose(code, 0, len(code), low, high)
-    for point in [low, high, *rng.uniform(low, high, (20, 2))]:
-        value = run(code, 0, len(code), point)
+    ranges = Ranges(PLANE.model)
+    ranges.add(ranges.scope().number(expression))
+    ((least, most),) = ranges.over(np.column_stack([low, high]))
+    points = np.vstack([low, high, rng.uniform(low, high, (20, 2))])
+    worlds = PLANE.build_world([stl.Comparison(expression, ">", Number(0.0))])
+    values, zeros = np.empty((len(points), 1)), np.zeros_like(points)
+    fill_depths(worlds, points, zeros, np.zeros(len(points)), zeros, values)
+    for point, (value,) in zip(points, values, strict=True):
         expected = float(evaluate(expression, dict(zip("xy", point, strict=True))))
+        if math.isnan(value) and has_undefined_power(expression, point):
+            continue
         assert value == pytest.approx(expected, nan_ok=True)
         if math.isfinite(value):
             assert least - 1e-9 * (1 + abs(value)) <= value <= most + 1e-9 * (1 + abs(value))
