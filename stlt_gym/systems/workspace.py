@@ -70,7 +70,7 @@ def spread_probes(model: Model, shapes: Sequence[Shape]) -> Array:
     return np.vstack(batches)
 
 
-def find_deepest(depth: Callable[[Array], Array], probes: Array, enough: float) -> Array:
+def find_deepest(depth: Callable[[Array], Array], probes: Array, enough: float = math.inf) -> Array:
     """About where a function is greatest: the best of the probes, refined by a random search.
 
     The search stops at a value of `enough`.
