@@ -27,6 +27,13 @@ def kernel(function: Function) -> Function:
     return _interpreted(function) if numba.config.DISABLE_JIT else jit.compile_entry(function)
 
 
+def wide_kernel(function: Function) -> Function:
+    """A kernel whose loops are long, and worth vectorising."""
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
+    return jit.compile_entry(function, is_wide=True)
+
+
 def inner_kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
     return _inner(function)

@@ -27,10 +27,16 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 _TESTED_RELEASES = [(0, 68)]
 
 
-def compile_inner(function: Callable[..., Any], **options: Any) -> Any:
-    """A function that only kernels call. It is stored within them."""
+def compile_inner(function: Callable[..., Any], is_wide: bool = False, **options: Any) -> Any:
+    """A function that only kernels call. It is stored within them.
+
+    Most loops here run over a few states. Unrolling and vectorising those takes long and slows
+    them down, so it is done only for a function that `is_wide`.
+    """
+    attributes = ["noinline"] if is_wide else ["optsize"]
+    options.setdefault("forceinline", False)  # or it would inherit its first caller's
     if numba.version_info.short in _TESTED_RELEASES:
-        options["pipeline_class"] = _LinkingCompiler
+        options["pipeline_class"] = _compiler(_LinkedLibrary, attributes)
     dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     # numba would compile it anew for each constant that is passed to it.
     resolve = dispatcher.get_call_template
@@ -40,10 +46,14 @@ def compile_inner(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
-def compile_entry(function: Callable[..., Any]) -> Any:
+def compile_entry(function: Callable[..., Any], is_wide: bool = False) -> Any:
     """A function that Python calls. It is kept in the cache folder."""
-    dispatcher = _Entry(function, targetoptions={"nopython": True, **_OPTIONS})
-    dispatcher._cache, dispatcher.inner = _KernelCache(function), compile_inner(function)
+    pipeline = compiler.Compiler
+    if numba.version_info.short in _TESTED_RELEASES:
+        pipeline = _compiler(_EntryLibrary, [] if is_wide else ["optsize"])
+    options = {"nopython": True, **_OPTIONS}
+    dispatcher = _Entry(function, targetoptions=options, pipeline_class=pipeline)
+    dispatcher._cache, dispatcher.inner = _KernelCache(function), compile_inner(function, is_wide)
     return dispatcher
 
 
@@ -54,14 +64,39 @@ class _Entry(CPUDispatcher):
         return self.inner._numba_type_
 
 
-class _LinkedLibrary(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    attributes: list[str]  # for LLVM, on each function of its own
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            for attribute in () if function.is_declaration else self.attributes:
+                function.add_function_attribute(attribute)
+
+
+class _EntryLibrary(_Library):
+    """An entry and all that it calls, optimised as one. numba's first pass is for references."""
+
+    def add_llvm_module(self, module: Any) -> None:
+        self._own = {
+            *getattr(self, "_own", ()),
+            *(function.name for function in module.functions if not function.is_declaration),
+        }
+        super().add_llvm_module(module)
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.name not in self._own:
+                function.linkage = "internal"  # so that unused arguments and bodies are dropped
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _LinkedLibrary(_Library):
     """Code that is optimised and translated once, as part of the entry that it is linked into.
 
     numba would do both at each level of a chain of calls, and never run the result.
     """
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         """Left to the entry."""
@@ -76,11 +111,16 @@ class _LinkedLibrary(codegen.JITCodeLibrary):
         super()._finalize_final_module()
 
 
-class _LinkingCompiler(compiler.Compiler):
-    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any, **named: Any) -> None:
-        super().__init__(
-            typing, target, _LinkedLibrary(target.codegen(), "inner"), *others, **named
-        )
+def _compiler(kind: type[_Library], attributes: list[str]) -> type:
+    class Compiler(compiler.Compiler):
+        def __init__(self, typing: Any, target: Any, _: Any, *others: Any, **named: Any) -> None:
+            library = kind(target.codegen(), "kernel")
+            library.attributes = attributes
+            if kind is _EntryLibrary:
+                library.enable_object_caching()
+            super().__init__(typing, target, library, *others, **named)
+
+    return Compiler
 
 
 class _KernelCache(caching.NullCache):

@@ -5,7 +5,6 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
-from stlt_gym.logic import program as table
 from stlt_gym.logic.verdict import JUMP
 
 from ..planners.problem import Problem
@@ -32,15 +31,11 @@ def explain_failure(problem: Problem, state: Array, proof: str | None) -> PlanEr
 
 def _diagnose(problem: Problem) -> tuple[str, str]:
     mission, specification, values = problem.mission, problem.specification, problem.ledger.table[0]
-    nodes, parts, pending = specification.program.nodes, [], [len(problem.ledger.nodes) - 1]
-    while pending:
-        node = nodes[index := pending.pop()]
-        if node["role"] == table.AND:
-            pending += [node["left"], node["right"]]
-        else:
-            is_lost = problem.monitors[0, node["offset"], JUMP] < 0
-            parts.append((is_lost, values[node["offset"]], index))
-    is_lost, shortfall, index = max(parts)
+    rows = specification.program.nodes["offset"]
+    is_lost, shortfall, index = max(
+        (problem.monitors[0, rows[index], JUMP] < 0, values[rows[index]], index)
+        for index in problem.layout.conjuncts
+    )
     part = specification.spell(specification.program.formulas[index])
     if is_lost:
         when = "between two samples of the past" if problem.step else "at the start"

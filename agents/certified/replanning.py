@@ -115,6 +115,7 @@ def _pose(
         step, episodes.states[index], controller.pasts[index], episodes.parameters[index], action
     )
     problem.adopt_style(style)
+    problem.pace = controller.styles[index].pace
     if style.is_robust:
         problem.spread[step:] = held.radii[step:]
     for robot, (count, stop, _, waited) in enumerate(controller.progress[index].tolist()):

@@ -205,7 +205,9 @@ def _read_proposal(
             change = abs(min(max(proposed[channel], -1.0), 1.0) - course.proposed[channel])
             jump, mean = max(jump, change), mean + change / robot.inputs
         if is_given and course.claim.step:
-            course.jitter[index] += _MEMORY * (mean - course.jitter[index])
+            course.jitter[index] += max(_MEMORY, 1 / (course.claim.step + 1)) * (
+                mean - course.jitter[index]
+            )
         course.is_steady[index] = is_given and course.changed >> index & 1 != 0 and jump < _STEADY
         # Letting a steady push through whenever a little room appears would make it chatter.
         slew = _SLEW if course.is_steady[index] and course.friction[index] > _FRICTION else 2.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch, wide_kernel
 from stlt_gym.systems.linearisation import bound_remainder, linearise, new_tangents
 from stlt_gym.systems.motion import new_vector, to_input
 
@@ -116,7 +116,7 @@ def _half_range(world: Record, channel: int) -> float:
     return (world.input_high[channel] - world.input_low[channel]) / 2
 
 
-@inner_kernel
+@wide_kernel
 def _combine(robot: Record, weights: Array, generators: Array, row: Array) -> None:
     """A weighted sum of the generators' rows, over the robot's states."""
     for column in range(len(row)):
@@ -127,7 +127,7 @@ def _combine(robot: Record, weights: Array, generators: Array, row: Array) -> No
             row[column] += weight * source[column]
 
 
-@inner_kernel
+@wide_kernel
 def _total(row: Array) -> float:
     a = b = c = d = 0.0  # four sums run four times as fast as one
     whole = len(row) // 4 * 4

@@ -25,6 +25,7 @@ _COMFORT = 0.25  # of that clearance
 _LEAST_FLOOR = 0.05  # of a step's travel: about what the checker's boxes give away
 _CELLS = {2: (600, 1700), 3: (1000, 1700)}  # of a roadmap, with few obstacles and with many
 _FEW_OBSTACLES = 7
+_SMALL, _CLIMBS = 0.005, 30  # the share of the workspace below which a set is climbed, and how long
 _OBSTACLE_BITS = 62
 
 
@@ -47,6 +48,7 @@ class Layout:
             for axes in self.positions
         ]
         self.rules, self.is_kept = self._find_rules()
+        self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self.is_coarse = False  # whether a step is long against the room that a plan keeps
         self.outlines = self._outline()
         self._calibrated = functools.lru_cache(maxsize=64)(self._calibrate)
@@ -87,15 +89,39 @@ class Layout:
             return list(robot.position)
         return read if len(read) == 1 and read[0] not in self.mission.model.angles else []
 
-    def _depths(self, states: Array, parameters: Array) -> Array:
+    def _depths(self, states: Array, parameters: Array, is_spread: bool = True) -> Array:
         _, inputs, times, _ = self.mission.model.samples
-        rows = np.arange(len(states)) % len(times)
+        rows = np.arange(len(states)) % len(times) * is_spread
         depths = np.empty((len(states), len(self.reads)))
         drawn = np.array(
             np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
         )
         fill_depths(self.specification.worlds, states, inputs[rows], times[rows], drawn, depths)
         return depths
+
+    def _find_conjuncts(self, index: int) -> list[int]:
+        node = self.specification.program.nodes[index]
+        if node["role"] != table.AND:
+            return [index]
+        return self._find_conjuncts(node["left"]) + self._find_conjuncts(node["right"])
+
+    def _deepest(self, clauses: Array, starts: Array) -> Array:
+        """The most depth that each of these clauses has, by climbing from a state for each."""
+        middle, (low, high) = self.mission.parameter_ranges.mean(axis=1), self.mission.workspace.T
+        nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
+        best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), 0.1)
+        points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)
+        for _ in range(_CLIMBS if len(clauses) else 0):
+            probes = (trials[:, None] + nudges * (high - low)).reshape(-1, self.count)
+            depths = self._depths(probes, middle, is_spread=False)
+            depths = depths.reshape(len(rows), len(nudges), -1)[rows, :, clauses]
+            gains = depths[:, 0] > best
+            best[gains], points[gains] = depths[gains, 0], trials[gains]
+            slopes[gains] = np.nan_to_num(depths[gains, 1:] - depths[gains, :1])
+            strides *= np.where(gains, 1.2, 0.4)
+            ways = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+            trials = np.clip(points + strides[:, None] * ways * (high - low), low, high)
+        return best
 
     def _find_rules(self) -> tuple[Array, Array]:
         """The obligations that every witness has, and the clauses that may have to hold a while."""
@@ -130,6 +156,11 @@ class Layout:
                 slopes[axis] = (self._depths(states + nudge, parameters) - depths) / nudge[axis]
         slopes, sizes = (np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in (slopes, depths))
         bits = [0] * len(mission.robots)
+        # A small set has no room for the usual comfort. Samples alone show a large one.
+        deepest, known = np.full(len(outlines), np.inf), np.nan_to_num(depths, nan=-np.inf)
+        small = np.flatnonzero((known > 0).mean(axis=0) < _SMALL)
+        deepest[small] = self._deepest(small, states[known[:, small].argmax(axis=0)])
+        deepest = np.where(deepest > terms["margin"], deepest - terms["margin"], np.inf)
         for clause, outline in enumerate(outlines):
             near = slopes[:, np.argsort(sizes[:, clause])[:8], clause]  # the samples by its edge
             outline["robots"] = robots = terms["clauses"]["robots"][clause]
@@ -138,7 +169,9 @@ class Layout:
             outline["slope"] = np.median(np.linalg.norm(near[axes], axis=0)) or 1.0
             reach = np.median(np.linalg.norm(near * sides[:, None], axis=0))
             outline["scale"] = reach / 3 or sizes[:, clause].mean() or 1.0
-            outline["comfort"] = 3 * _CLEARANCE * _COMFORT * outline["scale"]
+            outline["comfort"] = min(
+                3 * _CLEARANCE * _COMFORT * outline["scale"], deepest[clause] / 3
+            )
             travel = np.median(np.linalg.norm(near * changes[:, None], axis=0))
             outline["floor"] = min(_LEAST_FLOOR * travel, outline["comfort"] / 4) + 1e-6
             self.is_coarse |= terms["stride"] == 2 and travel > 1.5 * outline["comfort"]

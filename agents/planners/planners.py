@@ -43,7 +43,7 @@ def stay(problem: Problem) -> None:
     ):
         stop["point"][: len(axes)] = problem.trial.states[problem.first, axes]
         stop["tolerance"], stop["clause"], stop["keep"] = 2 * clearance, -1, RULES
-        stop["clearance"] = clearance
+        stop["clearance"], stop["pace"] = clearance, problem.pace
 
 
 def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: bool) -> float:
@@ -51,11 +51,12 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
     trials = max(int(min(work, problem.budget) / cost), 2)
     job["step"], job["first"], job["trials"] = problem.step, problem.first, trials
     job["pace"], job["glides"], job["is_warm"] = pace, glides, is_warm
-    job["grace"] = 8 * len(problem.counts) if is_warm else max(trials, 400)
+    job["grace"] = min(8 * len(problem.counts), trials) if is_warm else min(4 * trials, 400)
     job["delays"] = (1 if is_warm else problem.stops.shape[1]) * (
         problem.style.leaves_slack > glides
     )
-    problem.stops["pace"][:, : problem.counts.max()] = pace
+    problem.stops["pace"][:, : problem.counts.max()] *= pace / problem.pace
+    problem.pace = pace
     problem.stops["delay"][:, : problem.counts.max()] = 0
     shortfall = problem.search()
     problem.budget -= cost * (trials - job["trials"])

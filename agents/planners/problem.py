@@ -67,6 +67,8 @@ class Problem:
             np.zeros((3, robots, min(24 + mission.steps // 16, _MOST_STOPS)), STOP),
             np.zeros((3, robots), np.int64),
             np.zeros(robots, np.int64),
+            program.nodes["offset"][layout.conjuncts],
+            np.zeros(len(layout.conjuncts)),
             np.zeros((robots, samples)),
             trial.states,
             trial.actions,
@@ -94,6 +96,7 @@ class Problem:
         self.style, self.parameters = Style(), mission.parameter_ranges.mean(axis=1)
         self.step = self.first = self.failure = 0
         self.budget = 0.0  # microseconds of work, as estimated, so that runs repeat
+        self.pace = 1.0  # that the stops' own paces are relative to
         self.follows_routes = False  # whether the trial is what the itineraries give
 
     def pose(

@@ -39,6 +39,8 @@ SEARCH = record(
     end=np.int64,  # the result's last obligation
 )
 _TEMPERATURE = 0.04  # a sixth of the least miss
+_REHEAT = 300  # trials without gain, over which the temperature rises fourfold
+_PRESSURE, _RETENTION = 0.15, 0.97
 _STOP_COST = 0.01
 _PATIENCE = 3  # rejections before it looks for lapses again
 _WHIM = 0.5
@@ -57,6 +59,8 @@ class Itineraries(NamedTuple):
     stops: Array  # by version first
     counts: Array
     stale: Array  # the first stop from which the path is not the candidate's
+    parts: Array  # the rows of the formula's conjuncts, whose shortfalls add up to its own
+    weights: Array  # of those
     strays: Array  # by sample, how far out of bounds
     states: Array
     actions: Array
@@ -73,16 +77,19 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     for robot in range(world.robot_count):
         plan.stale[robot] = 0
     current = best = math.inf
-    found, rejections, opening = 0, 0, 0
+    found, rejections, opening, stagnant = 0, 0, 0, 0
+    for part in range(len(plan.weights)):
+        plan.weights[part] = 0.0
     while True:
         shortfall = _score(world, terms[0], ledger, plan)
-        cost = shortfall + _STOP_COST * _count_stops(plan)
+        cost, stagnant = shortfall + _penalty(ledger, plan, rejections < 0), stagnant + 1
         if shortfall < best:
-            best = shortfall
+            best, stagnant = shortfall, stagnant * (shortfall > best - _TEMPERATURE)
             _copy(plan, CANDIDATE, BEST)
         if best < MET or job.trials <= 0 or (best >= LOST and opening > _HOPELESS):
             break
-        if rejections < 0 or cost <= current - _TEMPERATURE * math.log(1 - draw(dice)):
+        heat = _TEMPERATURE * (1 + stagnant % _REHEAT / _REHEAT * 3)
+        if rejections < 0 or cost <= current - heat * math.log(1 - draw(dice)):
             current, rejections = cost, 0
             _copy(plan, CANDIDATE, CURRENT)
             choose_obligations(terms[0], ledger, job.step, _WHIM, plan.obligations)
@@ -108,10 +115,16 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
 
 
 @inline_kernel
-def _count_stops(plan: Itineraries) -> int:
-    total = 0
+def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
+    """For stops, and for conjuncts that stay unmet: their weight grows until one gives way."""
+    total = 0.0
     for count in plan.counts[CANDIDATE]:
-        total += count
+        total += _STOP_COST * count
+    for part in range(len(plan.parts)):
+        shortfall = ledger.table[0, plan.parts[part]]
+        if is_stuck:
+            plan.weights[part] = _RETENTION * plan.weights[part] + _PRESSURE * (shortfall >= MET)
+        total += plan.weights[part] * shortfall
     return total
 
 

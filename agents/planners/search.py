@@ -52,14 +52,14 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
                 stay(problem)
             yield from follow_routes(problem, share * len(problem.counts))
             yield from optimise(problem, polish)
-        kept = problem.stops.copy(), problem.counts.copy()
+        kept = problem.stops.copy(), problem.counts.copy(), problem.pace
         if can_sketch(problem) and (attempt or not steers):
             sketch(problem, share / 2, _SKETCH_PACES[(attempt - steers) % len(_SKETCH_PACES)])
             yield from optimise(problem, polish, has_gaps=True, is_guided=True)
         if not steers or attempt % 3 == 1:
             has_gaps = guess(problem, attempt // 3 if steers else attempt)
             yield from optimise(problem, polish, has_gaps, whim=0.7 if attempt else 0.0)
-        problem.stops[:], problem.counts[:] = kept
+        problem.stops[:], problem.counts[:], problem.pace = kept
         share *= _GROWTH if steers else _GROWTH**0.25
 
 

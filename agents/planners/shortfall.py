@@ -236,7 +236,7 @@ def _choose_side(ledger: Ledger, node: Record, instant: int, previous: int, whim
     left = values[ledger.nodes[node.left].offset + instant]
     right = values[ledger.nodes[node.right].offset + instant]
     if whim and min(left, right) >= MET and max(left, right) < LOST:
-        if previous >= 0:
+        if previous >= 0 and values[node.offset + instant - 1] >= MET:
             return previous
         if draw(ledger.dice[0]) < whim:
             return node.left if draw(ledger.dice[0]) < 0.5 else node.right

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, inner_kernel
+from ..compiled import Array, Record, inline_kernel, inner_kernel, wide_kernel
 from . import tape as ops
 
 
@@ -76,7 +76,7 @@ def tangent_row(tape: Record, slot: int) -> int:
     return np.uint64(slot if slot < tape.end else ops.ZERO)
 
 
-@inner_kernel
+@wide_kernel
 def push_tangents(tape: Record, begin: int, end: int, tangents: Array, width: int) -> None:
     """Forward mode: fill each slot's row of `tangents` from the variables' rows."""
     for index in range(begin, end):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiled import Array, Record, kernel
+from ..compiled import Array, Record, kernel, wide_kernel
 from .program import CHAIN, CONSTANT, LEAF, PAIR, TRUE, Program
 
 # What the samples after the last known one are taken to be.
@@ -23,7 +23,7 @@ def root_robustness(program: Program, values: Array, future: int = HELD) -> floa
     return float(robustness_table(program, values, future)[program.nodes["offset"][-1]]) + 0.0
 
 
-@kernel
+@wide_kernel
 def fill_robustness(nodes: Array, values: Array, future: int, table: Array, spare: Array) -> float:
     """Fill `table`, using `spare` as working space. Returns the root's robustness."""
     unknown = -math.inf if future == WORST else math.inf

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, kernel, record
+from ..compiled import Array, kernel, record, wide_kernel
 from ..systems.motion import advance_by, new_vector
 from .grid import blend, locate, new_shares
 
@@ -40,7 +40,7 @@ def find_successors(
                 successor.shares[axis] = int(shares[axis] * _WHOLE + 0.5)
 
 
-@kernel
+@wide_kernel
 def best_successors(
     begin: int,
     end: int,
