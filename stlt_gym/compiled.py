@@ -112,6 +112,41 @@ def _prefetch(_context: Any, array_type: Any, position_type: Any) -> Any:
 prefetch: Any = (lambda *_: None) if numba.config.DISABLE_JIT else _prefetch
 
 
+LANES = 8
+
+
+@intrinsic
+def _blend_lanes(_context: Any, table: Any, target: Any, weights: Any, sources: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = ir.VectorType(ir.DoubleType(), LANES)
+        table, target, weights, sources = arguments  # now as values
+        data = make_array(signature.args[0])(context, builder, table).data
+
+        def place(position: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [position]), lanes.as_pointer())
+
+        total, zeros = None, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None)
+        for pair in zip(*(cgutils.unpack_tuple(builder, t) for t in (weights, sources)), strict=True):
+            weight = builder.insert_element(ir.Constant(lanes, None), pair[0], cgutils.int32_t(0))
+            weight = builder.shuffle_vector(weight, weight, zeros)
+            term = builder.fmul(weight, builder.load(place(pair[1]), align=8))
+            total = term if total is None else builder.fadd(total, term)
+        builder.store(total, place(target), align=8)
+
+    return numba.types.void(table, target, weights, sources), generate
+
+
+def _blend_in_python(table: Array, target: int, weights: Any, sources: Any) -> None:
+    flat = table.reshape(-1)
+    terms = (weight * flat[at : at + LANES] for weight, at in zip(weights, sources, strict=True))
+    flat[target : target + LANES] = sum(terms)
+
+
+# blend_lanes(table, target, weights, sources) sets LANES elements of a flattened table, from
+# `target` on, to a weighted sum of those from each source on. It is one vector instruction a term.
+blend_lanes: Any = _blend_in_python if numba.config.DISABLE_JIT else _blend_lanes
+
+
 def bind(
     function: Callable[..., Any], *arguments: Any, later: tuple[Any, ...] = ()
 ) -> Callable[..., Any]:

@@ -11,11 +11,9 @@ import numpy as np
 from stlt_gym.compiled import Array, bind, run_split, thread_count
 from stlt_gym.env.episodes import ONLY, Episodes
 from stlt_gym.errors import PlanError, StltError, refuse_unknown
-from stlt_gym.logic.verdict import new_cells
 from stlt_gym.render.scene import Overlay
 from stlt_gym.systems.world import copy_worlds
 
-from ..checker.past import record_sample, replay_step
 from ..checker.tube import new_tubes
 from ..checker.witness import Witness, new_witnesses
 from ..controller import Controller
@@ -46,7 +44,7 @@ class CertifiedController(Controller):
         shape = problem.terms, len(mission.state_names), len(mission.input_names)
         self.witnesses = new_witnesses((count,), *shape)
         self.records = np.zeros(count, records.COURSE)
-        self.pasts = np.zeros((count, *self._blank.shape), np.int32)
+        self.pasts = np.zeros((count, *self.plans.blank.shape), np.int32)
         self.controllers = np.tile(
             problem.controllers, (count if mission.parameter_names else 1, 1)
         )
@@ -63,7 +61,6 @@ class CertifiedController(Controller):
         self.plans = first_plans(
             episodes.mission, episodes.semantics, episodes.tree.formula, self.margin
         )
-        self._blank = new_cells(self.plans.problem.specification.program)
 
     @functools.cached_property
     def _run(self) -> Any:
@@ -153,18 +150,10 @@ class CertifiedController(Controller):
 
     def _read_past(self, index: int) -> int:
         """Judge an episode's trail from its start. Returns its step."""
-        episodes, course, problem = self.episodes, self.records[index], self.plans.problem
-        step, past = int(episodes.records["step"][index]), self.pasts[index]
+        episodes, course = self.episodes, self.records[index]
+        step, parameters = int(episodes.records["step"][index]), episodes.parameters[index].copy()
         trail, inputs = episodes.trails[index], episodes.input_trails[index]
-        past[:] = self._blank
-        with self.plans.lock:
-            problem.pose(0, trail[0], past, episodes.parameters[index].copy())
-            tables = problem.worlds, problem.terms, problem.ledger.nodes, past
-            record_sample(*tables, trail, inputs, 0)
-            replay = step and bind(replay_step, *tables, problem.trial, trail, inputs, later=(0,))
-            for earlier in range(step):
-                if not replay(earlier):
-                    record_sample(*tables, trail, inputs, earlier + 1)
+        self.pasts[index] = self.plans.read_past(trail, inputs, step, parameters)
         self.predicted[index] = episodes.states[index]
         course["recorded"], course["is_reviewed"], course["is_on_witness"] = step, True, False
         course["retry"], self.certified[index] = step, False

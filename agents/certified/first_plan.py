@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stlt_gym import Mission
-from stlt_gym.compiled import Array
+from stlt_gym.compiled import Array, bind
 from stlt_gym.env.episodes import disproof
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
+from stlt_gym.logic.verdict import new_cells
 
 from ..checker.clauses import specify
+from ..checker.past import record_sample, replay_step
 from ..checker.witness import Witness
 from ..planners.feedback import fit_gains
 from ..planners.problem import Problem, Style
@@ -21,7 +23,7 @@ from .advice import explain_failure
 from .progress import Progress
 
 # Microseconds of work, as estimated.
-_QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 3e6
+_QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 4e6
 LONGEST_ROLLOUT = 8e3
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
 _ROUNDING_RESERVE = 4.0
@@ -62,7 +64,26 @@ class FirstPlans:
         self.mission, self.semantics = mission, semantics
         self.problem = Problem(mission, specify(mission, formula, margin))
         self.lock = threading.RLock()  # whoever uses the problem holds it
+        problem = self.problem
+        self.blank = new_cells(problem.specification.program)
+        self._record_sample = functools.partial(
+            record_sample, problem.worlds, problem.terms, problem.ledger.nodes
+        )
+        self._usual = functools.cache(self._plan_usual)
         self._latest: dict[tuple[bool, bool], tuple[bytes, Plan]] = {}
+
+    def read_past(self, trail: Array, inputs: Array, step: int, parameters: Array) -> Array:
+        """The monitor of an episode's past, judged from its start."""
+        problem, past = self.problem, self.blank.copy()
+        with self.lock:
+            problem.pose(0, trail[0], past, parameters)
+            tables = problem.worlds, problem.terms, problem.ledger.nodes, past
+            self._record_sample(past, trail, inputs, 0)
+            if step:
+                replay = bind(replay_step, *tables, problem.trial, trail, inputs, later=(0,))
+                for earlier in (earlier for earlier in range(step) if not replay(earlier)):
+                    self._record_sample(past, trail, inputs, earlier + 1)
+        return past
 
     def plan(
         self,
@@ -75,15 +96,29 @@ class FirstPlans:
     ) -> Plan:
         key = np.r_[step, state, parameters].tobytes() + past.tobytes()
         with self.lock:
-            latest = self._latest.get((leaves_slack, is_exact))
-            if latest is None or latest[0] != key:
-                self.problem.pose(step, state, past, parameters)
-                with Progress(self.mission.name) as progress:
-                    plan = self._plan(Style(leaves_slack=leaves_slack), is_exact, progress)
-                latest = self._latest[leaves_slack, is_exact] = key, plan
-            return latest[1]
+            usual = self._usual(leaves_slack, is_exact) if self.mission.disturbance.any() else None
+            for known in (usual, self._latest.get((leaves_slack, is_exact))):
+                if known is not None and known[0] == key:
+                    return known[1]
+            self.problem.pose(step, state, past, parameters)
+            plan = self._plan(leaves_slack, is_exact, usual and usual[1].style)
+            self._latest[leaves_slack, is_exact] = key, plan
+            return plan
 
-    def _plan(self, style: Style, is_exact: bool, progress: Progress) -> Plan:
+    def _plan_usual(self, leaves_slack: bool, is_exact: bool) -> tuple[bytes, Plan]:
+        """The plan from the middle of the start. Its tube's tuning serves the other starts."""
+        mission = self.mission
+        state, parameters = mission.start.mean(axis=1), mission.parameter_ranges.mean(axis=1)
+        past = self.read_past(state[None], mission.idle_inputs[None], 0, parameters)
+        self.problem.pose(0, state, past, parameters)
+        key = np.r_[0, state, parameters].tobytes() + past.tobytes()
+        return key, self._plan(leaves_slack, is_exact, None)
+
+    def _plan(self, leaves_slack: bool, is_exact: bool, usual: Style | None) -> Plan:
+        with Progress(self.mission.name) as progress:
+            return self._search(Style(leaves_slack=leaves_slack), is_exact, usual, progress)
+
+    def _search(self, style: Style, is_exact: bool, usual: Style | None, progress: Progress) -> Plan:
         problem, mission = self.problem, self.mission
         is_disturbed, state = (
             bool(mission.disturbance.any()),
@@ -98,7 +133,11 @@ class FirstPlans:
         elif not is_exact:
             styles.insert(0, replace(style, reserve=_ROUNDING_RESERVE))
         robust = replace(style, is_robust=True)
-        if wants_tube and (plan := self._attempt(robust, _QUICK, progress)):
+        if usual is not None and usual.is_robust:
+            robust = replace(robust, weights=usual.weights, room=usual.room)
+        # Where the usual start has only an undisturbed plan, most others have too.
+        is_unlikely = usual is not None and usual.reserve > 0
+        if wants_tube and (plan := self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)):
             return plan
         plan = self._attempt(styles[0], _QUICK, progress)
         if plan is None and problem.step == 0:
@@ -109,7 +148,9 @@ class FirstPlans:
             plan = plan or self._attempt(other, _THOROUGH / len(styles), progress)
         if plan is None:
             return self._failure(style, state, None)
-        return (is_disturbed and self._attempt(robust, _ROBUST, progress)) or plan
+        if is_disturbed and not is_unlikely:
+            return self._attempt(robust, _ROBUST, progress) or plan
+        return plan
 
     def _attempt(self, style: Style, budget: float, progress: Progress) -> Plan | None:
         problem = self.problem

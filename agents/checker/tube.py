@@ -11,13 +11,14 @@ import numpy as np
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch, wide_kernel
-from stlt_gym.systems.linearisation import bound_remainder, linearise, new_tangents
+from stlt_gym.systems.linearisation import linearise, new_tangents
 from stlt_gym.systems.motion import new_vector, to_input
 
 from .witness import Witness
 
 CHECKPOINT_ROOM = 1.25
 _ACTION_ROUNDING = 2e-7  # an action is applied as a float32
+_NEGLIGIBLE = 0.02
 _MOST_GENERATORS = 512
 _GENERATORS_PER_STATE = 40  # about two seconds of disturbances, by when most have died out
 
@@ -70,9 +71,7 @@ def advance_tube(
         sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
     point, time = witness.states[step], step * world.dt
     if step == first or not robot.is_linear:
-        linearise(world, robot, point, inputs, time, tube.tangents, jacobian)
-    if not robot.is_linear:
-        bound_remainder(world, robot, point, inputs, time, sizes, box)
+        linearise(world, robot, point, inputs, time, tube.tangents, jacobian, sizes, box)
 
     closed_loop = new_vector()
     for own in range(states):
@@ -85,8 +84,13 @@ def advance_tube(
             box[own] += abs(effect) * _ACTION_ROUNDING
             for other in robot.state_axes[: states if effect else 0]:
                 closed_loop[other] += effect * gains[channel, other]
-        _combine(robot, closed_loop, old, new[axis, :count])
         box[own] += disturbance_radius(world, terms, axis)
+        negligible = _NEGLIGIBLE * max(box[own], _NEGLIGIBLE * sizes[own])
+        for other in range(states):  # a weak coupling is cheaper in the box
+            reach = abs(closed_loop[robot.state_axes[other]]) * sizes[other]
+            if reach < negligible:
+                box[own], closed_loop[robot.state_axes[other]] = box[own] + reach, 0.0
+        _combine(robot, closed_loop, old, new[axis, :count])
         radii[step + 1, axis] = _total(new[axis, :count]) + box[own]
         fits &= radii[step + 1, axis] < np.inf
     if count + states > min(_GENERATORS_PER_STATE * max(states, 4), _MOST_GENERATORS):

@@ -1,25 +1,26 @@
 """Feedback gains about a trial's path, and the choice of them that gives the best tube."""
 
-import itertools
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from stlt_gym.compiled import Array
+
 from .problem import NO_CHECKPOINTS, Problem
 
-# LQR's weights, relative to the square of each range: on the states that the formula reads, and on
-# the others. The weight on the actions is 1.
-_TUNINGS = list(itertools.product((3e3, 3e4, 3e2, 3e5, 30.0), (3.0, 100.0)))
+# LQR's weights to start from, over the square of each range: on the states that the formula reads,
+# and on the others. The weight on the actions is 1.
+_WEIGHTS = ((3e3, 30.0), (3e4, 30.0), (300.0, 10.0), (3e3, 300.0), (300.0, 100.0), (30.0, 10.0))
+_FACTOR = 6.0  # by which one weight is changed at a time
+_ANGLE_RANGE = 1.5  # radians: a tube is nonlinear long before it spans a turn
 _ALLOWED = 0.04, 0.2, 0.25  # shares of their ranges that a tube should take: read, other, action
 _ALLOWANCE = 1.1  # a plan leaves this many times the room that the last tube needed
 _SPACINGS = (12, 24, 48, 96, 192)
 
 
 def fit_gains(problem: Problem) -> None:
-    """Time-varying LQR, with the style's tuning."""
-    settings, count = problem.descent.settings[0], len(problem.step_radii)
-    read, other = _TUNINGS[problem.style.tuning]
-    weights = np.where(_is_read(problem), read, other) / problem.sides**2
-    weights[count:] = 1.0
+    """Time-varying LQR, with the style's weights."""
+    settings, weights = problem.descent.settings[0], problem.style.weights or _starts(problem)[0]
     kept = settings.copy()
     settings["first"], settings["last"], settings["end"] = problem.step, problem.claims["end"][0], 0
     settings["iterations"], settings["has_gaps"], settings["damping"] = 0, False, 1.0
@@ -33,23 +34,17 @@ def is_certified(problem: Problem, retunes: bool) -> bool:
     """Whether the checker accepts the trial. If not, `spread` says what room the next one needs."""
     if not problem.style.is_robust:
         return problem.is_proved()
-    best, order = None, [problem.style.tuning]
-    order += [other for other in range(len(_TUNINGS)) if retunes and other not in order]
-    for tuning in order:
-        problem.restyle(tuning=tuning)
-        fit_gains(problem)
-        is_proved = problem.is_proved()
-        if is_proved and not retunes:
-            return True
-        score = not is_proved, _size(problem)
-        if best is None or score < best[0]:
-            best = score, tuning, problem.trial.radii.copy()
-    assert best is not None
-    (has_failed, _), tuning, radii = best
-    problem.restyle(tuning=tuning)
-    if not has_failed:
-        fit_gains(problem)
-        return problem.is_proved()
+    is_tuned, best = bool(problem.style.weights), _Outcome.of(problem, problem.style.weights or _starts(problem)[0])
+    if retunes and (best.has_failed or not is_tuned):
+        for weights in _starts(problem)[1 - is_tuned :]:
+            best = min(best, _Outcome.of(problem, weights))
+        best = _descend(problem, best)
+        if not best.has_failed:
+            _Outcome.of(problem, best.weights)
+    problem.restyle(weights=best.weights)
+    if not best.has_failed:
+        return True
+    radii = best.radii
     # Past the step where a tube bursts it says nothing, so the room before that has to do.
     rows = slice(problem.step, problem.claims["end"][0] + 1)
     is_sane = np.logical_and.accumulate((radii[rows] < problem.sides / 3).all(axis=1))
@@ -60,6 +55,50 @@ def is_certified(problem: Problem, retunes: bool) -> bool:
     return False
 
 
+@dataclass(frozen=True, order=True)
+class _Outcome:
+    """The tube that some weights give. The better of two is the lesser."""
+
+    has_failed: bool
+    size: float
+    weights: tuple[float, ...] = field(compare=False)
+    radii: Array = field(compare=False)
+
+    @classmethod
+    def of(cls, problem: Problem, weights: tuple[float, ...]) -> "_Outcome":
+        problem.restyle(weights=weights)
+        fit_gains(problem)
+        return cls(not problem.is_proved(), _size(problem), weights, problem.trial.radii.copy())
+
+
+def _starts(problem: Problem) -> list[tuple[float, ...]]:
+    is_state = np.arange(len(problem.sides)) < len(problem.step_radii)
+    relative = (np.where(_is_read(problem), *pair) / _ranges(problem) ** 2 for pair in _WEIGHTS)
+    return [tuple(np.where(is_state, weights, 1.0).tolist()) for weights in relative]
+
+
+def _descend(problem: Problem, best: _Outcome) -> _Outcome:
+    """One round of coordinate descent. A nonlinear tube is far narrower for the right weights."""
+    if all(problem.worlds[0]["robots"]["is_linear"][: len(problem.counts)]):
+        return best
+    for column in range(len(best.weights)):
+        for factor in (_FACTOR, 1 / _FACTOR):
+            if not best.has_failed or problem.budget <= 0:
+                return best
+            weights = [*best.weights]
+            weights[column] *= factor
+            if (outcome := _Outcome.of(problem, tuple(weights))) < best:
+                best = outcome
+                break
+    return best
+
+
+def _ranges(problem: Problem) -> Array:
+    ranges = problem.sides.copy()
+    ranges[problem.mission.model.angles] = _ANGLE_RANGE
+    return ranges
+
+
 def add_checkpoints(problem: Problem) -> None:
     """Give a proved tube checkpoints, as close together as it can bear."""
     for spacing in (*_SPACINGS, NO_CHECKPOINTS):
@@ -68,7 +107,7 @@ def add_checkpoints(problem: Problem) -> None:
             return
 
 
-def _is_read(problem: Problem) -> np.ndarray:
+def _is_read(problem: Problem) -> Array:
     is_read = problem.layout.reads.any(axis=0)
     is_read[[axis for axes in problem.layout.positions for axis in axes]] = True
     return is_read
@@ -79,5 +118,5 @@ def _size(problem: Problem) -> float:
     allowed = np.where(_is_read(problem), _ALLOWED[0], _ALLOWED[1])
     allowed[len(problem.step_radii) :] = _ALLOWED[2]
     radii = problem.trial.radii[problem.step : problem.claims["end"][0]]
-    shares = np.nan_to_num(radii / (allowed * problem.sides), nan=10.0).clip(max=10).max(axis=1)
+    shares = np.nan_to_num(radii / (allowed * _ranges(problem)), nan=10.0).clip(max=10).max(axis=1)
     return float(shares.max() + shares.mean())

@@ -305,7 +305,8 @@ def _linearise_all(world: Record, path: Witness, work: Descent, step: int, is_ne
     for robot in world.robots[: world.robot_count]:
         if robot.is_linear and not is_new:
             continue
-        linearise(world, robot, path.states[step], inputs, step * world.dt, work.tangents, block)
+        state, time, spare = path.states[step], step * world.dt, new_vector()
+        linearise(world, robot, state, inputs, time, work.tangents, block, spare[:0], spare)
         for row in range(robot.states):
             axis = robot.state_axes[row]
             for own in range(robot.states):

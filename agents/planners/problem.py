@@ -35,7 +35,7 @@ class Style:
     leaves_slack: bool = False  # for a policy: obligations fall as late as they may
     pace: float = 1.0
     room: float = 0.0  # the distance that routes leave for the tube
-    tuning: int = 0  # of the feedback
+    weights: tuple[float, ...] = ()  # LQR's, on each state and action; none yet if empty
     spacing: int = NO_CHECKPOINTS
 
 
@@ -154,8 +154,8 @@ class Problem:
     # What each kind of work takes, in microseconds. The factors were fitted to timings.
     def proof_step_cost(self, is_robust: bool) -> float:
         step = 0.1 + 1.5 * self._step_cost + 1.5 * self._clause_cost
-        tube = sum(1.0 + 0.012 * len(robot.states) ** 3 for robot in self.mission.robots)
-        return step + (tube + 5 * self._step_cost) * is_robust
+        tube = sum(0.6 + 0.05 * len(robot.states) ** 2 for robot in self.mission.robots)
+        return step + (tube + 4 * self._step_cost) * is_robust
 
     @property
     def proof_cost(self) -> float:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, inner_kernel, wide_kernel
+from ..compiled import LANES, Array, Record, blend_lanes, inline_kernel, inner_kernel
 from . import tape as ops
 
 
@@ -73,46 +73,43 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
 @inline_kernel
 def tangent_row(tape: Record, slot: int) -> int:
     """A slot's row in a table of tangents. Constants share that of zero."""
-    return np.uint64(slot if slot < tape.end else ops.ZERO)
+    return np.int64(slot) if slot < tape.end else ops.ZERO
 
 
-@wide_kernel
-def push_tangents(tape: Record, begin: int, end: int, tangents: Array, width: int) -> None:
-    """Forward mode: fill each slot's row of `tangents` from the variables' rows."""
+@inner_kernel
+def differentiate(tape: Record, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
+    """Forward mode: fill each slot's row of `tangents`, a multiple of LANES wide, from the variables'.
+
+    If it `is_bounded`, also set each slot's `extra` to a bound on its distance from its
+    linearisation. That needs the ranges from `interval.enclose`, and holds on the same box.
+    """
+    width = tangents.shape[1]
     for index in range(begin, end):
-        row = np.uint64(index)
-        slot = tape.slots[row]
+        slot = tape.slots[np.uint64(index)]
         p, q, r = _partials(tape, slot)
-        a, b = tangent_row(tape, slot.first), tangent_row(tape, slot.second)
-        c = tangent_row(tape, slot.third)
+        first, second = width * tangent_row(tape, slot.first), width * tangent_row(tape, slot.second)
+        third = width * tangent_row(tape, slot.third)
         if slot.operation == ops.WHERE:  # the other branch may be undefined
-            b = c = b if q else c
-        for position in range(width):
-            at = np.uint64(position)
-            tangents[row, at] = p * tangents[a, at] + q * tangents[b, at] + r * tangents[c, at]
+            second = third = second if q else third
+        for at in range(0, width, LANES):
+            blend_lanes(tangents, width * index + at, (p, q, r), (first + at, second + at, third + at))
+        if not is_bounded:
+            continue
+        a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
+        if slot.operation <= ops.SUBTRACT:
+            own = 0.0
+        elif slot.operation <= ops.MULADD:
+            own = _deviation(b) * _deviation(a if slot.operation == ops.MULTIPLY else c)
+        else:  # whatever the operation, neither it nor its linearisation moves further than this
+            own = _times(p, _deviation(a)) + _times(q, _deviation(b)) + _times(r, _deviation(c))
+            own, curvature = own + _deviation(slot), _curvature(slot, a, b)
+            own = curvature if curvature < own else own
+        slot.extra = own + _times(p, a.extra) + _times(q, b.extra) + _times(r, c.extra)
 
 
 @inline_kernel
 def _deviation(slot: Record) -> float:
     return max(slot.high - slot.value, slot.value - slot.low)
-
-
-@inner_kernel
-def bound_remainders(tape: Record, begin: int, end: int) -> None:
-    """Set each slot's `extra` to a bound on its distance from its linearisation.
-
-    It needs the ranges from `interval.enclose`, on a box around the point, and holds on that box.
-    """
-    for index in range(begin, end):
-        slot = tape.slots[np.uint64(index)]
-        a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
-        p, q, r = _partials(tape, slot)
-        inherited = _times(p, a.extra) + _times(q, b.extra) + _times(r, c.extra)
-        # Whatever the operation, neither it nor its linearisation moves further than this.
-        crude = _times(p, _deviation(a)) + _times(q, _deviation(b)) + _times(r, _deviation(c))
-        crude += _deviation(slot)
-        own = _curvature(slot, a, b, c)
-        slot.extra = inherited + (own if own < crude else crude)
 
 
 @inline_kernel
@@ -121,15 +118,11 @@ def _times(partial: float, size: float) -> float:
 
 
 @inner_kernel
-def _curvature(slot: Record, a: Record, b: Record, c: Record) -> float:
+def _curvature(slot: Record, a: Record, b: Record) -> float:
     """Taylor's remainder of one operation; infinite where it has a kink or a jump."""
     operation, da, db = slot.operation, _deviation(a), _deviation(b)
-    if operation in (ops.ADD, ops.SUBTRACT, ops.NEGATE):
+    if operation == ops.NEGATE:
         return 0.0
-    if operation == ops.MULADD:
-        return db * _deviation(c)
-    if operation == ops.MULTIPLY:
-        return da * db
     if operation == ops.DIVIDE:
         return _deviation(slot) * db / abs(b.value)
     if operation == ops.NORM:

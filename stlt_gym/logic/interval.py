@@ -143,7 +143,7 @@ def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[f
             a = 0.0
         elif c % 2 == 0:
             a, b = _size(a, b)
-    is_wave = operation == SIN or operation == COS
+    is_wave = operation in (SIN, COS)
     if is_wave and not b - a < math.tau:
         return -1.0, 1.0
     # Between a wave's crests, what is left is monotonic in each argument: the corners bound it.
