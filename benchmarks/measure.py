@@ -1,13 +1,37 @@
 """Timing that is fair on a machine whose speed drifts."""
 
 import itertools
+import os
 import platform
 import re
 import statistics
+import tempfile
 import time
+import uuid
 from pathlib import Path
+from unittest import mock
 
+import gymnasium as gym
+import numpy as np
+
+import stlt_agents
+from stlt_gym import Mission
 from stlt_gym.compiled import cores
+
+MISSIONS = Path(__file__).resolve().parent.parent / "tests" / "missions"
+
+
+def make(mission):
+    return gym.make("stlt_gym/Mission-v0", mission=mission)
+
+
+def first_plan(source, start):
+    """Seconds to a plan for a mission that no cache has seen. Its kernels must be loaded."""
+    mission = Mission(source, description=uuid.uuid4().hex)
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, STLT_GYM_CACHE=cache):
+        began = time.perf_counter()
+        stlt_agents.Shield(mission).reset(start)
+        return time.perf_counter() - began
 
 
 def side_by_side(rounds, **works):
@@ -32,6 +56,44 @@ def stepper(env, actions):
                 env.reset()
 
     return work
+
+
+def random_actions(env, steps, seed=0):
+    shape = (steps, *env.action_space.shape)
+    return np.random.default_rng(seed).uniform(-1, 1, shape).astype(np.float32)
+
+
+def step_times(rounds, steps, **envs):
+    """Median seconds a step of each environment under noise, resets included."""
+    works = {name: stepper(env, random_actions(env, steps)) for name, env in envs.items()}
+    return {name: seconds / steps for name, seconds in side_by_side(rounds, **works).items()}
+
+
+def figure(value):
+    """To three digits."""
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def duration(seconds):
+    if seconds is None:
+        return ""
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{figure(seconds * scale)} {unit}"
+
+
+def row(work, ours, peer, theirs, value, unit, relation="", target=None):
+    """One of speed.py's table."""
+    is_met = relation and (value >= target if relation == "≥" else value <= target)
+    goal = f"{relation} {target}: {'met' if is_met else 'MISSED'}" if relation else ""
+    return [work, duration(ours), peer, duration(theirs), figure(value) + unit, goal]
+
+
+def faster(work, ours, peer, theirs, target=None):
+    return row(work, ours, peer, theirs, theirs / ours, "× as fast", "≥" * bool(target), target)
+
+
+def slower(work, ours, peer, theirs, target):
+    return row(work, ours, peer, theirs, ours / theirs, "× its time", "≤", target)
 
 
 def machine():

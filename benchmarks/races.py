@@ -1,40 +1,26 @@
-"""The rows of speed.py's table. Each race checks that the answers agree, then times both sides.
+"""Races of the monitor, the paper's QP and the reachability solver against their peers.
 
-python benchmarks/races.py NAME     # in the peers' environment; prints rows as JSON
+Each checks that both sides give the same answer to the same question, and then times them.
 """
 
-import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
 
 import gymnasium as gym
 import numpy as np
-from measure import side_by_side, stepper
+from measure import faster, row, side_by_side, slower
 
 import stlt_gym
-from stlt_agents import SafetyFilter
 from stlt_agents.paper.controller import PaperController
 from stlt_gym.reach.solver import Solver
 
-COMPLEX = "stlt_gym/PaperComplex-SingleIntegrator-v0"
 EXAMPLE = "F[0,15](G[2,10] mu1 >= 0 | mu2 >= 0 U[5,10] mu3 >= 0)"
 DESIRED = "(F[0,15](G[2,10](mu1>=0))) or (F[0,15]((G[0,10](mu2>=0)) and (F[5,10](mu3>=0))))"
 
 
-def faster(work, ours, peer, theirs, target, unit=1e-6):
-    return [work, ours, peer, theirs, unit, theirs / ours, ">=", target]
-
-
-def slower(work, ours, peer, theirs, target, unit=1e-6):
-    return [work, ours, peer, theirs, unit, ours / theirs, "<=", target]
-
-
-def example_signals(dt, shift=0.0):
+def example_signals(dt, shift=0.0, seconds=25):
     """Depths in Example 1's discs. The robot comes to mu1 late, so the verdict comes last."""
-    times = np.arange(round(25 / dt) + 1) * dt
+    times = np.arange(round(seconds / dt) + 1) * dt
     path = np.interp(
         times, [0, 17 + shift, 18 + shift, 30], [-6 + 6j, -4 - 3.0001j, -4 - 4j, -4 - 4j]
     )
@@ -42,60 +28,29 @@ def example_signals(dt, shift=0.0):
     return {name: radius - np.abs(path - centre) for name, (centre, radius) in discs.items()}
 
 
-def rtamt_specification(dt, online):
-    """rtamt's until leaves out the left side at the last instant, so that is added to its right.
-
-    Offline both sides get the desired form, as rtamt's until takes minutes on that trace.
-    """
-    import rtamt
-
-    specification = rtamt.StlDiscreteTimeSpecification()
-    for name in ("mu1", "mu2", "mu3"):
-        specification.declare_var(name, "float")
-    specification.set_sampling_period(round(dt * 1000), "ms", 0.1)
-    specification.spec = (
-        "eventually[0,15]((always[2,10](mu1>=0)) or ((mu2>=0) until[5,10] ((mu2>=0) and (mu3>=0))))"
-    )
-    if not online:
-        specification.spec = DESIRED.replace("F[", "eventually[").replace("G[", "always[")
-    specification.parse()
-    if online:
-        specification.pastify()
-    return specification
-
-
-def online():
+def online(rounds):
+    """mstlo gives a verdict for every start time, so G makes both sides decide them all."""
     import mstlo_python as mstlo
 
+    def samples_at(dt, shift=0.0):
+        signals = example_signals(dt, shift, seconds=50)
+        rows = np.transpose(list(signals.values())).tolist()
+        return [dict(zip(signals, values, strict=True)) for values in rows]
+
     def ours(dt, shift=0.0):
-        signals = example_signals(dt, shift)
-        samples = [
-            dict(zip(signals, row, strict=True))
-            for row in np.transpose(list(signals.values())).tolist()
-        ]
-        monitor = stlt_gym.Monitor(EXAMPLE, dt)
+        monitor, samples = (
+            stlt_gym.Monitor(f"G[0,40] {EXAMPLE}", dt, horizon=50),
+            samples_at(dt, shift),
+        )
 
         def work():
             monitor.reset()
-            for sample in samples:
-                verdict = monitor.update(sample)
-            return verdict == "satisfied"
-
-        return work, samples
-
-    def with_rtamt(samples):
-        fresh = [rtamt_specification(0.1, online=True) for _ in range(22)]  # made off the clock
-        rows = [list(sample.items()) for sample in samples]
-
-        def work():
-            specification = fresh.pop()
-            for step, row in enumerate(rows):
-                value = specification.update(step / 10, row)
-            return value >= 0
+            return [monitor.update(sample) for sample in samples]
 
         return work
 
-    def with_mstlo(samples):
+    def with_mstlo(shift=0.0):
+        samples = samples_at(0.1, shift)
         formula = mstlo.parse_formula(
             "F[0,15]((G[2,10](mu1 > 0)) || ((mu2 > 0) U[5,10] (mu3 > 0)))"
         )
@@ -110,80 +65,44 @@ def online():
         return work
 
     for shift, expected in ((0.5, False), (0.0, True)):
-        work, samples = ours(0.1, shift)
-        at_zero = [
-            value for output in with_mstlo(samples)() for at, value in output.verdicts() if at == 0
-        ]
-        assert work() == with_rtamt(samples)() == at_zero[-1] == expected
-    times = side_by_side(
-        21, ours=work, rtamt=with_rtamt(samples), mstlo=with_mstlo(samples), fine=ours(0.01)[0]
-    )
-    each = {name: seconds / (2501 if name == "fine" else 251) for name, seconds in times.items()}
-    title = "Online verdict, Example 1, 251 samples; a sample"
-    yield faster(title, each["ours"], "rtamt", each["rtamt"], 25)
+        theirs = [v for out in with_mstlo(shift)() for at, v in out.verdicts() if at <= 40]
+        assert (ours(0.1, shift)()[-1] == "satisfied") == all(theirs) == expected
+    times = side_by_side(7 * rounds, ours=ours(0.1), mstlo=with_mstlo(), fine=ours(0.01))
+    each = {name: seconds / (5001 if name == "fine" else 501) for name, seconds in times.items()}
+    title = "Online verdicts of Example 1 from every start time; a sample"
     yield faster(title, each["ours"], "mstlo, eager", each["mstlo"], 3)
-    yield slower(
-        "The same at ten times the samples per window",
-        each["fine"],
-        "ours above",
-        each["ours"],
-        1.5,
-    )
+    title = "The same at ten times the samples per window"
+    yield slower(title, each["fine"], "ours above", each["ours"], 1.5)
 
 
-def offline():
-    signals, specification = example_signals(0.01, -1.5), rtamt_specification(0.01, online=False)
-    dataset = {"time": (np.arange(2501) / 100).tolist()} | {
-        k: v.tolist() for k, v in signals.items()
-    }
-    assert (
-        abs(stlt_gym.robustness(DESIRED, signals, 0.01) - specification.evaluate(dataset)[0][1])
-        < 1e-9
-    )
+def offline(rounds):
+    """rtamt gives the robustness at every sample, so G makes both sides work it all out.
+
+    Both get the desired form, as rtamt's until takes minutes on this trace.
+    """
+    import rtamt
+
+    signals, formula = example_signals(0.01, -1.5), f"G({DESIRED})"
+    specification = rtamt.StlDiscreteTimeSpecification()
+    for name in signals:
+        specification.declare_var(name, "float")
+    specification.set_sampling_period(10, "ms", 0.1)
+    specification.spec = DESIRED.replace("F[", "eventually[").replace("G[", "always[")
+    specification.parse()
+    dataset = {"time": (np.arange(2501) / 100).tolist()}
+    dataset |= {name: values.tolist() for name, values in signals.items()}
+    least = min(value for _, value in specification.evaluate(dataset))
+    assert abs(stlt_gym.robustness(formula, signals, 0.01) - least) < 1e-9
     times = side_by_side(
-        5,
-        ours=lambda: [stlt_gym.robustness(DESIRED, signals, 0.01) for _ in range(50)],
+        rounds,
+        ours=lambda: [stlt_gym.robustness(formula, signals, 0.01) for _ in range(50)],
         rtamt=lambda: specification.evaluate(dataset),
     )
-    yield faster(
-        "Robustness of its desired form, 2,501 samples",
-        times["ours"] / 50,
-        "rtamt",
-        times["rtamt"],
-        500,
-    )
+    title = "Robustness of its desired form at each of 2,501 samples"
+    yield faster(title, times["ours"] / 50, "rtamt", times["rtamt"], 500)
 
 
-def environments():
-    def work(env, steps):
-        env.action_space.seed(0)
-        return stepper(env, [env.action_space.sample() for _ in range(steps)])
-
-    times = side_by_side(
-        21, ours=work(gym.make(COMPLEX), 2000), peer=work(gym.make("Pendulum-v1"), 2000)
-    )
-    yield slower(
-        "`step` through `gym.make`, complex mission",
-        times["ours"] / 2000,
-        "`Pendulum-v1`",
-        times["peer"] / 2000,
-        1.5,
-    )
-    times = side_by_side(
-        21,
-        ours=work(gym.make_vec(COMPLEX, 1024), 100),
-        peer=work(gym.make_vec("CartPole-v1", 1024), 100),
-    )
-    yield slower(
-        "1,024 environments; an environment step",
-        times["ours"] / 102_400,
-        "native `CartPole-v1`",
-        times["peer"] / 102_400,
-        6,
-    )
-
-
-def barriers():
+def barriers(rounds):
     """Example 1's second branch, near enough to its deadline that the QP changes every action."""
     import jax.numpy as jnp
     from cbfpy import CBF, CBFConfig
@@ -226,7 +145,7 @@ def barriers():
         config = Config(3, 2, -np.ones(2), np.ones(2), backend=backend)
         safety_filter = CBF.from_config(config).safety_filter
         rows = list(zip(np.column_stack([states, times]), actions, strict=True))
-        return lambda: [np.asarray(safety_filter(*row)) for row in rows]
+        return lambda: [np.asarray(safety_filter(*case)) for case in rows]
 
     works = {
         "ours": ours("daqp"),
@@ -238,22 +157,14 @@ def barriers():
     assert (np.abs(answers - actions).max(axis=1) > 0.01).all()
     for work in works.values():
         assert np.abs(answers - work()).max() < 0.02
-    works["certified"] = stepper(SafetyFilter(gym.make(COMPLEX)), rng.uniform(-1, 1, (1000, 2)))
-    each = {
-        name: seconds / (1000 if name == "certified" else 100)
-        for name, seconds in side_by_side(21, **works).items()
-    }
-    paper, certified = (
-        '`method="paper"`: barriers and QP',
-        '`method="certified"`, complex mission, random policy; a whole step',
-    )
-    yield faster(paper, each["ours"], "cvxpy with parameters", each["cvxpy"], 60)
+    each = {name: seconds / 100 for name, seconds in side_by_side(7 * rounds, **works).items()}
+    title = '`method="paper"`: barriers and QP'
+    yield faster(title, each["ours"], "cvxpy with parameters", each["cvxpy"], 60)
     for backend, name in (("qpax", "cbfpy, default solver"), ("elastiqp", "cbfpy, ElastiQP")):
-        yield faster(paper, each["ours"], name, each[backend], 5)
-        yield faster(certified, each["certified"], name, each[backend], 2)
+        yield faster(title, each["ours"], name, each[backend], 5)
 
 
-def reachability():
+def reachability(rounds):
     import hj_reachability as hj
     import jax.numpy as jnp
 
@@ -305,60 +216,13 @@ def reachability():
     cells = float(
         (np.abs(ours() - reference) / np.maximum(slope, 1e-9))[np.abs(reference) < 0.2].max()
     )
-    times = side_by_side(5, ours=ours, peer=theirs("medium"))
+    times = side_by_side(rounds, ours=ours, peer=theirs("medium"))
     yield faster(
         "Unicycle reachable set, 81x81x36, 5 s",
         times["ours"],
         "hj_reachability `medium`",
         times["peer"],
         3,
-        1e-3,
     )
-    yield [
-        "Its boundary's largest distance, in cells",
-        None,
-        "hj_reachability `very_high`",
-        None,
-        1,
-        cells,
-        "<=",
-        0.5,
-    ]
-
-
-def start_up():
-    script = f"import time, gymnasium, stlt_gym; env = gymnasium.make({COMPLEX!r}); env.reset(); "
-    script += "env.step(env.action_space.sample()); print(time.time())"
-    with tempfile.TemporaryDirectory() as cache:
-        seconds = []
-        for _ in range(6):
-            began, variables = time.time(), os.environ | {"NUMBA_CACHE_DIR": cache}
-            done = subprocess.run(
-                [sys.executable, "-c", script],
-                env=variables,
-                capture_output=True,
-                text=True,
-                check=True,
-            )
-            assert ("compiling" in done.stderr) == (not seconds)
-            seconds.append(float(done.stdout) - began)
-    yield [
-        "Import, `gym.make` and a first step, in seconds",
-        None,
-        "",
-        None,
-        1,
-        float(np.median(seconds[1:])),
-        "<=",
-        2,
-    ]
-    yield ["The same the very first time", None, "", None, 1, seconds[0], "<=", 30]
-
-
-RACES = {
-    race.__name__: race
-    for race in (online, offline, environments, barriers, reachability, start_up)
-}
-
-if __name__ == "__main__":
-    print(json.dumps(list(RACES[sys.argv[1]]())))
+    title = "Its boundary's largest distance"
+    yield row(title, None, "hj_reachability `very_high`", None, cells, " cells", "≤", 0.5)

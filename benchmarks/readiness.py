@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 
+from stlt_gym.jit import CACHE_ROOT  # the kernels stay there while the fields' cache is emptied
+
 SCRIPT = """
 import resource, time
 import gymnasium as gym, stlt_gym
@@ -25,7 +27,10 @@ if __name__ == "__main__":
     for states in (["compiling"], ["empty cache", "full cache"]):
         with tempfile.TemporaryDirectory() as cache:
             for state in states:
-                variables = os.environ | {"STLT_GYM_CACHE": cache}
+                variables = os.environ | {
+                    "STLT_GYM_CACHE": cache,
+                    "NUMBA_CACHE_DIR": str(CACHE_ROOT),
+                }
                 print(
                     f"{state}:",
                     subprocess.check_output(

@@ -1,11 +1,12 @@
 """How time and memory grow with the horizon, the regions and the environments."""
 
+import argparse
 import gc
 import tracemalloc
 
 import gymnasium as gym
 import numpy as np
-from measure import print_table, side_by_side, stepper
+from measure import make, print_table, side_by_side, stepper
 
 from stlt_agents import SafetyFilter
 
@@ -51,8 +52,8 @@ def growth(title, build, small, large, steps):
     )
 
 
-def drift(env, steps=1_000_000):
-    """Bytes that a million steps leave allocated, beyond what the first 100,000 do."""
+def drift(env, steps):
+    """Bytes that these steps leave allocated, beyond what a tenth as many before them do."""
     work = stepper(env, np.random.default_rng(0).uniform(-1, 1, (steps // 10, 2)))
     tracemalloc.start()
     marks = []
@@ -63,13 +64,10 @@ def drift(env, steps=1_000_000):
     return marks[-1] - marks[0]
 
 
-def main():
-    def make(**keys):
-        return gym.make("stlt_gym/Mission-v0", mission=mission(**keys))
-
+def main(steps):
     rows = [
-        growth("Horizon, s", lambda size: make(horizon=size), 20, 200, 4000),
-        growth("Obstacles", lambda size: make(walls=size), 4, 40, 4000),
+        growth("Horizon, s", lambda size: make(mission(horizon=size)), 20, 200, 4000),
+        growth("Obstacles", lambda size: make(mission(walls=size)), 4, 40, 4000),
         growth(
             "Environments",
             lambda size: gym.make_vec("stlt_gym/Mission-v0", size, mission=mission()),
@@ -79,25 +77,31 @@ def main():
         ),
         growth(
             "Horizon behind the filter, s",
-            lambda size: SafetyFilter(make(horizon=size)),
+            lambda size: SafetyFilter(make(mission(horizon=size))),
             20,
             200,
             4000,
         ),
         growth(
-            "Obstacles behind the filter", lambda size: SafetyFilter(make(walls=size)), 4, 40, 4000
+            "Obstacles behind the filter",
+            lambda size: SafetyFilter(make(mission(walls=size))),
+            4,
+            40,
+            4000,
         ),
     ]
-    print()
     print_table(["Ten times the", "One call of `step`", "Memory when made"], rows)
     plain, filtered = (
-        drift(wrap(gym.make("stlt_gym/Delivery-v0"))) for wrap in (lambda env: env, SafetyFilter)
+        drift(wrap(gym.make("stlt_gym/Delivery-v0")), steps)
+        for wrap in (lambda env: env, SafetyFilter)
     )
     print(
-        f"\nA million steps leave {plain:,} more bytes allocated, and {filtered:,} behind "
+        f"\n{steps:,} steps leave {plain:,} more bytes allocated, and {filtered:,} behind "
         "the filter."
     )
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=200_000, help="in which to look for a leak")
+    main(parser.parse_args().steps)

@@ -1,27 +1,42 @@
-"""Times the product beside its peers, then how it scales.
+"""Times the product against its rivals and its targets, and prints one table.
 
-The peers are installed from PyPI into an environment of their own, which is kept for next time.
+A race whose rival is not installed here runs in an environment of the peers' own, which is made
+from PyPI and kept for next time.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import subprocess
+import sys
 import venv
 from pathlib import Path
 
-import scaling
 from measure import machine, print_table
-from races import RACES
 
 HERE = Path(__file__).resolve().parent
 PEERS = [
+    "casadi",
+    "highspy",
     "rtamt==0.4.10",
     "mstlo-python==0.2.2",
     "cbfpy==0.1.0",
     "elastiqp",
     "hj-reachability==0.7.0",
 ]
+# For each race, its file and the peers' modules that it imports.
+RACES = {
+    "plans": ("targets", ["highspy"]),
+    "quadrotor": ("targets", ["casadi"]),
+    "filters": ("targets", []),
+    "vectors": ("targets", []),
+    "first_run": ("targets", []),
+    "online": ("races", ["mstlo_python"]),
+    "offline": ("races", ["rtamt"]),
+    "barriers": ("races", ["cbfpy", "elastiqp"]),
+    "reachability": ("races", ["hj_reachability"]),
+}
 # What cbfpy's README recommends for a CPU.
 SETTINGS = {
     "barriers": {
@@ -32,47 +47,53 @@ SETTINGS = {
 }
 
 
-def rows(python, names):
-    for name in names:
-        command, variables = [python, HERE / "races.py", name], os.environ | SETTINGS.get(name, {})
-        output = subprocess.run(
-            command, env=variables, stdout=subprocess.PIPE, text=True, check=True
-        ).stdout
-        for work, ours, peer, theirs, unit, figure, relation, target in json.loads(
-            output.splitlines()[-1]
-        ):
-            is_met = figure >= target if relation == ">=" else figure <= target
-            times = [
-                ""
-                if t is None
-                else f"{float(f'{t / unit:.3g}'):,g} {'µs' if unit < 1e-3 else 'ms'}"
-                for t in (ours, theirs)
-            ]
-            kind = "" if ours is None else "× faster" if relation == ">=" else "× its time"
-            goal = f"{'≥' if relation == '>=' else '≤'} {target}: {'met' if is_met else 'MISSED'}"
-            yield work, times[0], peer, times[1], f"{float(f'{figure:.3g}'):,g}{kind}", goal
+def python_with(modules, folder):
+    if all(map(importlib.util.find_spec, modules)):
+        return sys.executable
+    python, stamp = (
+        folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python"),
+        folder / "ready",
+    )
+    wanted = [str(HERE.parent), *PEERS]
+    if not stamp.exists() or stamp.read_text().splitlines() != wanted:
+        venv.create(folder, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "-e", *wanted], check=True)
+        stamp.write_text("\n".join(wanted))
+    return python
+
+
+def rows(options, failed):
+    for name in options.only:
+        python = python_with(RACES[name][1], options.peers)
+        command = [python, __file__, "--race", name, "--rounds", str(options.rounds)]
+        variables = os.environ | SETTINGS.get(name, {})
+        done = subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True)
+        if done.returncode:
+            failed.append(name)
+            yield f"`{name}`", "", "", "", "FAILED", ""
+        else:
+            yield from json.loads(done.stdout.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=RACES, default=RACES)
+    add("--rounds", type=int, default=3, help="more give steadier medians")
+    add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="their environment")
+    add("--race", choices=RACES, help="run one in this process, and print its rows as JSON")
+    options, failed = parser.parse_args(), []
+    if options.race:
+        race = getattr(importlib.import_module(RACES[options.race][0]), options.race)
+        print(json.dumps(list(race(options.rounds))))
+        return
+    print(machine(), end="\n\n")
+    print_table(
+        ["Work", "stlt-gym", "Against", "Its time", "Result", "Target"], rows(options, failed)
+    )
+    if failed:
+        sys.exit(f"These races failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--peers", type=Path, default=HERE.parent / ".venv-peers", help="their environment"
-    )
-    parser.add_argument(
-        "--only", nargs="+", choices=[*RACES, "scaling"], default=[*RACES, "scaling"]
-    )
-    options = parser.parse_args()
-    python = options.peers / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if not (options.peers / "ready").exists():
-        venv.create(options.peers, with_pip=True)
-        subprocess.run(
-            [python, "-m", "pip", "install", "-q", "-e", HERE.parent, *PEERS], check=True
-        )
-        (options.peers / "ready").touch()
-    print(machine(), end="\n\n")
-    print_table(
-        ["Work", "stlt-gym", "Peer", "Its time", "Result", "Target"],
-        rows(python, [n for n in options.only if n in RACES]),
-    )
-    if "scaling" in options.only:
-        scaling.main()
+    main()
