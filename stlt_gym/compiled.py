@@ -126,7 +126,9 @@ def _blend_lanes(_context: Any, table: Any, target: Any, weights: Any, sources: 
             return builder.bitcast(builder.gep(data, [position]), lanes.as_pointer())
 
         total, zeros = None, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None)
-        for pair in zip(*(cgutils.unpack_tuple(builder, t) for t in (weights, sources)), strict=True):
+        for pair in zip(
+            *(cgutils.unpack_tuple(builder, t) for t in (weights, sources)), strict=True
+        ):
             weight = builder.insert_element(ir.Constant(lanes, None), pair[0], cgutils.int32_t(0))
             weight = builder.shuffle_vector(weight, weight, zeros)
             term = builder.fmul(weight, builder.load(place(pair[1]), align=8))

@@ -118,7 +118,9 @@ class FirstPlans:
         with Progress(self.mission.name) as progress:
             return self._search(Style(leaves_slack=leaves_slack), is_exact, usual, progress)
 
-    def _search(self, style: Style, is_exact: bool, usual: Style | None, progress: Progress) -> Plan:
+    def _search(
+        self, style: Style, is_exact: bool, usual: Style | None, progress: Progress
+    ) -> Plan:
         problem, mission = self.problem, self.mission
         is_disturbed, state = (
             bool(mission.disturbance.any()),

@@ -43,6 +43,9 @@ def plead(controller: CertifiedController, index: int) -> None:
                 action[channel] = course["wanted"][channel]
             _pose(controller, index, problem, controller.styles[index], action)
             if left < 3 * problem.trial_cost + problem.proof_cost:
+                # So long a mission fits no step's budget until much more of it is past.
+                if left == STEP_BUDGET:
+                    course["next_plea"] = step + problem.mission.steps // 8
                 return
             allowances = (
                 accounts[r].allowance(step, problem.trial_cost, is_erratic[r]) for r in group

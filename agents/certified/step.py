@@ -96,7 +96,9 @@ def run_steps(
 def _row(tubes: Tube | None, thread: int) -> Tube | None:
     if tubes is None:
         return None
-    return Tube(tubes[0][thread], tubes[1][thread], tubes[2][thread], tubes[3][thread])
+    return Tube(
+        tubes[0][thread], tubes[1][thread], tubes[2][thread], tubes[3][thread], tubes[4][thread]
+    )
 
 
 @spliced_kernel

@@ -20,7 +20,7 @@ CHECKPOINT_ROOM = 1.25
 _ACTION_ROUNDING = 2e-7  # an action is applied as a float32
 _NEGLIGIBLE = 0.02
 _MOST_GENERATORS = 512
-_GENERATORS_PER_STATE = 40  # about two seconds of disturbances, by when most have died out
+_GENERATORS_PER_STATE = 32  # more make the tube hardly narrower
 
 _new_row = scratch(_MOST_GENERATORS)
 
@@ -30,6 +30,7 @@ class Tube(NamedTuple):
 
     generators: Array  # at even and odd steps, by state
     counts: Array  # of each robot's generators
+    sources: Array  # the state along which each began
     jacobians: Array
     tangents: Array
 
@@ -40,6 +41,7 @@ def new_tubes(worlds: Array, count: int) -> Tube:
     return Tube(
         np.zeros((count, 2, states, _MOST_GENERATORS)),
         np.zeros((count, robots), np.int64),
+        np.zeros((count, robots, _MOST_GENERATORS), np.uint8),
         np.zeros((count, robots, limits.STATES, tangents.shape[1])),
         np.zeros((count, *tangents.shape)),
     )
@@ -94,8 +96,8 @@ def advance_tube(
         radii[step + 1, axis] = _total(new[axis, :count]) + box[own]
         fits &= radii[step + 1, axis] < np.inf
     if count + states > min(_GENERATORS_PER_STATE * max(states, 4), _MOST_GENERATORS):
-        count = _reduce(robot, new, count, radii[step + 1], box) if fits else 0
-    tube.counts[index] = _append(robot, new, count, box)
+        count = _reduce(robot, new, tube.sources[index], count, radii[step + 1], box) if fits else 0
+    tube.counts[index] = _append(robot, new, tube.sources[index], count, box)
     return fits
 
 
@@ -112,7 +114,7 @@ def make_checkpoint(world: Record, index: int, tube: Tube, radii: Array, step: i
     for own in range(robot.states):
         radii[step, robot.state_axes[own]] *= CHECKPOINT_ROOM
         box[own] = radii[step, robot.state_axes[own]]
-    tube.counts[index] = _append(robot, tube.generators[step & 1], 0, box)
+    tube.counts[index] = _append(robot, tube.generators[step & 1], tube.sources[index], 0, box)
 
 
 @inline_kernel
@@ -145,34 +147,53 @@ def _total(row: Array) -> float:
 
 
 @inner_kernel
-def _append(robot: Record, generators: Array, count: int, box: Array) -> int:
+def _append(robot: Record, generators: Array, sources: Array, count: int, box: Array) -> int:
     for own in range(robot.states):
+        sources[count + own] = own
         for other in range(robot.states):
             generators[robot.state_axes[other], count + own] = box[own] if other == own else 0.0
     return count + robot.states
 
 
 @inner_kernel
-def _reduce(robot: Record, generators: Array, count: int, radii: Array, box: Array) -> int:
-    """Girard's reduction: move the generators that a box fits best into `box`."""
-    losses, limit = _new_row(), 0.0
+def _reduce(
+    robot: Record, generators: Array, sources: Array, count: int, radii: Array, box: Array
+) -> int:
+    """Drop the small generators, into a zonotope that is no smaller. Returns how many are left.
+
+    The next one that came from the same state is nearly parallel, so it is lengthened to cover
+    most of a dropped one. What it does not cover goes to `box`.
+    """
+    sizes, units, limit, kept = _new_row(), new_vector(), 0.0, count
+    axes = robot.state_axes[: robot.states]
     for column in range(count):
-        total = largest = 0.0
-        for axis in robot.state_axes[: robot.states]:
-            size = abs(generators[axis, column]) / radii[axis]
-            total, largest = total + size, max(largest, size)
-        losses[column] = total - largest
-        limit += losses[column] / count / 64
-    dropped = 0
-    while dropped < max(count // 4, robot.states):
-        limit, dropped = 1.5 * limit + 1e-300, 0
+        sizes[column] = 0.0
+    for axis in axes:
+        units[axis] = 1 / radii[axis]
         for column in range(count):
-            dropped += not losses[column] > limit
-    for own in range(robot.states):
-        row, kept = generators[robot.state_axes[own]], 0
-        for column in range(count):
-            if losses[column] > limit:
-                row[kept], kept = row[column], kept + 1
-            else:
-                box[own] += abs(row[column])
-    return count - dropped
+            sizes[column] += abs(generators[axis, column]) * units[axis]
+    limit = 0.1 * len(axes) / count  # the sizes add up to at most one for each state
+    while kept > count * 3 // 4:
+        total, kept, limit = kept, 0, 1.6 * limit
+        for column in range(total):
+            if sizes[column] > limit:
+                sizes[kept], sources[kept] = sizes[column], sources[column]
+                for axis in axes:
+                    generators[axis, kept] = generators[axis, column]
+                kept += 1
+                continue
+            other, overlap, length = column + 1, 0.0, 1e-300
+            while other < total - 1 and sources[other] != sources[column]:
+                other += 1
+            for axis in axes[: len(axes) if other < total else 0]:
+                scaled = generators[axis, other] * units[axis] ** 2
+                overlap += scaled * generators[axis, column]
+                length += scaled * generators[axis, other]
+            share = overlap / length
+            for own in range(len(axes)):
+                along = share * generators[axes[own], other] if share else 0.0
+                box[own] += abs(generators[axes[own], column] - along)
+                if share:
+                    generators[axes[own], other] *= 1 + abs(share)
+            sizes[min(other, total - 1)] *= 1 + abs(share)
+    return kept

@@ -10,7 +10,8 @@ from .problem import NO_CHECKPOINTS, Problem
 
 # LQR's weights to start from, over the square of each range: on the states that the formula reads,
 # and on the others. The weight on the actions is 1.
-_WEIGHTS = ((3e3, 30.0), (3e4, 30.0), (300.0, 10.0), (3e3, 300.0), (300.0, 100.0), (30.0, 10.0))
+_WEIGHTS = ((3e3, 300.0), (3e4, 300.0), (3e3, 30.0), (3e4, 30.0), (300.0, 30.0), (30.0, 10.0))
+_TOO_WIDE = 3.0  # a size at which other weights are more use than more room
 _FACTOR = 6.0  # by which one weight is changed at a time
 _ANGLE_RANGE = 1.5  # radians: a tube is nonlinear long before it spans a turn
 _ALLOWED = 0.04, 0.2, 0.25  # shares of their ranges that a tube should take: read, other, action
@@ -34,17 +35,24 @@ def is_certified(problem: Problem, retunes: bool) -> bool:
     """Whether the checker accepts the trial. If not, `spread` says what room the next one needs."""
     if not problem.style.is_robust:
         return problem.is_proved()
-    is_tuned, best = bool(problem.style.weights), _Outcome.of(problem, problem.style.weights or _starts(problem)[0])
+    is_tuned, best = (
+        bool(problem.style.weights),
+        _Outcome.of(problem, problem.style.weights or _starts(problem)[0]),
+    )
     if retunes and (best.has_failed or not is_tuned):
-        for weights in _starts(problem)[1 - is_tuned :]:
+        for weights in _starts(problem)[
+            1 - is_tuned : 1 if is_tuned and best.size < _TOO_WIDE else None
+        ]:
             best = min(best, _Outcome.of(problem, weights))
-        best = _descend(problem, best)
+        best = (
+            _descend(problem, best) if best.size > _TOO_WIDE or problem.refusals % 4 == 3 else best
+        )
         if not best.has_failed:
             _Outcome.of(problem, best.weights)
     problem.restyle(weights=best.weights)
     if not best.has_failed:
         return True
-    radii = best.radii
+    radii, problem.refusals = best.radii, problem.refusals + 1
     # Past the step where a tube bursts it says nothing, so the room before that has to do.
     rows = slice(problem.step, problem.claims["end"][0] + 1)
     is_sane = np.logical_and.accumulate((radii[rows] < problem.sides / 3).all(axis=1))

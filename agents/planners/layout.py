@@ -174,7 +174,7 @@ class Layout:
             )
             travel = np.median(np.linalg.norm(near * changes[:, None], axis=0))
             outline["floor"] = min(_LEAST_FLOOR * travel, outline["comfort"] / 4) + 1e-6
-            self.is_coarse |= terms["stride"] == 2 and travel > 1.5 * outline["comfort"]
+            self.is_coarse |= bool(travel > 1.5 * outline["comfort"])
             is_static = not self.specification.reads[clause, self.reads.shape[1]]
             is_spatial = axes and self.reads[clause].sum() == self.reads[clause, axes].sum() > 0
             if self.is_kept[clause] and is_static and is_spatial:

@@ -226,8 +226,12 @@ def vary(
     elif choice < 0.68:
         stop.dwell = int(2 * draw(dice) * stop.dwell) + pick(dice, 2)
     elif choice < 0.84:
+        toward = stops[min(max(index + 2 * pick(dice, 2) - 1, 0), count - 1)].point[:]
+        spread, pull = 6 * roadmap.clearance * draw(dice) ** 2, 0.5 * draw(dice) ** 3
         for axis in range(controller.dimensions):
-            stop.point[axis] += 6 * roadmap.clearance * (draw(dice) - 0.5)
+            stop.point[axis] += spread * (draw(dice) - 0.5) + pull * (
+                toward[axis] - stop.point[axis]
+            )
         if stop.clause >= 0:
             stop.sample = max(stop.sample, stops[0].began)
             place_stop(world, controller, outlines, roadmap, states, needed, dice, stop)

@@ -21,6 +21,7 @@ _ITERATIONS = 4  # between two updates of the penalties
 _EFFORT = 3e-7  # the weight of an action; a clause's whole scale weighs 1
 _INERTIA = 0.02, 2e-4  # the weights of a change in a state, across its range, and in an action
 _GUIDANCE = 3.0  # the first weight of a sketch's positions
+_FIRST_DAMPING = 60.0  # of a path that is far from the dynamics, lest the first rollout tumble
 _BACKOFF = 0.004  # of a state's range
 _FRUITLESS = 6  # updates that bring no gain, after which the optimiser gives up
 
@@ -55,6 +56,7 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
     job["delays"] = (1 if is_warm else problem.stops.shape[1]) * (
         problem.style.leaves_slack > glides
     )
+    job["probe_share"] = problem.probe_cost / cost
     problem.stops["pace"][:, : problem.counts.max()] *= pace / problem.pace
     problem.pace = pace
     problem.stops["delay"][:, : problem.counts.max()] = 0
@@ -66,13 +68,13 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
 
 def follow_routes(problem: Problem, work: float, is_warm: bool = False) -> Trials:
     """Schedule in position, and fly that with the tracking controllers."""
-    limit = problem.budget - work
     for attempt in range(3):
-        shortfall = _search(problem, problem.budget - limit, problem.style.pace, False, is_warm)
-        problem.follows_routes = True
+        before = problem.budget
+        shortfall = _search(problem, work, problem.style.pace, False, is_warm)
+        problem.follows_routes, work = True, work - (before - problem.budget)
         if shortfall < MET or not (is_warm or problem.style.is_robust):
             yield
-        if shortfall >= MET or problem.budget <= limit:
+        if shortfall >= MET:
             return
         # The samples were right but the proof failed, so the routes need more room.
         axes = [axis for axes in problem.layout.positions for axis in axes]
@@ -82,6 +84,8 @@ def follow_routes(problem: Problem, work: float, is_warm: bool = False) -> Trial
         room = max(needed, problem.style.room + 0.05 * unit * (attempt + 1))
         problem.restyle(room=room)
         problem.stops["is_routed"][:, : problem.counts.max()] = False
+        if min(work, problem.budget) <= 0:
+            return
 
 
 def sketch(problem: Problem, work: float, pace: float) -> None:
@@ -143,7 +147,7 @@ def optimise(
     problem.follows_routes = False
     if whim is not None:
         problem.claims["end"] = problem.choose_obligations(problem.step, whim)
-    _prepare(problem, has_gaps, is_guided)
+    _prepare(problem, has_gaps, is_guided, is_guided or whim is not None)
     reads, coming = problem.layout.reads[:, :count].T * 1.0, slice(problem.first + 1, None)
     shifts, pushes = np.zeros(descent.floors.shape), np.zeros(trial.states.shape)
     ramp = np.minimum((np.arange(len(shifts)) - problem.step) / 6, 1.0)[:, None]
@@ -192,12 +196,15 @@ def optimise(
             problem.claims["end"] = problem.choose_obligations(problem.step, 0.0)
 
 
-def _prepare(problem: Problem, has_gaps: bool, is_guided: bool) -> None:
+def _prepare(problem: Problem, has_gaps: bool, is_guided: bool, is_far: bool) -> None:
     descent, count, size = problem.descent, len(problem.step_radii), len(problem.sides)
     settings = descent.settings[0]
     settings["first"], settings["last"] = problem.first, problem.mission.steps
-    settings["has_gaps"], settings["damping"] = has_gaps, 1.0
-    settings["points"] = 4 if problem.layout.is_coarse else 1
+    settings["has_gaps"], settings["damping"] = (
+        has_gaps,
+        _FIRST_DAMPING if has_gaps and is_far else 1.0,
+    )
+    settings["points"] = 1 + 3 * (problem.layout.is_coarse and problem.terms["stride"][0] == 2)
     settings["inertia"][:count] = _INERTIA[0] / problem.sides[:count] ** 2
     settings["inertia"][count:size] = _INERTIA[1]
     settings["pull"][:count], settings["pull"][count:size] = 0.0, _EFFORT

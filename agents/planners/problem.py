@@ -94,7 +94,7 @@ class Problem:
         self.step_radii = wind + self.terms["tolerance"][0, :states]
         self._step_cost, self._clause_cost = layout.microseconds()
         self.style, self.parameters = Style(), mission.parameter_ranges.mean(axis=1)
-        self.step = self.first = self.failure = 0
+        self.step = self.first = self.failure = self.refusals = 0
         self.budget = 0.0  # microseconds of work, as estimated, so that runs repeat
         self.pace = 1.0  # that the stops' own paces are relative to
         self.follows_routes = False  # whether the trial is what the itineraries give
@@ -103,7 +103,7 @@ class Problem:
         self, step: int, state: Array, past: Array, parameters: Array, action: Array | None = None
     ) -> None:
         """Plan from this state. With an `action`, the witness must begin with it."""
-        self.step, self.first = step, step + (action is not None)
+        self.step, self.first, self.refusals = step, step + (action is not None), 0
         self.monitors[0], self.trial.states[step], self.claims["step"] = past, state, step
         self.ledger.dice["state"], self.parameters = step + 1, parameters
         if len(parameters):
@@ -155,7 +155,7 @@ class Problem:
     def proof_step_cost(self, is_robust: bool) -> float:
         step = 0.1 + 1.5 * self._step_cost + 1.5 * self._clause_cost
         tube = sum(0.6 + 0.05 * len(robot.states) ** 2 for robot in self.mission.robots)
-        return step + (tube + 4 * self._step_cost) * is_robust
+        return step + (tube + 6 * self._step_cost) * is_robust
 
     @property
     def proof_cost(self) -> float:
@@ -165,7 +165,11 @@ class Problem:
     def trial_cost(self) -> float:
         share, left = min(1.5 / len(self.counts), 1.0), self.mission.steps - self.step
         steps = share * left * 0.7 * (self._step_cost + self._clause_cost)
-        return 8 + steps + 0.004 * self.specification.program.rows
+        return 5 + 1.3 * steps + 0.006 * self.specification.program.rows
+
+    @property
+    def probe_cost(self) -> float:
+        return 0.03 + self._clause_cost / max(len(self.layout.outlines), 1)
 
     @property
     def iteration_cost(self) -> float:

@@ -83,6 +83,7 @@ def room_at(
     for axis in range(controller.dimensions):
         slot = world.tape.slots[np.uint64(STATE + controller.position[axis])]
         slot.value = a[axis] + share * (b[axis] - a[axis])
+    controller.probes += 1
     room = (depth_of(world, clause) - outline.offset) / outline.slope
     return room if room == room else -1.0
 
@@ -307,6 +308,9 @@ def _search(
         if guesses[index] >= best:
             break
         guesses[index] = -1.0  # settled
+        probes = (
+            controller.probes + 3 + waiting // 16
+        )  # linking is done once, and so is not counted
         if costs[index] + exits[index] < best:
             last, best = index, costs[index] + exits[index]
         for neighbour in range(1, roadmap.neighbours):
@@ -326,7 +330,7 @@ def _search(
                 costs[edge.to], parents[edge.to] = cost, index
                 crossings[edge.to] = crossings[index] | edge.crosses
                 guesses[edge.to] = cost + distance_between(controller, point, goal)
-        vertex.is_linked = True
+        vertex.is_linked, controller.probes = True, probes
     count, crossed = 1, crossings[last] if last >= 0 else 0
     while last >= 0:
         for axis in range(3):

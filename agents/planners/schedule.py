@@ -30,7 +30,8 @@ CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
 SEARCH = record(
     step=np.int64,  # the present
     first=np.int64,  # the first step whose action is free
-    trials=np.int64,  # how many itineraries it may still fly
+    trials=np.float64,  # how many itineraries it may still fly
+    probe_share=np.float64,  # what one of the controllers' `probes` costs, in trials
     grace=np.int64,  # and how many more, to relax one that meets the formula
     pace=np.float64,
     glides=np.bool_,  # whether every robot is taken as a POINT
@@ -41,7 +42,7 @@ SEARCH = record(
 _TEMPERATURE = 0.04  # a sixth of the least miss
 _REHEAT = 300  # trials without gain, over which the temperature rises fourfold
 _PRESSURE, _RETENTION = 0.15, 0.97
-_STOP_COST = 0.01
+_STOP_COST = 0.06  # above the temperature, or needless stops would pile up
 _PATIENCE = 3  # rejections before it looks for lapses again
 _WHIM = 0.5
 _DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
@@ -77,13 +78,15 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     for robot in range(world.robot_count):
         plan.stale[robot] = 0
     current = best = math.inf
-    found, rejections, opening, stagnant = 0, 0, 0, 0
+    found, rejections, opening, stagnant, fewest = 0, 0, 0, 0, 0
     for part in range(len(plan.weights)):
         plan.weights[part] = 0.0
     while True:
         shortfall = _score(world, terms[0], ledger, plan)
-        cost, stagnant = shortfall + _penalty(ledger, plan, rejections < 0), stagnant + 1
-        if shortfall < best:
+        stops, stagnant = _count_stops(plan), stagnant + 1
+        cost = shortfall + _STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
+        if shortfall < MET or shortfall + _STOP_COST / 4 * (stops - fewest) < best:
+            fewest = stops
             best, stagnant = shortfall, stagnant * (shortfall > best - _TEMPERATURE)
             _copy(plan, CANDIDATE, BEST)
         if best < MET or job.trials <= 0 or (best >= LOST and opening > _HOPELESS):
@@ -99,8 +102,8 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
             _copy(plan, CURRENT, CANDIDATE)
         if job.is_warm and opening < world.robot_count and plan.counts[CANDIDATE, opening] > 1:
             # Most often the first stop has been dealt with.
-            stops, count = plan.stops[CANDIDATE, opening], plan.counts[CANDIDATE, opening]
-            plan.counts[CANDIDATE, opening], plan.stale[opening] = remove_stop(stops, count, 0), 0
+            count = remove_stop(plan.stops[CANDIDATE, opening], plan.counts[CANDIDATE, opening], 0)
+            plan.counts[CANDIDATE, opening], plan.stale[opening] = count, 0
         elif rejections >= _PATIENCE:
             rejections = -1
         else:
@@ -115,11 +118,17 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
 
 
 @inline_kernel
-def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
-    """For stops, and for conjuncts that stay unmet: their weight grows until one gives way."""
-    total = 0.0
+def _count_stops(plan: Itineraries) -> int:
+    total = 0
     for count in plan.counts[CANDIDATE]:
-        total += _STOP_COST * count
+        total += count
+    return total
+
+
+@inline_kernel
+def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
+    """For conjuncts that stay unmet: their weight grows until one gives way."""
+    total = 0.0
     for part in range(len(plan.parts)):
         shortfall = ledger.table[0, plan.parts[part]]
         if is_stuck:
@@ -275,6 +284,8 @@ def _score(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> f
             began = _fly(world, terms, ledger, plan, robot)
             since = min(since, began if began > job.first else job.step)
             robots, plan.stale[robot] = robots | 1 << robot, _CLEAN
+        job.trials -= job.probe_share * plan.controllers[robot].probes
+        plan.controllers[robot].probes = 0
         for sample in range(job.first + 1, terms.steps + 1):
             strayed += plan.strays[robot, np.uint64(sample)]
     if robots:
@@ -340,4 +351,5 @@ def _fly(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, index:
             if not gap <= 0:
                 strayed += gap / (world.view_high[axis] - world.view_low[axis]) if gap > 0 else 1.0
         plan.strays[index, later] = strayed
+    plan.counts[CANDIDATE, index] = min(progress.stop + 3, progress.count)  # the rest are idle
     return began

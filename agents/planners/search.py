@@ -8,8 +8,8 @@ from .feedback import add_checkpoints, is_certified
 from .planners import Trials, can_sketch, can_steer, follow_routes, guess, optimise, sketch, stay
 from .problem import Problem, Style
 
-_FIRST_SHARE = 40_000.0  # microseconds for each planner in the first round
-_GROWTH = 1.35
+_FIRST_TRIALS = 500  # of itineraries, in the first round
+_GROWTH = 1.4  # of the work from one round to the next
 _CALM_PACE = 0.75
 _ROBUST_PACES = (0.75, 0.6, 0.85, 0.7)  # the rest of the inputs is for feedback
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
@@ -31,10 +31,12 @@ def mend_witness(problem: Problem, had_routes: bool) -> bool:
 
 
 def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) -> Trials:
-    share, steers = max(_FIRST_SHARE, 100 * problem.trial_cost), can_steer(problem)
+    steers, is_coarse = can_steer(problem), problem.layout.is_coarse
+    share = problem.trial_cost * (_FIRST_TRIALS // 10 if is_coarse else _FIRST_TRIALS)
+    paces, guesses = itertools.cycle(_SKETCH_PACES), itertools.count()
     problem.adopt_style(style)
     stay(problem)
-    if steers and not style.leaves_slack and not style.is_robust:
+    if steers and not (style.leaves_slack or style.is_robust or is_coarse):
         problem.adopt_style(replace(style, pace=min(style.pace, _CALM_PACE)))
         yield from follow_routes(problem, share / 2)
     for attempt in itertools.count():
@@ -46,21 +48,26 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             problem.restyle(pace=pace, room=problem.style.room * 0.8)
         else:
             problem.adopt_style(style)
-        polish = max(share, 40 * problem.iteration_cost)
+        polish = max(share, 60 * problem.iteration_cost)
         if steers:
             if attempt % 2:
                 stay(problem)
             yield from follow_routes(problem, share * len(problem.counts))
             yield from optimise(problem, polish)
         kept = problem.stops.copy(), problem.counts.copy(), problem.pace
-        if can_sketch(problem) and (attempt or not steers):
-            sketch(problem, share / 2, _SKETCH_PACES[(attempt - steers) % len(_SKETCH_PACES)])
-            yield from optimise(problem, polish, has_gaps=True, is_guided=True)
-        if not steers or attempt % 3 == 1:
-            has_gaps = guess(problem, attempt // 3 if steers else attempt)
-            yield from optimise(problem, polish, has_gaps, whim=0.7 if attempt else 0.0)
+        # Where the controllers can steer, these two seldom do better, and so get less.
+        limit = max(problem.budget - share * (1.0 if is_coarse or not steers else 0.3), 0.0)
+        while problem.budget > limit and (attempt or is_coarse or not steers):
+            report()
+            if can_sketch(problem):
+                sketch(problem, max(share / 2, 100 * problem.trial_cost), next(paces))
+                yield from optimise(problem, polish, has_gaps=True, is_guided=True)
+            if (number := next(guesses)) % 3 == 1 or not steers:
+                has_gaps = guess(problem, number // 3 if steers else number)
+                yield from optimise(problem, polish, has_gaps, whim=0.7 if number else 0.0)
+            problem.budget -= problem.trial_cost
         problem.stops[:], problem.counts[:], problem.pace = kept
-        share *= _GROWTH if steers else _GROWTH**0.25
+        share *= _GROWTH
 
 
 def _from_held(problem: Problem, had_routes: bool) -> Trials:

@@ -39,6 +39,7 @@ STILL, POINT, LINEAR, HEADING = range(4)
 _STATES, _INPUTS = limits.STATES, limits.INPUTS
 CONTROLLER = record(
     kind=np.int64,
+    probes=np.int64,  # depths looked up to place and route its stops, which the search pays for
     dimensions=np.int64,
     position=(np.uint8, (3,)),
     speeds=_POINT,  # the top speed along each axis

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..compiled import LANES, Array, Record, blend_lanes, inline_kernel, inner_kernel
 from . import tape as ops
+from .interval import BOTH, enclose
 
 
 @inline_kernel
@@ -23,6 +24,8 @@ def _partials(tape: Record, slot: Record) -> tuple[float, float, float]:
         return 1.0, 1.0, 0.0
     if operation == ops.SUBTRACT:
         return 1.0, -1.0, 0.0
+    if operation == ops.NEGATE:
+        return -1.0, 0.0, 0.0
     if operation == ops.WHERE:
         return 0.0, 1.0 * (a > 0), 1.0 * (a <= 0)
     first, second = _other_partials(operation, a, b, slot.value)
@@ -37,8 +40,6 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
         return -math.sin(a), 0.0
     if operation == ops.DIVIDE:
         return 1 / b, -value / b
-    if operation == ops.NEGATE:
-        return -1.0, 0.0
     if operation == ops.SQUARE:
         return 2 * a, 0.0
     if operation == ops.TAN:
@@ -80,31 +81,46 @@ def tangent_row(tape: Record, slot: int) -> int:
 def differentiate(tape: Record, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
     """Forward mode: fill each slot's row of `tangents`, a multiple of LANES wide, from the variables'.
 
-    If it `is_bounded`, also set each slot's `extra` to a bound on its distance from its
-    linearisation. That needs the ranges from `interval.enclose`, and holds on the same box.
+    If it `is_bounded`, also give each slot its range, and as `extra` a bound on its distance from
+    its linearisation. Both hold while the variables stay in their ranges.
     """
     width = tangents.shape[1]
     for index in range(begin, end):
         slot = tape.slots[np.uint64(index)]
         p, q, r = _partials(tape, slot)
-        first, second = width * tangent_row(tape, slot.first), width * tangent_row(tape, slot.second)
+        first, second = (
+            width * tangent_row(tape, slot.first),
+            width * tangent_row(tape, slot.second),
+        )
         third = width * tangent_row(tape, slot.third)
         if slot.operation == ops.WHERE:  # the other branch may be undefined
             second = third = second if q else third
         for at in range(0, width, LANES):
-            blend_lanes(tangents, width * index + at, (p, q, r), (first + at, second + at, third + at))
-        if not is_bounded:
-            continue
-        a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
-        if slot.operation <= ops.SUBTRACT:
-            own = 0.0
-        elif slot.operation <= ops.MULADD:
-            own = _deviation(b) * _deviation(a if slot.operation == ops.MULTIPLY else c)
-        else:  # whatever the operation, neither it nor its linearisation moves further than this
-            own = _times(p, _deviation(a)) + _times(q, _deviation(b)) + _times(r, _deviation(c))
-            own, curvature = own + _deviation(slot), _curvature(slot, a, b)
-            own = curvature if curvature < own else own
-        slot.extra = own + _times(p, a.extra) + _times(q, b.extra) + _times(r, c.extra)
+            blend_lanes(
+                tangents, width * index + at, (p, q, r), (first + at, second + at, third + at)
+            )
+        if is_bounded:
+            _bound(tape, index, p, q, r)
+
+
+@inline_kernel
+def _bound(tape: Record, index: int, p: float, q: float, r: float) -> None:
+    """A slot's range and remainder, from its operands' and its derivatives by them."""
+    slot = tape.slots[np.uint64(index)]
+    a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
+    da, db, dc, operation = _deviation(a), _deviation(b), _deviation(c), slot.operation
+    linear = _times(p, da) + _times(q, db) + _times(r, dc)
+    if operation <= ops.NEGATE or ops.SIN <= operation <= ops.COS:
+        own = da * db if operation == ops.MULTIPLY else db * dc if operation == ops.MULADD else 0.0
+        if operation > ops.NEGATE:
+            own = min(abs(slot.value) + da, 1.0) * da * da / 2
+        slot.low, slot.high = slot.value - linear - own, slot.value + linear + own
+    else:
+        enclose(tape, index, index + 1, BOTH)
+        # Whatever the operation, neither it nor its linearisation moves further than this.
+        own, curvature = linear + _deviation(slot), _curvature(slot, a, b)
+        own = curvature if curvature < own else own
+    slot.extra = own + _times(p, a.extra) + _times(q, b.extra) + _times(r, c.extra)
 
 
 @inline_kernel
@@ -121,15 +137,13 @@ def _times(partial: float, size: float) -> float:
 def _curvature(slot: Record, a: Record, b: Record) -> float:
     """Taylor's remainder of one operation; infinite where it has a kink or a jump."""
     operation, da, db = slot.operation, _deviation(a), _deviation(b)
-    if operation == ops.NEGATE:
-        return 0.0
     if operation == ops.DIVIDE:
         return _deviation(slot) * db / abs(b.value)
     if operation == ops.NORM:
         return (da * da + db * db) / (2 * slot.value)
     largest, size = max(-a.low, a.high), max(-slot.low, slot.high)
     second = math.inf  # a bound on the second derivative
-    if operation in (ops.SIN, ops.COS, ops.EXP):
+    if operation == ops.EXP:
         second = size
     elif operation == ops.SQUARE:
         second = 2.0

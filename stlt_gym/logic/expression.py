@@ -20,7 +20,8 @@ def _divide(top: Any, bottom: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    return np.where((base == 0) & (exponent < 0), np.nan, np.power(base, exponent))
+    is_undefined = ((base == 0) & (exponent < 0)) | np.isnan(base) | np.isnan(exponent)
+    return np.where(is_undefined, np.nan, np.power(base, exponent))
 
 
 def _where(value: Any, above: Any, otherwise: Any) -> Any:

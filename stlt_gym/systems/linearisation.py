@@ -4,7 +4,6 @@ import numpy as np
 
 from ..compiled import LANES, Array, Record, inline_kernel, inner_kernel
 from ..logic.derivative import differentiate, tangent_row
-from ..logic.interval import BOTH, enclose
 from ..logic.tape import run
 from .motion import new_vector
 from .world import INPUT, SPAN, STATE, TIME
@@ -60,8 +59,6 @@ def linearise(
     for repeat in range(motion.repeats):
         _place(tape.slots[TIME], time + repeat * span, 0.0)
         run(tape, motion.begin, motion.end)
-        if is_bounded:
-            enclose(tape, motion.begin, motion.end, BOTH)
         differentiate(tape, motion.begin, motion.end, tangents, is_bounded)
         for row in range(robot.states):
             result, source = tape.slots[motion.results[row]], tangent_row(tape, motion.results[row])
@@ -72,6 +69,11 @@ def linearise(
         for row in range(robot.states if repeat + 1 < motion.repeats else 0):
             slot = _variable(robot, row)
             own = tape.slots[slot]
-            own.value, own.low, own.high, own.extra = values[row], lows[row], highs[row], remainder[row]
+            own.value, own.low, own.high, own.extra = (
+                values[row],
+                lows[row],
+                highs[row],
+                remainder[row],
+            )
             for column in range(width):
                 tangents[slot, column] = jacobian[row, column]
