@@ -1,6 +1,8 @@
 """Controllers for stlt-gym's missions: an agent, and a safety filter around any policy."""
 
 from .agent import CBFAgent
-from .filter import SafetyFilter, VectorSafetyFilter
+from .filter import SafetyFilter
+from .shield import Shield
+from .vector_filter import VectorSafetyFilter
 
-__all__ = ["CBFAgent", "SafetyFilter", "VectorSafetyFilter"]
+__all__ = ["CBFAgent", "SafetyFilter", "Shield", "VectorSafetyFilter"]

@@ -1,6 +1,8 @@
 """What the agent and the filters need of a method."""
 
+import itertools
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +23,23 @@ class Controller(ABC):
         self.intervened = np.zeros(len(self.applied), bool)
         self.certified = np.zeros(len(self.applied), bool)
         self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
+        self.serials = np.zeros(len(self.applied), np.int64)  # of the episodes that it has begun
         self.is_filter = True  # whether there is a policy to leave room for
         self.is_own_plant = True  # whether the model itself makes the steps
 
     @abstractmethod
     def begin(self, index: int) -> None:
         """Prepare for an episode that has just been reset, or raise PlanError."""
+
+    def begin_new(self) -> Array:
+        """`begin` the episodes that have been reset since the last call. Returns their mask."""
+        serials = self.episodes.records["serial"]
+        fresh = serials != self.serials
+        for index in fresh.nonzero()[0].tolist():
+            self.begin(index)
+            self.serials[index] = serials[index]
+            self.applied[index], self.intervened[index] = 0, False
+        return fresh
 
     @abstractmethod
     def correct(self, indices: Array, follow: bool) -> None:
@@ -35,14 +48,26 @@ class Controller(ABC):
     def review(self, indices: Array) -> None:  # noqa: B027
         """Take in the step that the episodes have just made."""
 
-    def corrections(self) -> Array:
+    def reread(self, index: int) -> None:  # noqa: B027
+        """In place of `review`, after steps that were not made with `applied`."""
+
+    def corrections(self, inputs: Any = slice(None)) -> Array:
         """The squared size of each latest correction, from 0 to 1. Not finite counts in full."""
         change = np.nan_to_num(np.abs(self.applied - self.proposed.clip(-1, 1)), nan=2.0)
-        return ((change / 2) ** 2).mean(axis=1) * self.intervened
+        return ((change[:, inputs] / 2) ** 2).mean(axis=1) * self.intervened
 
     def changed(self, index: int) -> Array:
         """For each robot, whether its latest action was changed."""
-        return np.full(len(self.episodes.mission.robots), self.intervened[index])
+        is_kept = np.abs(self.applied[index] - self.proposed[index]) <= _SAME
+        robots = self.episodes.mission.robots
+        return self.intervened[index] & ~np.array([is_kept[[*r.inputs]].all() for r in robots])
+
+    def changed_names(self, index: int) -> tuple[str, ...]:
+        """The robots whose latest actions were changed."""
+        if not self.intervened[index]:
+            return ()
+        names = (robot.name for robot in self.episodes.mission.robots)
+        return tuple(itertools.compress(names, self.changed(index).tolist()))
 
     def extra_info(self) -> dict[str, Array]:
         """The method's own keys of `info`, with a value for each episode."""

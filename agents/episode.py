@@ -11,6 +11,8 @@ import numpy as np
 from stlt_gym import MissionEnv
 from stlt_gym.compiled import Array
 
+from .methods import find_base
+
 
 class Policy(Protocol):
     def predict(self, observation: Any, *, deterministic: bool = ...) -> tuple[Array, Any]: ...
@@ -46,15 +48,17 @@ def play(
     watch: Callable[[], None] | None = None,
 ) -> Episode:
     """`watch` is called before the first step and after each."""
-    base = env.unwrapped
+    base, _ = find_base(env)
     assert isinstance(base, MissionEnv)
     observation, info = env.reset(seed=seed, options={"state": start})
     intervened, durations, potentials, infeasible = [], [], [], 0
     if watch:
         watch()
-    while base.running:
+    truncated = False
+    while base.running and not truncated:
         began = time.perf_counter()
-        observation, _, _, _, info = env.step(policy.predict(observation, deterministic=True)[0])
+        action, _ = policy.predict(observation, deterministic=True)
+        observation, _, _, truncated, info = env.step(action)
         durations.append(time.perf_counter() - began)
         intervened.append(info.get("filter_intervened", False))
         potentials.append(base.episodes.records["potential"][0])
@@ -71,6 +75,6 @@ def play(
         infeasible=infeasible,
         info=info,
         effort=float((inputs**2).sum() * dt),
-        finished=float((done.argmax() + 1) * dt) if info["is_success"] else None,
+        finished=float((done.argmax() + 1) * dt) if info.get("is_success") else None,
         seconds_per_step=float(np.mean(durations[1:] or durations)),
     )

@@ -1,8 +1,10 @@
-"""Choosing a method by name."""
+"""Choosing a method by name, and finding the episodes that it is to control."""
 
 from typing import Any
 
 from stlt_gym.env.episodes import Episodes
+from stlt_gym.env.foreign import ForeignEnv
+from stlt_gym.env.layers import layers_of
 from stlt_gym.errors import StltError, check_option
 
 from .controller import Controller
@@ -10,15 +12,8 @@ from .controller import Controller
 METHODS = ("certified", "paper")
 
 
-def make_controller(env: Any, method: str, options: dict[str, Any]) -> Controller:
-    """A controller for the episodes inside an environment, single or vector."""
+def make_controller(episodes: Episodes, method: str, options: dict[str, Any]) -> Controller:
     check_option("method", method, METHODS)
-    episodes = getattr(getattr(env, "unwrapped", None), "episodes", None)
-    if not isinstance(episodes, Episodes):
-        raise StltError(
-            f"{env} is not a mission's environment, so there is no model to plan with. "
-            'Make one with gym.make("stlt_gym/Mission-v0", mission=...), or with gym.make_vec.'
-        )
     if method == "paper":
         from .paper.controller import PaperController
 
@@ -26,3 +21,23 @@ def make_controller(env: Any, method: str, options: dict[str, Any]) -> Controlle
     from .certified.controller import CertifiedController
 
     return CertifiedController(episodes, **options)
+
+
+def find_base(env: Any) -> tuple[Any, list[Any]]:
+    """The mission's environment in a stack, single or vector, and the wrappers around it."""
+    layers = layers_of(env)
+    for depth, layer in enumerate(layers):
+        base = getattr(layer, "__dict__", {}).get("mission_env", layer)
+        if isinstance(getattr(base, "__dict__", {}).get("episodes"), Episodes):
+            return base, layers[:depth]
+    raise StltError(
+        f"{env} is not a mission's environment, so there is no model to plan with. Make one with "
+        'gym.make("stlt_gym/Mission-v0", mission=...), gym.make_vec or stlt_gym.MissionWrapper.'
+    )
+
+
+def controller_for(base: Any, method: str, options: dict[str, Any]) -> Controller:
+    """A controller for what `find_base` found."""
+    controller = make_controller(base.episodes, method, options)
+    controller.is_own_plant = not isinstance(base, ForeignEnv)
+    return controller

@@ -3,8 +3,12 @@
 Importing this registers `stlt_gym/Mission-v0`, and one id for each bundled mission.
 """
 
+import importlib
+from types import ModuleType
+
 import gymnasium
 
+from .env.foreign import MissionWrapper
 from .env.single import MissionEnv
 from .env.vector import MissionVectorEnv
 from .env.wrapper import STLWrapper
@@ -23,6 +27,7 @@ __all__ = [
     "MissionEnv",
     "MissionError",
     "MissionVectorEnv",
+    "MissionWrapper",
     "Monitor",
     "PlanError",
     "STLWrapper",
@@ -31,6 +36,12 @@ __all__ = [
     "parse",
     "robustness",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "team":  # on demand, since PettingZoo is optional
+        return importlib.import_module(".team", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _register() -> None:

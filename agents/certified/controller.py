@@ -174,6 +174,9 @@ class CertifiedController(Controller):
         if self.episodes.states.tobytes() != self.predicted.tobytes():
             self._run_all(indices, records.REVIEW)
 
+    def reread(self, index: int) -> None:
+        self._read_past(index)
+
     def _run_all(self, indices: Array, command: int) -> None:
         commands, self._command = self.records["command"], records.REST
         commands[:] = records.REST

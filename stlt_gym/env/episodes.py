@@ -192,16 +192,17 @@ class Episodes:
         rngs = [np.random.default_rng(0)] * (index + 1)  # for pushes, which `take` does not use
         self.reset(np.array([index]), rngs, self.mission.read_state(state), values)
 
-    def take(self, index: int, state: Any) -> tuple[int, float]:
+    def take(self, index: int, state: Any, is_last: bool = False) -> tuple[int, float]:
         """Step to the state that a foreign plant reached under `actions[index]`.
 
         Returns the verdict and the reward. A step that is refused leaves the episode as it was.
+        If the plant can go no further, `is_last`, a mission that is still pending is violated.
         """
         record = self.records[index]
         if not record["serial"] or (record["verdict"] != OPEN and record["step"]):
             raise StltError("No episode is running. Call reset() first.")
         self.trails[index, record["step"] + 1] = self.mission.read_state(state)
-        record["command"] = TAKE
+        record["command"] = kernels.TAKE_LAST if is_last else TAKE
         verdict, reward = self._run(index, index + 1, 0)
         record["command"] = STEP
         if verdict == kernels.FAULT:
@@ -248,6 +249,8 @@ class Episodes:
             low, high = self.mission.bounds[part]
             name = self.mission.state_names[part]
             return f"{name} left its bounds [{low:g}, {high:g}] at t = {step * dt:.6g} s"
+        if ending == kernels.HALTED:
+            return f"the simulator terminated at t = {step * dt:.6g} s, with the mission pending"
         if ending == OUT_OF_REACH:
             return (
                 f"{formulas[part]} was lost at t = {step * dt:.6g} s: {formulas[cause]} is "

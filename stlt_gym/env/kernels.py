@@ -24,9 +24,10 @@ from ..systems.motion import (
 )
 from .rewards import mission_reward, objective_cost
 
-# What the next call does to an episode. TAKE steps to a state that is already in its trail.
-STEP, RESET, REST, TAKE = range(4)
-BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH = range(3)  # how it ended
+# What the next call does to an episode. TAKE steps to a state that is already in its trail,
+# and TAKE_LAST to one that no other will follow.
+STEP, RESET, REST, TAKE, TAKE_LAST = range(5)
+BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH, HALTED = range(4)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 FAULT = 2  # returned in place of a verdict
 
@@ -122,6 +123,8 @@ def run_episodes(
             _judge(world, rules, cells, episode, state, depths)
             if episode.verdict == TRUE and (is_reset or episode.hold) and step < setting.steps:
                 episode.verdict = OPEN
+            if episode.verdict == OPEN and episode.command == TAKE_LAST:
+                episode.verdict, episode.ending, episode.decided = FALSE, HALTED, step
         episode.hold = False
         for predicate in range(world.watched):
             batch.depth_trails[index, np.uint64(step), predicate] = depths[predicate]
@@ -169,11 +172,15 @@ def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: A
         inputs[axis] = to_input(world, axis, batch.actions[index, axis])
         largest = max(-world.input_low[axis], world.input_high[axis])
         episode.effort += (inputs[axis] / largest) ** 2 / world.inputs
-    if episode.command == TAKE:
-        for axis in range(world.states):
-            after[axis] = batch.trails[index, episode.step + 1, axis]
-        return FINE
     advance(world, state, inputs, episode.step * world.dt, after)
+    if episode.command >= TAKE:
+        for axis in range(world.states):
+            taken = batch.trails[index, episode.step + 1, axis]
+            # A plant may wrap its angles. Take the turn that is nearest the model's.
+            if world.periodic[axis] and math.isfinite(after[axis]):
+                taken += math.tau * np.rint((after[axis] - taken) / math.tau)
+            after[axis] = taken
+        return FINE
     for axis in range(world.states):
         if batch.pushes.shape[1]:
             after[axis] += world.dt * batch.pushes[index, episode.step, axis]

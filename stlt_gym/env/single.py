@@ -81,6 +81,7 @@ class MissionEnv(gym.Env[Array, Array]):
         self.metadata = self.metadata | {"render_fps": max(round(1 / self.mission.dt), 1)}
         self.overlay: Callable[[], Overlay] | None = None  # a controller's additions to pictures
         self.running, self.steps_made, self.resets = False, 0, 0
+        self.before_reset: tuple[int, int, list[list[float]]] = self.standing()
         self._view: View | None = None
         self._take_rows()
 
@@ -110,7 +111,7 @@ class MissionEnv(gym.Env[Array, Array]):
         """Start an episode. The options `state` and `parameters` set what would be drawn."""
         start, parameters = self.episodes.read_options(options)
         super().reset(seed=seed)
-        self.running = False
+        self.running, self.before_reset = False, self.standing()
         self.episodes.reset(ONLY, [self.np_random], start, parameters)
         self.running, self.steps_made, self.resets = True, 0, self.resets + 1
         if self.render_mode == "human":
@@ -120,6 +121,11 @@ class MissionEnv(gym.Env[Array, Array]):
         if self.mission.parameter_names:
             info["parameters"] = self.episodes.named_parameters(0)
         return self.episodes.observations[0].copy(), info
+
+    def standing(self) -> tuple[int, int, list[list[float]]]:
+        """The steps made, the verdict and the latest action, as no wrapper has changed them."""
+        episodes = self.episodes
+        return self.steps_made, episodes.records["verdict"].item(), episodes.actions.tolist()
 
     def require_running(self) -> None:
         if not self.running:

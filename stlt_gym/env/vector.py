@@ -105,7 +105,10 @@ class MissionVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.ended = np.zeros(num_envs, bool)  # episodes that wait for a reset
-        self._limit = max_episode_steps if max_episode_steps and max_episode_steps > 0 else np.inf
+        # Calls of `step`, and the verdicts after the latest, which outlast an autoreset.
+        self.steps_made, self.verdicts = 0, np.zeros(num_envs, np.int64)
+        is_limited = max_episode_steps and max_episode_steps > 0
+        self._max_episode_steps: Any = max_episode_steps if is_limited else np.inf
         self._rngs: list[np.random.Generator] = []
         self._everyone = np.ones(num_envs, bool)
         self._view: View | None = None
@@ -171,8 +174,9 @@ class MissionVectorEnv(VectorEnv):
             if len(lost):
                 episodes.reset(lost, self._rngs, draws=DRAWS - 1)
 
-        terminated = moved & (records["verdict"] != OPEN)
-        truncated = records["step"] >= self._limit
+        self.steps_made, self.verdicts = self.steps_made + 1, records["verdict"].copy()
+        terminated = moved & (self.verdicts != OPEN)
+        truncated = records["step"] >= self._max_episode_steps
         rewards = records["reward"].copy()
         if episodes.own_objective is not None:
             rewards[moved] -= [episodes.own_cost(index) for index in np.flatnonzero(moved).tolist()]

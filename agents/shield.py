@@ -1,0 +1,130 @@
+"""The safety filter for a control loop: states in, inputs out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+from stlt_gym.env.episodes import ONLY, Episodes
+from stlt_gym.env.single import write_action
+from stlt_gym.errors import StltError
+from stlt_gym.logic.program import FALSE, OPEN, VERDICTS
+from stlt_gym.mission import MissionSource
+from stlt_gym.systems.motion import inputs_of
+
+from .methods import make_controller
+
+_ROUNDING = 1e-6  # of an action that has been through float32
+
+
+class Shield:
+    """Call `reset`, then `filter` and `observe` in turn, once every `dt` of the mission.
+
+    A call that is refused changes nothing, so it can be made again.
+
+    Args:
+        mission: A path, a bundled mission's name, a dict or a `Mission`.
+        margin: The least robustness to finish with.
+        best_effort: With no plan, drive the best attempt, and do not raise `PlanError`.
+        semantics, end_when_lost: As for `MissionEnv`.
+    """
+
+    def __init__(
+        self,
+        mission: MissionSource,
+        *,
+        margin: float = 0.0,
+        best_effort: bool = False,
+        semantics: str = "exact",
+        end_when_lost: bool = True,
+    ) -> None:
+        self._episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
+        self.mission = self._episodes.mission
+        options = {"margin": margin, "best_effort": best_effort}
+        self._controller = make_controller(self._episodes, "certified", options)
+        self._controller.is_own_plant = False
+        self._due = "reset"  # the call that comes next
+
+    @property
+    def certified(self) -> bool:
+        """Whether the mission will be met, whatever is proposed from here on."""
+        return bool(self._controller.certified[0])
+
+    @property
+    def intervened(self) -> bool:
+        """Whether `filter` changed the latest proposal."""
+        return bool(self._controller.intervened[0])
+
+    @property
+    def changed(self) -> tuple[str, ...]:
+        """In a team, the robots whose proposals it changed."""
+        return self._controller.changed_names(0) if len(self.mission.robots) > 1 else ()
+
+    @property
+    def breach(self) -> dict[str, Any] | None:
+        """If the latest step broke the disturbance's bound: the `state`, and the `excess`."""
+        return self._controller.breaches[0]
+
+    @property
+    def reason(self) -> str | None:
+        """Why the episode ended, once it has."""
+        return self._episodes.reasons(ONLY)[0] if self._episodes.records["verdict"][0] else None
+
+    def reset(self, state: Any, parameters: Mapping[str, float] | None = None) -> None:
+        """Plan from a state, or raise `PlanError`. Give each parameter that has a range."""
+        self._episodes.restart(0, state, parameters)
+        self._due = "reset"
+        self._controller.begin_new()
+        self._due = "filter"
+
+    def filter(self, proposed: Any = None) -> Array:
+        """The inputs to apply, in the mission's units. None asks for the shield's own plan."""
+        self._expect("filter")
+        controller, ranges = self._controller, self.mission.inputs
+        if proposed is not None:
+            controller.proposed[0] = self._as_action(proposed)
+        controller.correct(ONLY, follow=proposed is None)
+        self._due = "observe"
+        return inputs_of(ranges, controller.applied[0]).clip(ranges[:, 0], ranges[:, 1])
+
+    def observe(self, state: Any, inputs: Any = None) -> str:
+        """Take in the state one step later. Returns "pending", "satisfied" or "violated".
+
+        `inputs` are those that were really applied, if they may differ from what `filter` gave.
+        """
+        self._expect("observe")
+        controller, episodes = self._controller, self._episodes
+        action = controller.applied[0] if inputs is None else self._as_action(inputs)
+        if inputs is not None and not np.abs(action).max() <= 1 + _ROUNDING:
+            raise StltError(f"The applied inputs {inputs} are not within the mission's `inputs`.")
+        is_obeyed = inputs is None or np.abs(action - controller.applied[0]).max() <= _ROUNDING
+        episodes.actions[0] = controller.applied[0] if is_obeyed else action
+        verdict, _ = episodes.take(0, state)
+        self._due = "filter" if verdict == OPEN else "reset"
+        if is_obeyed:
+            controller.review(ONLY)
+        else:
+            controller.reread(0)
+        if verdict == FALSE:
+            controller.certified[0] = False
+        return VERDICTS[verdict]
+
+    def _as_action(self, inputs: Any) -> Array:
+        names, (low, high) = self.mission.input_names, self.mission.inputs.T
+        try:
+            write_action(inputs, values := np.zeros((1, len(names))))
+        except StltError:
+            raise StltError(
+                f"Inputs are {len(names)} number(s) ({', '.join(names)}), not {inputs!r}."
+            ) from None
+        return (2 * values[0] - high - low) / (high - low)
+
+    def _expect(self, call: str) -> None:
+        if call != self._due:
+            why = {
+                "reset": "No episode is running",
+                "filter": "No inputs have been given out for this step",
+                "observe": "This step's inputs have been given out",
+            }
+            raise StltError(f"{why[self._due]}. Call {self._due}() before {call}().")

@@ -1,0 +1,60 @@
+"""The safety filter for a team's PettingZoo environment."""
+
+from typing import Any
+
+from pettingzoo.utils import BaseParallelWrapper
+
+from stlt_gym.compiled import Array
+from stlt_gym.team import ByRobot
+
+from .guard import OWN_ENDING, EpisodeGuard
+
+
+class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
+    """`SafetyFilter` around `parallel_env`. Each robot sees and pays for its own changes."""
+
+    def __init__(
+        self,
+        env: Any,
+        method: str = "certified",
+        *,
+        correction_penalty: float = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(env)
+        self._guard, self._team = (
+            EpisodeGuard(env, method, correction_penalty, options),
+            env.unwrapped,
+        )
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[ByRobot, ByRobot]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        self._guard.begin()
+        return observations, self._report(infos)
+
+    def step(self, actions: ByRobot) -> tuple[ByRobot, ByRobot, ByRobot, ByRobot, ByRobot]:
+        guard, inputs = self._guard, self._team.inputs
+        applied = guard.screen(self._team.join(actions) if guard.base.running else None)
+        observations, rewards, terminated, truncated, infos = self.env.step(
+            {name: applied[own] for name, own in inputs.items()}
+        )
+        claims = {(info.get("verdict"), info.get("is_success")) for info in infos.values()}
+        if len(claims) > 1 or len(set(terminated.values())) > 1:  # the robots end together
+            guard.refuse(OWN_ENDING)
+        guard.audit(any(terminated.values()), any(truncated.values()), next(iter(infos.values())))
+        self._report(infos)
+        for name, own in inputs.items() if guard.penalty else ():
+            if infos[name]["filter_intervened"]:
+                rewards[name] -= guard.penalty * guard.controller.corrections(own).item()
+        guard.follow_reset({})
+        return observations, rewards, terminated, truncated, infos
+
+    def _report(self, infos: ByRobot) -> ByRobot:
+        shared, changed = self._guard.report({}), self._guard.controller.changed(0).tolist()
+        for (name, own), is_changed in zip(self._team.inputs.items(), changed, strict=True):
+            infos[name] |= shared
+            infos[name]["filter_intervened"] = is_changed
+            infos[name]["filter_action"] = shared["filter_action"][own]
+        return infos

@@ -1,0 +1,216 @@
+"""A mission on someone else's simulator."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from ..compiled import Array
+from ..errors import MissionError, StltError, check_option
+from ..mission import Mission, MissionSource, as_mission
+from ..render.scene import Scene
+from ..systems.motion import inputs_of
+from ..tree.live import Tree
+from .layers import check_time_limit
+from .rewards import REWARDS
+from .single import MissionEnv, write_action
+
+Reader = Callable[[Any, dict[str, Any]], Any]  # of the simulator's observation and info
+
+_ROUNDING = 1e-6  # simulators keep ranges and steps in float32
+# The simulator's own would be mistaken for the mission's, even at steps where that has none.
+_OUR_KEYS = ("state", "time", "verdict", "cost", "parameters", "is_success", "robustness", "reason")
+
+
+class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
+    """Makes a simulator a mission's environment: its spaces, rewards, endings and `info`.
+
+    The mission is the simulator's model, and its `inputs` are the simulator's actions. `info`
+    also has the simulator's keys, `env_observation` and `env_reward`. docs/simulators.md has more.
+
+    Args:
+        env: A simulator whose actions are a `Box`.
+        mission: A path, a bundled mission's name, a dict or a `Mission`.
+        state: From (observation, info) to the mission's state. By default, the observation.
+        parameters: Likewise, to the parameters that have a range. By default they are drawn.
+        reward: One of `MissionEnv`'s, or "env" for the simulator's.
+        dt: The seconds that a step of `env` takes, if not the simulator's own `dt`.
+        render_mode: By default, the simulator's.
+        **options: `MissionEnv`'s.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        mission: MissionSource,
+        state: Reader | None = None,
+        *,
+        parameters: Reader | None = None,
+        reward: str = "shaped",
+        dt: float | None = None,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        given: dict[str, Any] = {"state": state, "parameters": parameters, "reward": reward}
+        RecordConstructorArgs.__init__(
+            self, mission=mission, dt=dt, render_mode=render_mode, **given, **options
+        )
+        if not isinstance(env, gym.Env):
+            raise StltError(f"MissionWrapper takes one Gymnasium environment, not {env!r}.")
+        gym.Wrapper.__init__(self, env)
+        for name in ("state", "parameters"):
+            if given[name] is not None and not callable(given[name]):
+                raise StltError(
+                    f"{name} is a function of (observation, info), not {given[name]!r}."
+                )
+        check_option("reward", reward, [*REWARDS, "env"])
+        if reward == "env" and options.get("objective") is not None:
+            raise StltError('An objective adds to the mission\'s reward. Drop it, or reward="env".')
+        self.mission = as_mission(mission)
+        _check_actions(env.action_space, self.mission)
+        _check_step(_step_of(env) if dt is None else dt, self.mission)
+        check_time_limit(env, self.mission)
+        self._state_of, self._parameters_of, self._keeps_reward = state, parameters, reward == "env"
+        self.mission_env = ForeignEnv(
+            env,
+            self.mission,
+            reward="sparse" if self._keeps_reward else reward,
+            render_mode=render_mode or ("rgb_array" if env.render_mode == "rgb_array" else None),
+            **options,
+        )
+        self.action_space = self.mission_env.action_space
+        self.observation_space = self.mission_env.observation_space
+        self.metadata = env.metadata | self.mission_env.metadata
+
+    @property
+    def tree(self) -> Tree:
+        """The sTLT that judges this environment."""
+        return self.mission_env.tree
+
+    @property
+    def render_mode(self) -> str | None:  # type: ignore[override]
+        return self.mission_env.render_mode or self.env.render_mode
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """The simulator chooses the start. It gets every option but the mission's `parameters`."""
+        own, parameters = self.mission_env, None
+        if options and self.mission.parameter_names and "parameters" in options:
+            options = dict(options)
+            parameters = options.pop("parameters")
+        own.running = False
+        seen, inner = self.env.reset(seed=seed, options=options or None)
+        if self._parameters_of is not None:
+            parameters = {**self._parameters_of(seen, inner), **(parameters or {})}
+        state = self._read(seen, inner)
+        try:
+            self.mission.check_state(state)
+        except MissionError as error:
+            raise MissionError(f"The simulator's start does not fit the mission: {error}") from None
+        observation, info = own.reset(seed=seed, options={"state": state, "parameters": parameters})
+        return observation, _joined(inner, info, seen)
+
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        own, space = self.mission_env, self.env.action_space
+        own.require_running()
+        write_action(action, own.episodes.actions)
+        if not np.isfinite(own.episodes.actions).all():
+            raise StltError(f"The action {action} is not finite, so no step was made.")
+        inputs = inputs_of(self.mission.inputs, own.episodes.actions[0])
+        seen, env_reward, has_halted, truncated, inner = self.env.step(
+            inputs.astype(space.dtype).reshape(space.shape or ())
+        )
+        own.running = False  # if the state is refused, the simulator is a step ahead
+        observation, reward, terminated, _, info = own.take(self._read(seen, inner), has_halted)
+        info["env_reward"] = float(env_reward)
+        reward = info["env_reward"] if self._keeps_reward else reward
+        return observation, reward, terminated, bool(truncated), _joined(inner, info, seen)
+
+    def _read(self, observation: Any, info: dict[str, Any]) -> Array:
+        state = observation if self._state_of is None else self._state_of(observation, info)
+        try:
+            return self.mission.read_state(state)
+        except MissionError as error:
+            raise MissionError(
+                f"The simulator's state cannot be read. {error} "
+                "Give MissionWrapper a state=lambda observation, info: ... that returns it."
+            ) from None
+
+    def render(self) -> Any:
+        """The simulator's frame, or else the map, beside the timeline."""
+        is_shown_inside = self.env.render_mode and not self.mission_env.render_mode
+        return self.env.render() if is_shown_inside else self.mission_env.render()
+
+    def close(self) -> None:
+        self.mission_env.close()
+        self.env.close()
+
+
+class ForeignEnv(MissionEnv):
+    """Judges the steps that a simulator makes."""
+
+    def __init__(self, simulator: gym.Env[Any, Any], mission: Mission, **options: Any) -> None:
+        super().__init__(mission, **options)
+        self.simulator = simulator
+        self.was_cut_short = False  # the simulator terminated while a controller had more to do
+
+    def take(self, state: Array, is_last: bool) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """`step`, to the state that the simulator reached under `episodes.actions`."""
+        records = self.episodes.records
+        self.was_cut_short = bool(is_last and records["hold"][0])
+        if is_last:
+            records["hold"] = False
+        outcome = self.episodes.take(0, state, is_last)
+        self.running = True
+        return self.report(*outcome)
+
+    def scene(self) -> Scene:
+        scene = super().scene()
+        if self.simulator.render_mode == "rgb_array":
+            frame: Any = self.simulator.render()
+            scene.frame = frame
+        return scene
+
+
+def _joined(inner: dict[str, Any], ours: dict[str, Any], observation: Any) -> dict[str, Any]:
+    renamed = {f"env_{key}" if key in _OUR_KEYS else key: value for key, value in inner.items()}
+    return renamed | ours | {"env_observation": observation}
+
+
+def _check_actions(space: gym.Space[Any], mission: Mission) -> None:
+    names = mission.input_names
+    is_box = isinstance(space, gym.spaces.Box) and np.dtype(space.dtype).kind == "f"
+    if not is_box or math.prod(space.shape or ()) != len(names):
+        raise MissionError(
+            f"{mission.name}: the inputs ({', '.join(names)}) must be the simulator's actions, a "
+            f"Box of {len(names)} real number(s), but its action space is {space}."
+        )
+    assert isinstance(space, gym.spaces.Box)
+    ranges = zip(names, mission.inputs, space.low.flat, space.high.flat, strict=True)
+    for name, (low, high), least, most in ranges:
+        if max(least - low, high - most) > _ROUNDING * (high - low):
+            raise MissionError(
+                f"{mission.name}: the input {name} has the range [{low:g}, {high:g}], beyond the "
+                f"simulator's action range [{least:g}, {most:g}]. Narrow it in `inputs`."
+            )
+
+
+def _step_of(env: gym.Env[Any, Any]) -> Any:
+    """The `dt` of the simulator, or of one that it holds, as a maze holds its robot's."""
+    if env.has_wrapper_attr("dt"):
+        return env.get_wrapper_attr("dt")
+    parts = (part for part in vars(env.unwrapped).values() if isinstance(part, gym.Env))
+    return next((part.dt for part in parts if hasattr(part, "dt")), None)
+
+
+def _check_step(dt: Any, mission: Mission) -> None:
+    if isinstance(dt, int | float | np.number) and abs(dt - mission.dt) > _ROUNDING * mission.dt:
+        raise MissionError(
+            f"{mission.name}: the mission's dt is {mission.dt:g} s, but the simulator's is {dt:g} "
+            f"s. Set `dt: {dt:g}` in the mission. If a wrapper repeats steps, tell MissionWrapper "
+            "their total with dt=."
+        )
