@@ -86,7 +86,7 @@ def test_a_breach_is_reported_in_its_own_step():
 @pytest.mark.parametrize("wrap", [lambda env: env, SafetyFilter])
 def test_an_inner_termination_is_no_success(wrap):
     mission = MISSION | {"formula": "G[0,6] !wall"}
-    last = run(wrap(MissionWrapper(Puck(edge=2), mission, reward="sparse")), still)[-1]
+    last = run(wrap(MissionWrapper(Puck(edge=2.02), mission, reward="sparse")), still)[-1]
     assert (last["verdict"], last["is_success"], last["reward"]) == ("violated", False, -1)
     assert "simulator terminated at t = 2.1 s" in last["reason"]
     assert not last.get("certified")

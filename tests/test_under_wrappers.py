@@ -186,7 +186,7 @@ def test_a_start_that_decides_is_still_filtered():
     "wrap",
     [
         lambda env: wrappers.FrameStackObservation(env, 4),
-        lambda env: wrappers.TimeAwareObservation(wrappers.TimeLimit(env, 60), flatten=False),
+        lambda env: wrappers.TimeAwareObservation(wrappers.TimeLimit(env, 99), flatten=False),
         wrappers.ClipAction,
         SafetyFilter,
     ],
