@@ -9,6 +9,7 @@ from .planners import Trials, can_sketch, can_steer, follow_routes, guess, optim
 from .problem import Problem, Style
 
 _FIRST_TRIALS = 500  # of itineraries, in the first round
+_BRIEF = 15  # trials: too few to start afresh
 _GROWTH = 1.4  # of the work from one round to the next
 _CALM_PACE = 0.75
 _ROBUST_PACES = (0.75, 0.6, 0.85, 0.7)  # the rest of the inputs is for feedback
@@ -71,12 +72,18 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
 
 
 def _from_held(problem: Problem, had_routes: bool) -> Trials:
+    """Mend what there is; then start afresh, since the policy may be on quite another way."""
     steers, work = can_steer(problem), problem.budget
-    if not had_routes:
-        yield from optimise(problem, work / (1 + steers), has_gaps=True)
-    if steers and problem.budget > 0:
-        is_cheap = work < 8 * problem.iteration_cost
-        yield from follow_routes(problem, problem.budget * (1.0 if is_cheap else 0.5), is_warm=True)
+    is_brief = work < _BRIEF * problem.trial_cost
+    if had_routes:
+        yield from follow_routes(problem, work * (1.0 if is_brief else 0.2), is_warm=True)
+        yield from optimise(problem, work * 0.25)
+    else:
+        yield from optimise(problem, work * (0.4 if steers and not is_brief else 1.0), has_gaps=True)
+    if steers and problem.budget > 3 * problem.trial_cost:
+        if not is_brief and (had_routes or problem.step % 3):
+            stay(problem)
+        yield from follow_routes(problem, problem.budget * 0.6, is_warm=True)
         yield from optimise(problem, problem.budget)
 
 
