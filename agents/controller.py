@@ -31,6 +31,9 @@ class Controller(ABC):
     def begin(self, index: int) -> None:
         """Prepare for an episode that has just been reset, or raise PlanError."""
 
+    def forget(self, which: Any = slice(None)) -> None:  # noqa: B027
+        """Let these episodes' next ones owe nothing to them, as a seeded reset must."""
+
     def begin_new(self) -> Array:
         """`begin` the episodes that have been reset since the last call. Returns their mask."""
         serials = self.episodes.records["serial"]

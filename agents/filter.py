@@ -55,6 +55,8 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._guard.controller.forget()
         self._guard.begin()
         return observation, self._guard.report(info)
 

@@ -75,6 +75,7 @@ class Shield:
         """Plan from a state, or raise `PlanError`. Give each parameter that has a range."""
         self._episodes.restart(0, state, parameters)
         self._due = "reset"
+        self._controller.forget()
         self._controller.begin_new()
         self._due = "filter"
 

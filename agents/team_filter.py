@@ -31,6 +31,8 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByRobot, ByRobot]:
         observations, infos = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._guard.controller.forget()
         self._guard.begin()
         return observations, self._report(infos)
 

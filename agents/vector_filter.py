@@ -40,6 +40,8 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._guard.controller.forget((options or {}).get("reset_mask", slice(None)))
         self._report(infos, self._guard.controller.begin_new())
         return observations, infos
 

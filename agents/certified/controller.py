@@ -84,12 +84,13 @@ class CertifiedController(Controller):
     def begin(self, index: int) -> None:
         episodes, course = self.episodes, self.records[index]
         self.certified[index], self.breaches[index], command = False, None, course["command"]
+        changes = course["changes"][: len(episodes.mission.robots)].tolist()
+        self.accounts[index] = [Account.after(count, course["recorded"]) for count in changes]
         self.records[index] = np.zeros((), records.COURSE)
         course["command"], course["is_exact"] = (
             command,
             self.is_own_plant and not episodes.is_disturbed,
         )
-        self.accounts[index] = [Account() for _ in episodes.mission.robots]
         step, parameters = self._read_past(index), episodes.parameters[index].copy()
         plan = self.plans.plan(
             step,
@@ -107,10 +108,13 @@ class CertifiedController(Controller):
                 self.controllers[index] = problem.layout.geometry(parameters).controllers
             if self.is_filter:  # now, so that no step waits for a kernel to load
                 problem.load_kernels()
+            if not course["is_exact"]:
+                self.plans.replay_step  # noqa: B018
             course["longest"] = LONGEST_ROLLOUT / problem.proof_step_cost(plan.style.is_robust)
         if plan.style.is_robust and not self._has_tubes:
             self._has_tubes = True
             vars(self).pop("_run", None)
+        self.styles[index] = plan.style  # later plans try for the same
         self.adopt(index, plan, step)
         self._run  # noqa: B018 (likewise)
         if plan.error is None and not self.certified[index] and not self._has_warned:
@@ -122,6 +126,9 @@ class CertifiedController(Controller):
                 stacklevel=4,
             )
 
+    def forget(self, which: Any = slice(None)) -> None:
+        self.records["changes"][which] = 0
+
     def adopt(self, index: int, plan: Plan, step: int) -> None:
         """Hold a plan that begins at `step`."""
         course, claim, style = self.records[index], self.records[index]["claim"], plan.style
@@ -131,7 +138,7 @@ class CertifiedController(Controller):
             held[index, first:] = new[first:]
         self.stops[index, :, : plan.stops.shape[1]] = plan.stops
         self.progress[index] = np.zeros((), PROGRESS)
-        self.progress["count"][index], self.styles[index] = plan.counts, style
+        self.progress["count"][index], course["pace"] = plan.counts, plan.pace
         claim["end"], claim["is_robust"], claim["spacing"] = (
             plan.end,
             style.is_robust,
@@ -139,6 +146,7 @@ class CertifiedController(Controller):
         )
         radii = style.reserve * self.plans.problem.step_radii
         claim["reserve"][: len(radii)] = course["reserve"][: len(radii)] = radii
+        course["is_bare"] = not (style.is_robust or style.reserve)
         course["has_path"], course["follows_routes"] = True, plan.follows_routes
         course["has_witness"] = course["is_on_witness"] = plan.error is None
         course["retry"] = step + 1
@@ -156,7 +164,11 @@ class CertifiedController(Controller):
         self.pasts[index] = self.plans.read_past(trail, inputs, step, parameters)
         self.predicted[index] = episodes.states[index]
         course["recorded"], course["is_reviewed"], course["is_on_witness"] = step, True, False
-        course["retry"], self.certified[index] = step, False
+        course["retry"] = step
+        if course["has_witness"]:  # this past may have less in it than the witness counted on
+            obligations, end = self.witnesses.obligations[index], course["claim"]["end"]
+            course["has_witness"] = self.plans.suffice(self.pasts[index], step, obligations, end)
+        self.certified[index] &= course["has_witness"]
         return step
 
     def correct(self, indices: Array, follow: bool) -> None:
@@ -176,6 +188,7 @@ class CertifiedController(Controller):
 
     def reread(self, index: int) -> None:
         self._read_past(index)
+        self.certified[index] = False
 
     def _run_all(self, indices: Array, command: int) -> None:
         commands, self._command = self.records["command"], records.REST
@@ -212,6 +225,7 @@ class CertifiedController(Controller):
                 mission.state_names[course["breach"]],
                 float(course["excess"]) / mission.dt,
             )
+            self.certified[index] = False
             self.breaches[index] = {"state": name, "excess": excess}
 
     def changed(self, index: int) -> Array:

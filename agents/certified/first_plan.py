@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from stlt_gym.logic.verdict import new_cells
 
 from ..checker.clauses import specify
 from ..checker.past import record_sample, replay_step
+from ..checker.proof import INSUFFICIENT
 from ..checker.witness import Witness
 from ..planners.feedback import fit_gains
 from ..planners.problem import Problem, Style
@@ -38,6 +40,7 @@ class Plan:
     style: Style
     stops: Array
     counts: Array
+    pace: float
     follows_routes: bool
     error: PlanError | None = None
 
@@ -50,6 +53,7 @@ def take_plan(problem: Problem, error: PlanError | None = None) -> Plan:
         problem.style,
         problem.stops[:, : problem.counts.max()],
         problem.counts,
+        problem.pace,
         problem.follows_routes,
         error,
     )
@@ -77,13 +81,25 @@ class FirstPlans:
         problem, past = self.problem, self.blank.copy()
         with self.lock:
             problem.pose(0, trail[0], past, parameters)
-            tables = problem.worlds, problem.terms, problem.ledger.nodes, past
-            self._record_sample(past, trail, inputs, 0)
-            if step:
-                replay = bind(replay_step, *tables, problem.trial, trail, inputs, later=(0,))
-                for earlier in (earlier for earlier in range(step) if not replay(earlier)):
-                    self._record_sample(past, trail, inputs, earlier + 1)
+            for sample in range(step + 1):
+                if not (sample and self.replay_step(past, trail, inputs, sample - 1)):
+                    self._record_sample(past, trail, inputs, sample)
         return past
+
+    @functools.cached_property
+    def replay_step(self) -> Callable[..., bool]:
+        problem, trail = self.problem, self.problem.trial.states
+        tables = problem.worlds, problem.terms, problem.ledger.nodes, problem.trial
+        return bind(replay_step, *tables, later=(self.blank, trail, trail, 0))
+
+    def suffice(self, past: Array, step: int, obligations: Array, end: int) -> bool:
+        """Whether obligations complete a past."""
+        with self.lock:
+            problem = self.problem
+            problem.pose(step, problem.trial.states[step], past, problem.parameters)
+            problem.adopt_style(Style())
+            problem.trial.obligations[:], problem.claims["end"] = obligations, end
+            return problem.is_proved() or problem.failure != INSUFFICIENT
 
     def plan(
         self,

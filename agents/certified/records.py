@@ -25,7 +25,9 @@ COURSE = record(
     has_witness=np.bool_,
     is_on_witness=np.bool_,
     follows_routes=np.bool_,
+    pace=np.float64,  # that the stops' own paces are relative to
     is_exact=np.bool_,  # the plant is the model, to the last bit
+    is_bare=np.bool_,  # the witness is proved for its nominal path alone, with no reserve
     is_reviewed=np.bool_,
     is_filtering=np.bool_,  # the step in hand has a proposal
     recorded=np.int64,  # the last sample in the monitor of the past
@@ -44,7 +46,8 @@ COURSE = record(
     is_steady=(np.uint8, _EACH_ROBOT),  # it pushes on as it did when it was last corrected
     jitter=(np.float64, _EACH_ROBOT),  # the running mean change of its proposals
     friction=(np.float64, _EACH_ROBOT),  # the running share of them that were changed
-    next_plea=(np.int64, (limits.INPUTS, 2)),  # the step, for a smooth and for an erratic policy
+    changes=(np.int64, _EACH_ROBOT),  # how many were
+    next_plea=(np.int64, _EACH_ROBOT),  # the step from which it may ask for a new plan
 )
 ERRATIC = 0.2  # the jitter above which the next proposal has little to do with this one
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,42 +25,39 @@ def plead(controller: CertifiedController, index: int) -> None:
     """Look for a witness that begins with the refused actions: all together, then one by one."""
     course, accounts = controller.records[index], controller.accounts[index]
     robots, step = controller.episodes.mission.robots, int(course["claim"]["step"])
-    pleading = [robot for robot in range(len(robots)) if course["pleading"] >> robot & 1]
-    pleading.sort(key=lambda robot: accounts[robot].distrust)
-    is_erratic = (course["jitter"] > records.ERRATIC).tolist()
-    trusted = [
-        robot for robot in pleading if accounts[robot].distrust < 1 and not is_erratic[robot]
-    ]
-    groups, left = [trusted] * (len(trusted) > 1) + [[robot] for robot in pleading], STEP_BUDGET
+    pleading, changes, jitter = int(course["pleading"]), course["changes"], course["jitter"]
+    trust = {
+        robot: account.is_trusted(step, int(changes[robot]), jitter[robot] > records.ERRATIC)
+        for robot, account in enumerate(accounts)
+        if pleading >> robot & 1
+    }
+    order = sorted(trust, key=lambda robot: (not trust[robot], accounts[robot].suspicion))
+    blameless = [robot for robot in order if trust[robot] and accounts[robot].suspicion < 1]
+    groups, left = [blameless] * (len(blameless) > 1) + [[robot] for robot in order], STEP_BUDGET
     with controller.plans.lock:
-        problem = controller.plans.problem
-        for group in groups:
-            if not course["refused"] >> group[0] & 1:
-                continue
+        problem, style = controller.plans.problem, controller.styles[index]
+        for group in (group for group in groups if course["refused"] >> group[0] & 1):
             action = _own_action(controller, index, step)
             for channel in (channel for robot in group for channel in robots[robot].inputs):
                 action[channel] = course["wanted"][channel]
-            _pose(controller, index, problem, controller.styles[index], action)
-            if left < 3 * problem.trial_cost + problem.proof_cost:
-                # So long a mission fits no step's budget until much more of it is past.
-                if left == STEP_BUDGET:
+            _pose(controller, index, problem, style, action)
+            trial_cost, is_trusted = problem.trial_cost, trust[group[0]]
+            if left < 3 * trial_cost + problem.proof_cost:
+                if left == STEP_BUDGET:  # so long a mission fits no step until more of it is past
                     course["next_plea"] = step + problem.mission.steps // 8
                 return
-            allowances = (
-                accounts[r].allowance(step, problem.trial_cost, is_erratic[r]) for r in group
-            )
-            problem.budget = budget = min(left * (0.7 if len(group) > 1 else 1.0), *allowances)
+            allowance = accounts[group[0]].allowance(trial_cost, is_trusted)
+            problem.budget = budget = min(left * (0.7 if len(group) > 1 else 1.0), allowance)
             has_succeeded = mend_witness(problem, course["follows_routes"])
             if has_succeeded:
                 finish_gains(problem)
-                plan = take_plan(problem)
-                controller.adopt(index, replace(plan, style=controller.styles[index]), step)
+                controller.adopt(index, take_plan(problem), step)
                 course["refused"] &= ~sum(1 << robot for robot in group)
             left -= (spent := budget - problem.budget)
             for robot in group if has_succeeded or len(group) == 1 else ():
-                trials = spent / problem.trial_cost
-                course["next_plea"][robot] = accounts[robot].settle(
-                    trials, is_erratic[robot], has_succeeded
+                account = accounts[robot]
+                course["next_plea"][robot] = account.settle(
+                    spent / trial_cost, is_trusted, has_succeeded
                 )
 
 
@@ -80,14 +76,12 @@ def recover(controller: CertifiedController, index: int) -> None:
             ):
                 finish_gains(problem)
                 controller.adopt(index, take_plan(problem), step)
-                controller.styles[index] = style  # later plans try for the better one again
                 return
         if can_steer(problem):
             problem.budget = 0.1 * STEP_BUDGET
             best_attempt(problem, plain)
             finish_gains(problem)
             controller.adopt(index, take_plan(problem), step)
-            controller.styles[index] = style
     course["has_witness"], course["retry"] = False, step + _RETRY
 
 
@@ -118,7 +112,7 @@ def _pose(
         step, episodes.states[index], controller.pasts[index], episodes.parameters[index], action
     )
     problem.adopt_style(style)
-    problem.pace = controller.styles[index].pace
+    problem.pace = course["pace"]
     if style.is_robust:
         problem.spread[step:] = held.radii[step:]
     for robot, (count, stop, _, waited) in enumerate(controller.progress[index].tolist()):

@@ -123,7 +123,8 @@ def _review(
                 )
                 worst = (error - radius) / terms.tolerance[axis]
             courses.predicted[index, axis] = reached[axis]
-        if course.breach >= 0:
+        # What a bare witness promised of this step need not hold where the step really ended.
+        if course.breach >= 0 or (course.is_bare and not course.is_on_witness):
             return records.NEEDS_PAST
     for axis in range(world.states):
         if plant.states[index, axis] != courses.predicted[index, axis]:  # it has been pushed
@@ -162,6 +163,7 @@ def _screen(
                 result = try_action(world, terms, course, way, tube, state, own, everyone)
                 course.has_witness = course.is_on_witness = result == PROVED
             if course.has_witness:
+                course.is_bare = not (course.claim.is_robust or course.claim.reserve[0] > 0)
                 break
         course.follows_routes, course.retry = had_routes, step
         for axis in range(world.states):
@@ -179,10 +181,7 @@ def _screen(
         failed = try_action(world, terms, course, way, tube, state, course.wanted[:], robots)
         if failed == PROVED:
             course.refused &= ~robots
-        elif (
-            turn
-            and step >= course.next_plea[turn - 1, int(course.jitter[turn - 1] > records.ERRATIC)]
-        ):
+        elif turn and step >= course.next_plea[turn - 1]:
             is_near = failed - step < (
                 _TOO_SOON if course.jitter[turn - 1] > records.ERRATIC else 1
             )
@@ -281,3 +280,4 @@ def _settle(
         is_changed &= course.is_filtering
         course.friction[index] += _MEMORY * (is_changed - course.friction[index])
         course.changed |= is_changed << index
+        course.changes[index] += is_changed

@@ -79,7 +79,9 @@ def _from_held(problem: Problem, had_routes: bool) -> Trials:
         yield from follow_routes(problem, work * (1.0 if is_brief else 0.2), is_warm=True)
         yield from optimise(problem, work * 0.25)
     else:
-        yield from optimise(problem, work * (0.4 if steers and not is_brief else 1.0), has_gaps=True)
+        yield from optimise(
+            problem, work * (0.4 if steers and not is_brief else 1.0), has_gaps=True
+        )
     if steers and problem.budget > 3 * problem.trial_cost:
         if not is_brief and (had_routes or problem.step % 3):
             stay(problem)
