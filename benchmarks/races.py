@@ -39,7 +39,7 @@ def online(rounds):
 
     def ours(dt, shift=0.0):
         monitor, samples = (
-            stlt_gym.Monitor(f"G[0,40] {EXAMPLE}", dt, horizon=50),
+            stlt_gym.Monitor(f"G[0,40] {EXAMPLE}", dt),
             samples_at(dt, shift),
         )
 
@@ -67,6 +67,7 @@ def online(rounds):
     for shift, expected in ((0.5, False), (0.0, True)):
         theirs = [v for out in with_mstlo(shift)() for at, v in out.verdicts() if at <= 40]
         assert (ours(0.1, shift)()[-1] == "satisfied") == all(theirs) == expected
+    assert ours(0.1)()[-2] == "pending"  # so every sample is worked on
     times = side_by_side(7 * rounds, ours=ours(0.1), mstlo=with_mstlo(), fine=ours(0.01))
     each = {name: seconds / (5001 if name == "fine" else 501) for name, seconds in times.items()}
     title = "Online verdicts of Example 1 from every start time; a sample"
