@@ -92,7 +92,8 @@ class EpisodeGuard(Guard):
         if self._resets != base.resets:  # it was reset from within, or `reset` raised
             self.begin()
         proposed = controller.proposed
-        if type(action) is np.ndarray and action.shape == proposed.shape[1:]:
+        is_plain = type(action) is np.ndarray and action.dtype.kind == "f"
+        if is_plain and action.shape == proposed.shape[1:]:
             proposed[0] = action
         else:
             write_action(action, proposed)

@@ -30,7 +30,8 @@ class TeamEnv(ParallelEnv[str, Array, Array]):
         self.mission, self.render_mode = whole.mission, whole.render_mode
         self.metadata = whole.metadata | {"name": self.mission.name, "is_parallelizable": True}
         self.inputs = {robot.name or "robot": list(robot.inputs) for robot in self.mission.robots}
-        self.possible_agents, self.agents = list(self.inputs), []
+        self.possible_agents = list(self.inputs)
+        self.agents: list[str] = []
         self.state_space = whole.episodes.observation_space
         self._columns = _columns(self.mission, self.state_space.shape[0])
         self._identities = np.eye(len(self.inputs), dtype=np.float32)

@@ -268,3 +268,15 @@ def test_a_team_is_told_whose_actions_were_changed():
     envs.reset()
     rows = [envs.step([push, [0] * 4])[4]["filter_changed"].tolist() for _ in range(20)]
     assert rows == [[names, ()] for names in changed[1:21]]
+
+
+def test_a_breach_names_its_own_episode_of_a_batch():
+    def shoved(env, action):
+        env.unwrapped.episodes.push(1, [1, 1.5])
+        return env.step(action)
+
+    env = SafetyFilter(stepping(shoved, VectorWrapper)(many()))
+    env.reset(seed=0)
+    info = env.step(np.zeros((3, 2)))[4]
+    assert info["certified"].tolist() == (~info["_breach"]).tolist() == [True, False, True]
+    assert (info["breach"]["state"][1], info["breach"]["excess"][1]) == ("y", pytest.approx(5))

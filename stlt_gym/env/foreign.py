@@ -55,9 +55,9 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
         **options: Any,
     ) -> None:
         given: dict[str, Any] = {"state": state, "parameters": parameters, "reward": reward}
-        RecordConstructorArgs.__init__(
-            self, mission=mission, dt=dt, render_mode=render_mode, **given, **options
-        )
+        given |= {"mission": mission, "dt": dt, "render_mode": render_mode}
+        # `state` may be a method of something that cannot be copied.
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **given, **options)
         if not isinstance(env, gym.Env):
             raise StltError(f"MissionWrapper takes one Gymnasium environment, not {env!r}.")
         gym.Wrapper.__init__(self, env)
