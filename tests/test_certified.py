@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from policies import POLICIES
 
 from stlt_agents import CBFAgent, SafetyFilter
-from stlt_agents.certified.planner import Planner
 from stlt_gym import Mission, PlanError, StltError
 
 
