@@ -2,13 +2,22 @@ import generate
 import gymnasium as gym
 import numpy as np
 import pytest
+from hazards import hazard
 from helpers import IDS, MISSIONS, box, disc, judged, load, make, noise, planar, run, still
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from policies import POLICIES
+from judge import Task
+from policies import BAD, POLICIES, acting
 
 from stlt_agents import CBFAgent, SafetyFilter
 from stlt_gym import Mission, PlanError, StltError
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """Give up early on a mission with no plan."""
+    for name in ("_QUICK", "_THOROUGH", "_ROBUST"):
+        monkeypatch.setattr(f"stlt_agents.certified.first_plan.{name}", 3e4)
 
 
 def changed(infos):
@@ -136,17 +145,11 @@ def test_other_systems_and_regions(name):
     assert changed(run(env, noise(0, env.action_space.shape))) < 0.9
 
 
-def test_a_near_miss_is_polished_into_a_witness(monkeypatch):
-    """With legs barred from the real system, only the optimiser can find this one."""
-    search = Planner._search
-    monkeypatch.setattr(
-        Planner,
-        "_search",
-        lambda self, shuffles, tables=None: bool(tables) and search(self, shuffles, tables),
-    )
-    mission = load("door_puzzle")[0] | {"name": "polished"}
-    env = SafetyFilter(make(mission))
+def test_a_near_miss_is_polished_into_a_witness():
+    """The tracking controller is too slow for this one, so only the optimiser can find it."""
+    env = SafetyFilter(make(mission := load("door_puzzle")[0]))
     assert_promise_kept(mission, env, seed=0)
+    assert not env._guard.controller.plans.problem.follows_routes
     assert changed(run(env, noise(0))) < 0.95
 
 
@@ -199,7 +202,7 @@ def test_bad_actions_never_reach_the_system(bad, method):
     assert np.array_equal(action, [bad, 0], equal_nan=True)
 
 
-def test_impossible_and_unsolved_are_told_apart():
+def test_impossible_and_unsolved_are_told_apart(hasty):
     with pytest.raises(PlanError, match=r"proved impossible. F\[0,1\] b was lost") as error:
         SafetyFilter(make(planar("F[0,9] a & F[0,1] b"))).reset()
     assert error.value.impossible
@@ -210,6 +213,48 @@ def test_impossible_and_unsolved_are_told_apart():
     infos = run(SafetyFilter(make(mission), best_effort=True), still)
     assert not any(info["certified"] for info in infos)
     assert np.linalg.norm(infos[-1]["state"] - 1) > 1
+
+
+def test_the_advice_fits_the_failure(hasty):
+    rushing = {"x": 4, "y": 2.7, "vx": 0, "vy": 1}
+    with pytest.raises(PlanError, match=r"meets G\[0,5\] !wall .* Leave more room") as error:
+        SafetyFilter(make(planar("G[0,5] !wall", "double_integrator", start=rushing))).reset()
+    assert "window" not in str(error.value)
+    with pytest.raises(PlanError, match="keeps y within its bounds"):
+        start = rushing | {"y": 9.7}
+        SafetyFilter(make(planar("G[0,5] !wall", "double_integrator", start=start))).reset()
+    with pytest.raises(PlanError, match="margin below 0.9"):
+        SafetyFilter(make(planar("F[0,9] a")), margin=0.9).reset()
+
+
+def test_a_slow_reset_shows_progress_in_one_line(hasty, monkeypatch, capsys):
+    monkeypatch.setattr("stlt_agents.certified.progress._PATIENCE", 0)
+    SafetyFilter(make(planar("F[0,5] a & F[5,6] b", name="slow")), best_effort=True).reset()
+    assert capsys.readouterr().err.count("planning slow") == 1
+
+
+def test_on_hazards_every_certified_episode_holds_between_samples(hasty):
+    counts = {"certified": 0, "ended early": 0, "changed": 0}
+
+    @settings(max_examples=60)
+    @given(st.integers(0, 10**6))
+    def holds(seed):
+        env, task = SafetyFilter(make(mission := hazard(seed)), best_effort=True), Task(mission)
+        for attempt, name in enumerate(["noise", "full throttle", "full throttle"]):
+            policy = acting(task, BAD[name](task, None, np.random.default_rng([seed, attempt])))
+            infos = run(env, policy)
+            if not infos[0]["certified"]:
+                return
+            inputs = task.to_inputs([info["action"] for info in infos[1:]])
+            assert task.judge([info["state"] for info in infos], inputs).is_satisfied
+            assert all(info["certified"] for info in infos)
+            assert infos[-1]["is_success"]
+            counts["certified"] += 1
+            counts["ended early"] += len(inputs) < task.steps
+            counts["changed"] += changed(infos) > 0
+
+    holds()
+    assert min(counts.values()) > 25, counts
 
 
 def test_it_plans_again_after_a_push():
@@ -232,11 +277,23 @@ def test_it_plans_again_after_a_push():
 
 
 @pytest.mark.parametrize("name", ["delivery", "response", "corridor"])
-def test_a_small_disturbance_is_usually_absorbed(name):
+def test_a_small_disturbance_is_certified(name):
     env = SafetyFilter(make(Mission(name, disturbance=0.05)))
-    runs = [run(env, noise(seed), seed) for seed in range(10)]
-    assert sum(infos[-1]["is_success"] for infos in runs) >= 9
-    assert all(infos[-1]["is_success"] for infos in runs if infos[-1]["certified"])
+    for seed in range(5):
+        infos = run(env, noise(seed), seed)
+        assert all(info["certified"] for info in infos)
+        assert infos[-1]["is_success"]
+
+
+def test_a_disturbance_that_cannot_be_certified_warns_once_and_is_braved(hasty):
+    """The wind could outrun the robot, though on average it is calm."""
+    env = SafetyFilter(make(planar("F[0,12] b & G[0,12] !wall", disturbance=1.05)))
+    with pytest.warns(UserWarning, match="none that holds for every disturbance") as caught:
+        runs = [run(env, noise(seed), seed) for seed in range(10)]
+    assert len(caught) == 1
+    assert not any(infos[0]["certified"] for infos in runs)
+    assert all(infos[-1]["is_success"] for infos in runs if any(i["certified"] for i in infos))
+    assert sum(infos[-1]["is_success"] for infos in runs) >= 5
 
 
 def test_runs_repeat_whatever_came_before():

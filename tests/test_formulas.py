@@ -118,14 +118,6 @@ EXPRESSIONS = st.recursive(
 )
 
 
-def has_undefined_power(part, point):
-    """NumPy takes 1^NaN and NaN^0 for 1; on the tape they are undefined."""
-    operands, signals = getattr(part, "arguments", ()), dict(zip("xy", point, strict=True))
-    if operands and part.operation == "^" and any(np.isnan(evaluate(o, signals)) for o in operands):
-        return True
-    return any(has_undefined_power(operand, point) for operand in operands)
-
-
 @settings(max_examples=600)
 @given(EXPRESSIONS, st.integers(0, 1000))
 def test_the_tape_its_intervals_and_numpy_agree(expression, seed):
@@ -140,8 +132,6 @@ def test_the_tape_its_intervals_and_numpy_agree(expression, seed):
     fill_depths(worlds, points, zeros, np.zeros(len(points)), zeros, values)
     for point, (value,) in zip(points, values, strict=True):
         expected = float(evaluate(expression, dict(zip("xy", point, strict=True))))
-        if math.isnan(value) and has_undefined_power(expression, point):
-            continue
         assert value == pytest.approx(expected, nan_ok=True)
         if math.isfinite(value):
             assert least - 1e-9 * (1 + abs(value)) <= value <= most + 1e-9 * (1 + abs(value))

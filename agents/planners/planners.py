@@ -58,6 +58,7 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
     )
     job["probe_share"] = problem.probe_cost / cost
     problem.stops["pace"][:, : problem.counts.max()] *= pace / problem.pace
+    problem.stops["shuttles"][:, : problem.counts.max()] = problem.style.shuttles
     problem.pace = pace
     problem.stops["delay"][:, : problem.counts.max()] = 0
     shortfall = problem.search()

@@ -34,6 +34,7 @@ class Style:
     reserve: float = 0.0  # else, how many steps' disturbances to stay clear of all the same
     leaves_slack: bool = False  # for a policy: obligations fall as late as they may
     pace: float = 1.0
+    shuttles: bool = False  # wheeled robots keep moving while they wait
     room: float = 0.0  # the distance that routes leave for the tube
     weights: tuple[float, ...] = ()  # LQR's, on each state and action; none yet if empty
     spacing: int = NO_CHECKPOINTS

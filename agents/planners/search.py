@@ -12,7 +12,7 @@ _FIRST_TRIALS = 500  # of itineraries, in the first round
 _BRIEF = 15  # trials: too few to start afresh
 _GROWTH = 1.4  # of the work from one round to the next
 _CALM_PACE = 0.75
-_ROBUST_PACES = (0.75, 0.6, 0.85, 0.7)  # the rest of the inputs is for feedback
+_ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 
 
@@ -46,7 +46,7 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             return
         if style.is_robust:
             pace = _ROBUST_PACES[attempt % len(_ROBUST_PACES)]
-            problem.restyle(pace=pace, room=problem.style.room * 0.8)
+            problem.restyle(pace=pace, room=problem.style.room * 0.8, shuttles=attempt % 3 < 2)
         else:
             problem.adopt_style(style)
         polish = max(share, 60 * problem.iteration_cost)

@@ -22,6 +22,7 @@ STOP = record(
     release=np.int64,
     delay=np.int64,  # a later release, which the mission allows but does not need
     pace=np.float64,  # the share of the top speed on the way
+    shuttles=np.bool_,  # to and fro while it waits there
     gear=np.int64,  # 1 forward, -1 in reverse, 0 whichever is nearer
     keep=np.int64,  # a mask of the obstacles to go around
     clearance=np.float64,
@@ -67,6 +68,7 @@ CONTROLLER = record(
 )
 
 new_point = scratch(3)
+_SHUTTLE_PACE = 0.8
 _BRAKING = 0.85  # the share of the acceleration that a plan counts on
 
 
@@ -144,16 +146,45 @@ def steer(
         following = stops[np.uint64(progress.stop + 1 - is_last)]
         leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
         waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
-        if waits and distance < stop.tolerance / 3 and controller.speed_range[0] <= 0:
-            distance = 0.0  # it has come to rest, and faces the way on
-            if is_last or controller.is_car:
-                direction[0] = direction[1] = 0.0
-            else:
+        idling = math.nan
+        reach = stop.tolerance * (1.5 if stop.shuttles and progress.waited else 1 / 3)
+        if waits and distance < reach and controller.speed_range[0] <= 0:
+            idling = _idle(world, controller, stop, state, direction, distance, step)
+            direction[0] = direction[1] = 0.0
+            if not (is_last or controller.is_car):  # it faces the way on
                 _offset(controller, state, following.waypoints[0], direction)
                 stop = following
-        _pursue(world, robot, controller, stop, state, direction, distance, onward, waits, action)
+        _pursue(
+            world, robot, controller, stop, state, direction, distance, onward, waits, idling, action
+        )
     else:
         _regulate(world, robot, controller, stop.pace, state, direction, distance + onward, action)
+
+
+@inline_kernel
+def _heading(controller: Record, state: Array) -> tuple[float, float]:
+    angle = controller.heading_map[0] * state[controller.heading] + controller.heading_map[1]
+    return math.cos(angle), math.sin(angle)
+
+
+@inline_kernel
+def _idle(
+    world: Record,
+    controller: Record,
+    stop: Record,
+    state: Array,
+    direction: Array,
+    distance: float,
+    step: int,
+) -> float:
+    """The speed at a stop. A robot that stands still cannot undo a push from the side."""
+    speed = stop.pace * _SHUTTLE_PACE * min(-controller.speed_range[0], controller.speed_range[1])
+    if not stop.shuttles or speed <= 0:
+        return 0.0
+    stroke = 2 + int(3 * speed / (stop.pace * controller.acceleration[0] * world.dt))
+    cosine, sine = _heading(controller, state)
+    ahead = distance * (direction[0] * cosine + direction[1] * sine)
+    return speed * (1 - 2 * (step // stroke % 2)) + ahead / (6 * stroke * world.dt)
 
 
 @inline_kernel
@@ -223,17 +254,18 @@ def _pursue(
     distance: float,
     onward: float,
     waits: bool,
+    idling: float,
     action: Array,
 ) -> None:
-    angle = controller.heading_map[0] * state[controller.heading] + controller.heading_map[1]
-    cosine, sine = math.cos(angle), math.sin(angle)
+    """Head for a point. If `idling` is a number, it has arrived and that is its speed."""
+    cosine, sine = _heading(controller, state)
     ahead = direction[0] * cosine + direction[1] * sine
     aside = direction[1] * cosine - direction[0] * sine
     slowest, top = controller.speed_range[0], controller.speed_range[1]
-    is_nearer = ahead < 0 and (-slowest >= 0.6 * top or distance < 2 * stop.tolerance)
+    is_nearer = ahead < 0 and (-slowest >= 0.6 * top or (distance < 2 * stop.tolerance and idling != idling))
     gear = -1.0 if slowest < 0 and (stop.gear < 0 or (stop.gear == 0 and is_nearer)) else 1.0
     top, ahead, aside = stop.pace * (top if gear > 0 else -slowest), gear * ahead, gear * aside
-    turn = min(stop.pace + 0.15, 1.0) * controller.turn
+    turn = min(stop.pace, 1.0) * controller.turn
     radius = 1 / turn if controller.is_car else max(slowest, 0.0) / turn  # of its tightest circle
     speed = min(
         top, _approach(controller, stop.pace * controller.acceleration[0], distance + onward)
@@ -248,7 +280,7 @@ def _pursue(
     if not controller.is_car:  # it drives while it turns, on a circle that fits
         fit = min(stop.clearance / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
         speed = min(speed * min(max(2.5 * ahead, 0.0), 1.0), 1.2 * fit * turn)
-    speed = gear * max(speed, slowest)
+    speed = gear * max(speed, slowest) if math.isnan(idling) else idling
     askew = aside if ahead >= 0 else math.copysign(1.0, aside)
     rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (1.5 * world.dt), speed
     if controller.speed_axis >= 0:

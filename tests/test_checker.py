@@ -1,0 +1,266 @@
+"""The checker on its own, given witnesses that no planner made.
+
+benchmarks/breaks.py breaks it on purpose, to show that these tests can see it.
+"""
+
+import numpy as np
+import pytest
+from hazards import UNIT, hazard
+from helpers import ROOT, box, disc, planar
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from judge import Task
+from policies import WINDS
+
+from stlt_agents.certified.first_plan import first_plans
+from stlt_agents.checker.proof import INSUFFICIENT, PROVED, rejoins
+from stlt_agents.checker.witness import Witness
+from stlt_agents.planners.feedback import fit_gains
+from stlt_agents.planners.planners import follow_routes, stay
+from stlt_agents.planners.problem import Style
+from stlt_gym import Mission, PlanError
+from stlt_gym.compiled import kernel
+
+PLAIN = Style()
+
+
+def posed(source, style=PLAIN, margin=0.0):
+    mission = Mission(source)
+    plans = first_plans(mission, "exact", mission.judged_form(mission.formula, "exact"), margin)
+    start, parameters = mission.start[:, 0].copy(), np.zeros(0)
+    past = plans.read_past(start[None], mission.idle_inputs[None], 0, parameters)
+    plans.problem.pose(0, start, past, parameters)
+    plans.problem.adopt_style(style)
+    return plans.problem
+
+
+def offer(source, actions, **options):
+    """A problem whose trial is these actions, with the obligations that their samples meet best."""
+    problem = posed(source, **options)
+    problem.trial.actions[:-1], problem.trial.gains[:] = actions, 0
+    problem.simulate()
+    problem.claims["end"] = problem.choose_obligations(0, 0.0)
+    return problem
+
+
+def ruling(source, problem, refine):
+    end, task = problem.claims["end"][0], Task(source)
+    inputs = task.to_inputs(problem.trial.actions[:end])
+    return task.judge(task.replay(problem.trial.states[0], inputs), inputs, refine)
+
+
+def ode(rates, formula, dt, start, **keys):
+    dynamics = {"ode": rates, "angles": [name for name in rates if name == "theta"]}
+    return {"dynamics": dynamics, "inputs": {"u": UNIT}, "formula": formula, "dt": dt} | {
+        "start": dict(zip(rates, start, strict=True)),
+        **keys,
+    }
+
+
+def turning(start, bad=None, **keys):
+    regions = {"bad": bad or "theta > 4"}
+    return ode({"theta": "2*u", "x": "0"}, "G[0,0.5] !bad", 0.5, [start, 1], regions=regions, **keys)
+
+
+THROW = {"x": "v", "v": "-4*u"}  # from x = 0 at speed 2, it peaks at 0.5 and is back after 1 s
+STRIP = {"shape": "polygon", "over": ["x", "theta"]}
+# Each holds at the samples. A mission and action that fail between them, then ones that do not.
+BETWEEN = {
+    "a thin wall": (
+        (planar("G[0,1] !wall", regions={"wall": box(x=[1.52, 1.54])}), [1, 0]),
+        (planar("G[0,1] !wall", regions={"wall": box(x=[2.02, 2.04])}), [1, 0]),
+    ),
+    "a disc, in passing": (
+        (planar("G[0,1] !a", regions={"a": disc(1.5, 1.7, 0.15)}, dt=1), [1, 1]),
+        (planar("G[0,1] !a", regions={"a": disc(1.5, 1.9, 0.15)}, dt=1), [1, 1]),
+    ),
+    "a gap between two sets": (
+        (planar("G[0,1](x < 1.5 | x > 1.51)", dt=1), [1, 0]),
+        (planar("G[0,1](x < 1.7 | x > 1.3)", dt=1), [1, 0]),
+    ),
+    "an inequality at the top of a throw": (
+        (ode(THROW, "G[0,1] x < 0.49", 1, [0, 2]), [1]),
+        (ode(THROW, "G[0,1] x < 0.55", 1, [0, 2]), [1]),
+    ),
+    "a bound there": (
+        (ode(THROW, "F[1,1] x < 1", 1, [0, 2], bounds={"x": [-1, 0.49]}), [1]),
+        (ode(THROW, "F[1,1] x < 1", 1, [0, 2], bounds={"x": [-1, 0.55]}), [1]),
+    ),
+    "a stiff spring": (
+        (ode({"x": "v", "v": "400*(u - x)"}, "G[0,0.3] x < 1", 0.3, [0, 0]), [0.6]),
+        (ode({"x": "v", "v": "400*(u - x)"}, "G[0,0.3] x < 1", 0.3, [0, 0]), [0.4]),
+    ),
+    "an obstacle that sweeps by": (
+        (planar("G[0,1] !a", regions={"a": disc("2*t", 1.1, 0.2)}, dt=1), [0, 0]),
+        (planar("G[0,1] !a", regions={"a": disc("2*t", 1.3, 0.2)}, dt=1), [0, 0]),
+    ),
+    "a comparison at the wrap": (
+        (turning(2.7, "theta < -3"), [1]),
+        (turning(2.7, "abs(theta) < 2.5"), [1]),
+    ),
+    "a polygon at the wrap": (
+        (turning(2.7, STRIP | {"vertices": [[0, 3.0], [2, 3.0], [2, 3.14], [0, 3.14]]}), [1]),
+        (turning(2.7, STRIP | {"vertices": [[0, 2.0], [2, 2.0], [2, 2.5], [0, 2.5]]}), [1]),
+    ),
+    "bounds on an angle": (
+        (turning(2.7, bounds={"theta": [-3, 3]}), [1]),
+        (turning(2.7, bounds={"theta": [2, 4]}), [1]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BETWEEN)
+def test_what_happens_between_samples_decides(name):
+    for (source, action), is_true in zip(BETWEEN[name], (False, True), strict=True):
+        problem = offer(source, action)
+        assert ruling(source, problem, refine=1).is_satisfied
+        assert ruling(source, problem, refine=500).is_satisfied == is_true
+        assert problem.is_proved() == is_true
+
+
+def test_obligations_must_suffice():
+    problem = offer(planar("F[0,4] a & G[0,4] !wall"), [1, 0])
+    assert problem.is_proved()
+    obligations, asked = problem.trial.obligations, np.argwhere(problem.trial.obligations[1:])
+    for instant, clause in asked[:: len(asked) // 8] + [1, 0]:
+        obligations[instant, clause] = False
+        assert not problem.is_proved()
+        assert problem.failure == INSUFFICIENT
+        obligations[instant, clause] = True
+    problem.claims["end"] -= 1
+    assert not problem.is_proved()
+
+
+def test_an_obligation_at_a_sample_is_checked():
+    assert offer(planar("F[0,2.3] a"), [1, 0]).is_proved()
+    assert not offer(planar("F[0,2.1] a"), [1, 0]).is_proved()
+
+
+@pytest.mark.parametrize(("margin", "is_true"), [(0.79, True), (0.81, False)])
+def test_the_margin_is_a_least_depth(margin, is_true):
+    assert offer(planar("F[3,3] a"), [1, 0], margin=margin).is_proved() == is_true
+
+
+def test_a_map_has_no_time_between_samples():
+    source = ode({"x": "x + u"}, "G[0,3] abs(x - 1.5) > 0.2", 1, [0])
+    assert offer(source | {"dynamics": {"next": {"x": "x + u"}}}, [1]).is_proved()
+
+
+def test_a_state_where_a_predicate_is_undefined_is_refused():
+    source = planar("F[0,2](sqrt(2 - x) > 5 | x > 2.5)")
+    assert not offer(source, [1, 0]).is_proved()
+
+
+def test_a_step_that_cannot_be_integrated_names_one_that_can():
+    rates = {"x": "u + 50*sin(200*clock)", "clock": "1"}
+    with pytest.raises(PlanError, match=r"Set dt to 0\.00\d+ or less") as error:
+        posed(ode(rates, "G[0,1] x < 1", 0.1, [0, 0]))
+    dt = float(str(error.value).split()[-3])
+    assert offer(ode(rates, "G[0,1] x < 1", dt, [0, 0]), [0]).is_proved()
+
+
+def test_whatever_is_proved_holds_between_samples():
+    counts = {"proved": 0, "only at samples": 0}
+    for seed in range(60):
+        source, rng = hazard(seed), np.random.default_rng(seed)
+        for _ in range(20):
+            shape = posed(source).trial.actions[:-1].shape
+            actions = rng.uniform(-1, 1, shape) * rng.random() + rng.uniform(-1, 1, shape[1])
+            problem = offer(source, actions.clip(-1, 1))
+            is_proved, holds = problem.is_proved(), ruling(source, problem, 10).is_satisfied
+            assert holds or not is_proved, seed
+            counts["proved"] += is_proved
+            counts["only at samples"] += ruling(source, problem, 1).is_satisfied and not holds
+    assert counts["proved"] > 80
+    assert counts["only at samples"] > 15
+
+
+WINDY = ["point_1", "mass_1", "birotor_1", "cartpole_1", "quadrotor_1", "unicycle_1", "car_2"]
+
+
+def tube_of(name, spacing=1 << 40):
+    """A path, gains and tube for the first 4 s of a windy mission, and its judge."""
+    path = ROOT / "tests" / "missions" / "wide" / f"windy_{name}.yaml"
+    problem = posed(path, Style(is_robust=True, pace=0.5, spacing=spacing))
+    problem.budget = 1e5
+    stay(problem)
+    next(follow_routes(problem, 1e5), None)
+    problem.claims["end"] = 40
+    fit_gains(problem)
+    problem.is_proved()
+    assert np.isfinite(problem.trial.radii[:41]).all()
+    return Witness(*(array[:41].copy() for array in problem.trial)), Task(path)
+
+
+def widest(witness, task, wind):
+    """The largest share of its radii that a disturbed flight takes up, in any state or action."""
+    state, shares = witness.states[0], []
+    for step in range(40):
+        feedback = witness.gains[step] @ (state - witness.states[step])
+        shares.append(np.abs(feedback) / (witness.radii[step, len(state) :] + 1e-12))
+        # Unclipped: where the inputs have no room the checker refuses, but the tube still holds.
+        calm = task.advance(state, task.to_inputs(witness.actions[step] + feedback), step)
+        state = task.blown(state, calm, step, wind)
+        shares.append(np.abs(state - witness.states[step + 1]) / witness.radii[step + 1, : len(state)])
+    return np.concatenate(shares).max()
+
+
+@pytest.mark.parametrize("name", WINDY)
+def test_disturbed_paths_stay_in_the_tube_but_not_in_a_shrunk_one(name):
+    witness, task = tube_of(name)
+    assert (np.abs(witness.actions) + witness.radii[:, len(task.bounds) :] <= 1).mean() > 0.8
+    seen = []
+
+    @settings(max_examples=40, phases=[Phase.generate])
+    @given(st.sampled_from(list(WINDS)), st.integers(0, 10**6))
+    def stays_inside(wind, seed):
+        seen.append(widest(witness, task, WINDS[wind](task, np.random.default_rng(seed))))
+        assert seen[-1] <= 1
+
+    stays_inside()
+    witness.radii[:] *= 0.9
+    with pytest.raises(AssertionError):
+        stays_inside()
+
+
+def drifting(rate, bound, wind=0.5, formula=None):
+    return ode({"x": rate}, formula or f"G[0,1] x < {bound}", 0.1, [0], disturbance={"x": wind})
+
+
+def test_the_tube_bounds_what_the_linearisation_leaves_out():
+    """At x = 0 the rate has no slope, so to first order x ends at 0.5; truly at 0.71 tan(0.71)."""
+    robust, worst = Style(is_robust=True), 0.0
+    for _ in range(10):
+        worst = worst / (1 - 0.1 * worst) + 0.05  # the exact flow of x^2, then the push
+    assert worst > 0.58
+    assert not offer(drifting("u + x^2", worst - 0.001), [0], style=robust).is_proved()
+    assert offer(drifting("u + x^2", 0.75), [0], style=robust).is_proved()
+
+
+@pytest.mark.parametrize(("action", "is_true"), [(-0.6, True), (-0.9, False)])
+def test_the_feedback_must_fit_in_the_inputs(action, is_true):
+    problem = offer(drifting("u", 5, wind=0.3), [action], style=Style(is_robust=True))
+    problem.trial.gains[:] = -10  # deadbeat, so it needs as much input as the wind is strong
+    assert problem.is_proved() == is_true
+
+
+def test_a_lopsided_disturbance_moves_the_nominal_path():
+    for bound, is_true in ((0.49, False), (0.62, True)):
+        problem = offer(drifting("u", bound, [0.3, 0.5]), [0], style=Style(is_robust=True))
+        assert problem.is_proved() == is_true
+
+
+@kernel
+def has_rejoined(worlds, claims, held, trial, step):
+    return rejoins(worlds[0], claims[0], held, trial, step, 1)
+
+
+def test_a_path_rejoins_only_inside_a_checkpoint():
+    problem = offer(drifting("u", 5), [0], style=Style(is_robust=True, spacing=4))
+    assert problem.is_proved()
+    assert problem.failure == PROVED
+    held = Witness(*(array.copy() for array in problem.trial))
+    problem.trial.radii[:] = held.radii / 2
+    for step, share, expected in ((4, 0.49, True), (4, 0.51, False), (5, 0.0, False)):
+        problem.trial.states[:] = held.states + share * held.radii[:, :1]
+        assert has_rejoined(problem.worlds, problem.claims, held, problem.trial, step) == expected

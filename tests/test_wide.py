@@ -1,0 +1,92 @@
+"""Published scenarios, larger bodies, moving regions, wind and teams, before the judge."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from episodes import fly
+from helpers import ROOT, make
+from judge import Task
+from policies import BAD, acting
+
+from stlt_agents import CBFAgent, SafetyFilter
+
+FOLDER = ROOT / "tests" / "missions"
+PUBLISHED = sorted(FOLDER.glob("published/*.yaml"))
+WIDE = [path for path in sorted(FOLDER.glob("wide/*_1.yaml")) if path.stem != "windy_car_1"]
+
+
+def stem(path):
+    return path.stem
+
+
+def filtered(env, task, policy, seed=0):
+    episode = fly(env, task, acting(task, policy), seed)
+    assert episode.is_certified
+    assert episode.ruling.is_satisfied, episode.ruling
+    return episode
+
+
+@pytest.mark.parametrize("path", PUBLISHED, ids=stem)
+def test_published_scenarios(path):
+    env, task = make(path), Task(path)
+    agent = CBFAgent(env)
+    for seed in range(20 if "pendulum" in path.stem else 1):
+        assert fly(env, task, lambda *_: agent.predict(None)[0], seed).ruling.is_satisfied
+    if task.steps < 5000:
+        filtered(SafetyFilter(env), task, BAD["noise"](task, None, np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("path", WIDE, ids=stem)
+def test_a_bad_policy_completes_it_and_a_good_one_is_left_alone(path):
+    env, task = SafetyFilter(make(path)), Task(path)
+    good = task.follower(task.witness(path))
+    filtered(env, task, BAD["turning bad"](task, good, np.random.default_rng(0)))
+    if not path.stem.startswith("windy"):
+        assert filtered(env, task, good).changed <= 0.05
+
+
+def test_one_robots_misbehaviour_leaves_the_others_alone():
+    path = FOLDER / "wide" / "team3_mass_2.yaml"
+    env, task, rng = SafetyFilter(make(path)), Task(path), np.random.default_rng(0)
+    good, names = acting(task, task.follower(task.witness(path))), []
+    info = env.reset(seed=0)[1]
+    while info["verdict"] == "pending":
+        action = good(len(names), info)
+        action[4:] = rng.uniform(0, 1, 2)
+        info = env.step(action)[4]
+        names.append(info["filter_changed"])
+    shares = {name: np.mean([name in changed for changed in names]) for name in ("red", "blue", "green")}
+    assert info["is_success"]
+    assert shares["green"] > 0.1
+    assert max(shares["red"], shares["blue"]) < 0.05
+
+
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_drawn_parameters_reach_the_planner_and_the_proof(is_vector):
+    mission = {
+        "parameters": {"gain": [0.6, 2], "gx": [2, 8], "wx": [3, 6]},
+        "dynamics": {"ode": {"x": "vx", "y": "vy", "vx": "gain*ax", "vy": "gain*ay"}},
+        "inputs": {"ax": [-1, 1], "ay": [-1, 1]},
+        "bounds": {"x": [0, 10], "y": [0, 10], "vx": [-1, 1], "vy": [-1, 1]},
+        "regions": {
+            "goal": {"shape": "disc", "center": ["gx", "7 + 0.5*sin(t)"], "radius": 0.7},
+            "wall": {"shape": "box", "x": ["wx - 1", "wx + 1"], "y": [4, 4.5]},
+        },
+        "formula": "F[0,14] goal & G[0,14](!wall & hypot(ax, ay) < 1.1)",
+        "start": {"x": 5, "y": 1, "vx": 0, "vy": 0},
+        "dt": 0.1,
+    }
+    if not is_vector:
+        env, task = SafetyFilter(make(mission)), Task(mission)
+        for seed in range(6):
+            filtered(env, task, BAD["noise"](task, None, np.random.default_rng(seed)), seed)
+        return
+    env = SafetyFilter(gym.make_vec("stlt_gym/Mission-v0", 16, mission=mission))
+    env.reset(seed=0)
+    rng, successes = np.random.default_rng(0), []
+    for _ in range(300):
+        _, _, ended, _, infos = env.step(rng.uniform(-1, 1, (16, 2)))
+        assert infos["certified"].all()
+        successes += infos["is_success"][ended].tolist() if ended.any() else []
+    assert len(successes) >= 32
+    assert all(successes)
