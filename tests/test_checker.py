@@ -59,7 +59,9 @@ def ode(rates, formula, dt, start, **keys):
 
 def turning(start, bad=None, **keys):
     regions = {"bad": bad or "theta > 4"}
-    return ode({"theta": "2*u", "x": "0"}, "G[0,0.5] !bad", 0.5, [start, 1], regions=regions, **keys)
+    return ode(
+        {"theta": "2*u", "x": "0"}, "G[0,0.5] !bad", 0.5, [start, 1], regions=regions, **keys
+    )
 
 
 THROW = {"x": "v", "v": "-4*u"}  # from x = 0 at speed 2, it peaks at 0.5 and is back after 1 s
@@ -201,7 +203,9 @@ def widest(witness, task, wind):
         # Unclipped: where the inputs have no room the checker refuses, but the tube still holds.
         calm = task.advance(state, task.to_inputs(witness.actions[step] + feedback), step)
         state = task.blown(state, calm, step, wind)
-        shares.append(np.abs(state - witness.states[step + 1]) / witness.radii[step + 1, : len(state)])
+        shares.append(
+            np.abs(state - witness.states[step + 1]) / witness.radii[step + 1, : len(state)]
+        )
     return np.concatenate(shares).max()
 
 

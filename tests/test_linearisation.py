@@ -13,7 +13,16 @@ TERMS = [
     *(f"{name}(a + b^2 + 1.5)" for name in ("sqrt", "log", "floor")),
     *(f"{name}(a*u/2)" for name in ("asin", "acos")),
     *(f"{name}(a - u, b + 2)" for name in ("atan2", "hypot", "mod")),
-    *("a/(b + 2)", "-a^3*u", "(a + 2)^1.5", "(a + 2)^b", "(a + 2)^-2", "min(a, b)", "max(a, u)", "t*a*b"),
+    *(
+        "a/(b + 2)",
+        "-a^3*u",
+        "(a + 2)^1.5",
+        "(a + 2)^b",
+        "(a + 2)^-2",
+        "min(a, b)",
+        "max(a, u)",
+        "t*a*b",
+    ),
     *("clip(2*a, -0.5, 0.5)", "where(a > b, a*u, b^2)", "where(a > 0.2, sqrt(a), u)"),
 ]
 
@@ -37,7 +46,9 @@ def check(source, tolerance):
         jacobian, remainder = np.zeros((count, size)), np.zeros(count)
         linearised(worlds, point[:count], point[count:], tangents, jacobian, radii, remainder)
         nudges = 1e-7 * np.eye(size)
-        assert jacobian == pytest.approx((step(point + nudges) - step(point - nudges)).T / 2e-7, abs=1e-4)
+        assert jacobian == pytest.approx(
+            (step(point + nudges) - step(point - nudges)).T / 2e-7, abs=1e-4
+        )
         offsets = radii * rng.uniform(-1.5, 1.5, (200, size)).clip(-1, 1)
         errors = np.abs(step(point + offsets) - step(point) - offsets @ jacobian.T).max(axis=0)
         assert (errors <= remainder + tolerance).all()

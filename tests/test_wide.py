@@ -55,7 +55,9 @@ def test_one_robots_misbehaviour_leaves_the_others_alone():
         action[4:] = rng.uniform(0, 1, 2)
         info = env.step(action)[4]
         names.append(info["filter_changed"])
-    shares = {name: np.mean([name in changed for changed in names]) for name in ("red", "blue", "green")}
+    shares = {
+        name: np.mean([name in changed for changed in names]) for name in ("red", "blue", "green")
+    }
     assert info["is_success"]
     assert shares["green"] > 0.1
     assert max(shares["red"], shares["blue"]) < 0.05

@@ -75,7 +75,7 @@ def advance_tube(
     if step == first or not robot.is_linear:
         linearise(world, robot, point, inputs, time, tube.tangents, jacobian, sizes, box)
 
-    closed_loop = new_vector()
+    closed_loop, is_finite = new_vector(), True
     for own in range(states):
         axis = robot.state_axes[own]
         for other in range(states):
@@ -94,11 +94,15 @@ def advance_tube(
                 box[own], closed_loop[robot.state_axes[other]] = box[own] + reach, 0.0
         _combine(robot, closed_loop, old, new[axis, :count])
         radii[step + 1, axis] = _total(new[axis, :count]) + box[own]
-        fits &= radii[step + 1, axis] < np.inf
+        is_finite &= radii[step + 1, axis] < np.inf
     if count + states > min(_GENERATORS_PER_STATE * max(states, 4), _MOST_GENERATORS):
-        count = _reduce(robot, new, tube.sources[index], count, radii[step + 1], box) if fits else 0
+        count = (
+            _reduce(robot, new, tube.sources[index], count, radii[step + 1], box)
+            if is_finite
+            else 0
+        )
     tube.counts[index] = _append(robot, new, tube.sources[index], count, box)
-    return fits
+    return fits and is_finite
 
 
 @inline_kernel

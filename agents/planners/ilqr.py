@@ -32,6 +32,7 @@ DESCENT = record(
     pull=_EACH,  # weights on distance from the reference
 )
 _BOUND_SHARE = 0.2  # of a state's range: an excess that weighs as much as a clause's whole scale
+_AMPLE_ROOM = 0.6
 _NUDGE = 1e-5
 _STALLED = 2e-3  # a smaller share of improvement ends the iterations
 
@@ -153,9 +154,10 @@ def _stage(
         cost += settings.pull[column] * error * error / 2
         if expands:
             quality[column, size] += settings.pull[column] * error
-            quality[column, column] += (
-                settings.pull[column] + settings.damping * settings.inertia[column]
-            )
+            inertia = settings.damping * settings.inertia[column]
+            if settings.iterations == 0:  # feedback should spare an action that is near its limit
+                inertia *= max(_AMPLE_ROOM / max(1 - abs(actions[step, index]), 0.1), 1.0) ** 2
+            quality[column, column] += settings.pull[column] + inertia
 
     instant = terms.stride * (step + 1)
     for part in range(settings.points if step < settings.end else 0):

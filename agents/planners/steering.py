@@ -147,7 +147,7 @@ def steer(
         leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
         waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
         idling = math.nan
-        reach = stop.tolerance * (1.5 if stop.shuttles and progress.waited else 1 / 3)
+        reach = stop.tolerance * (2.0 if stop.shuttles and progress.waited else 1 / 3)
         if waits and distance < reach and controller.speed_range[0] <= 0:
             idling = _idle(world, controller, stop, state, direction, distance, step)
             direction[0] = direction[1] = 0.0
@@ -155,7 +155,17 @@ def steer(
                 _offset(controller, state, following.waypoints[0], direction)
                 stop = following
         _pursue(
-            world, robot, controller, stop, state, direction, distance, onward, waits, idling, action
+            world,
+            robot,
+            controller,
+            stop,
+            state,
+            direction,
+            distance,
+            onward,
+            waits,
+            idling,
+            action,
         )
     else:
         _regulate(world, robot, controller, stop.pace, state, direction, distance + onward, action)
@@ -181,10 +191,11 @@ def _idle(
     speed = stop.pace * _SHUTTLE_PACE * min(-controller.speed_range[0], controller.speed_range[1])
     if not stop.shuttles or speed <= 0:
         return 0.0
-    stroke = 2 + int(3 * speed / (stop.pace * controller.acceleration[0] * world.dt))
+    # The longer a stroke, the less it has to steer for a given step aside.
+    stroke = 2 + int((1.4 * stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt)
     cosine, sine = _heading(controller, state)
     ahead = distance * (direction[0] * cosine + direction[1] * sine)
-    return speed * (1 - 2 * (step // stroke % 2)) + ahead / (6 * stroke * world.dt)
+    return speed * (1 - 2 * (step // stroke % 2)) + ahead / (2 * stroke * world.dt)
 
 
 @inline_kernel
@@ -262,7 +273,9 @@ def _pursue(
     ahead = direction[0] * cosine + direction[1] * sine
     aside = direction[1] * cosine - direction[0] * sine
     slowest, top = controller.speed_range[0], controller.speed_range[1]
-    is_nearer = ahead < 0 and (-slowest >= 0.6 * top or (distance < 2 * stop.tolerance and idling != idling))
+    is_nearer = ahead < 0 and (
+        -slowest >= 0.6 * top or (distance < 2 * stop.tolerance and idling != idling)
+    )
     gear = -1.0 if slowest < 0 and (stop.gear < 0 or (stop.gear == 0 and is_nearer)) else 1.0
     top, ahead, aside = stop.pace * (top if gear > 0 else -slowest), gear * ahead, gear * aside
     turn = min(stop.pace, 1.0) * controller.turn
