@@ -1,6 +1,7 @@
 """A batch of episodes of one mission: the state behind both kinds of environment."""
 
 import functools
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,13 +19,20 @@ from ..reach.outer import no_outer_sets
 from ..systems.world import copy_worlds
 from ..tree.live import Tree
 from . import kernels
+from .guide import Guide
 from .kernels import EPISODE, GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP, TAKE
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
+OBSERVATIONS = ("basic", "rich")
 _OPTIONS = ("mission", "reward", "semantics", "end_when_lost", "objective", "objective_weight")
 ONLY = np.zeros(1, np.int64)  # the indices of a batch of one
 DRAWS = 200  # tries at a random start that is not lost at once
+
+
+def check_gamma(gamma: Any) -> None:
+    if not isinstance(gamma, numbers.Real) or not 0 < float(gamma) <= 1:
+        raise StltError(f"gamma must be above 0 and at most 1, not {gamma!r}.")
 
 
 class Episodes:
@@ -39,20 +47,25 @@ class Episodes:
         end_when_lost: bool = True,
         objective: Objective = None,
         objective_weight: float = 1.0,
+        *,
+        gamma: float = 1.0,
+        observation: str = "basic",
         **unknown: Any,
     ) -> None:
-        refuse_unknown("option", unknown, (*_OPTIONS, "render_mode"))
+        refuse_unknown("option", unknown, (*_OPTIONS, "gamma", "observation", "render_mode"))
         check_option("reward", reward, REWARDS)
         if not callable(objective):
             check_option("objective", objective, OBJECTIVES)
         if not 0 <= objective_weight < np.inf:
             raise StltError(f"objective_weight must be 0 or more, not {objective_weight!r}.")
+        check_option("observation", observation, OBSERVATIONS)
+        check_gamma(gamma)
         self.mission = mission = as_mission(mission)
         self.semantics, self.end_when_lost = semantics, end_when_lost
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
         self.settings = np.array(
-            [(REWARDS.index(reward), built_in, objective_weight, mission.steps)], SETTINGS
+            [(REWARDS.index(reward), built_in, objective_weight, mission.steps, gamma)], SETTINGS
         )
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
         self.is_disturbed = bool(mission.disturbance.any())
@@ -61,7 +74,9 @@ class Episodes:
 
         states, inputs = len(mission.state_names), len(mission.input_names)
         size = states + len(mission.dynamics.angles) + feature_count(self.program.fragments)
-        size += len(mission.parameter_names)
+        self._shown_parameters = slice(size, size := size + len(mission.parameter_names))
+        self.guide = Guide(mission, self.program, count) if observation == "rich" else None
+        size += self.guide.size if self.guide else 0
         self.action_space = Box(-1.0, 1.0, (inputs,), np.float32)
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
@@ -96,6 +111,8 @@ class Episodes:
             ),
         )
         self._run = bind(kernels.run_episodes, *arguments, later=(0, 0, 0))
+        if self.guide is not None:
+            self._run = self.guide.after(self._run, *arguments, program.rows)
         self.run_first = functools.partial(self._run, 0, 1, 0)
         self._endings = self.records[list(kernels.REASON_FIELDS)]
 
@@ -160,10 +177,10 @@ class Episodes:
             if parameters is not None:
                 values = np.where(np.isnan(parameters), values, parameters)
             self.parameters[indices] = values
-            # They end the observation, and no step changes them.
+            # No step changes their part of the observation.
             low, high = mission.parameter_ranges.T
             scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
-            self.observations[indices, -len(low) :] = scaled.clip(-1, 1)
+            self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)
         for index in indices.tolist() if self.is_disturbed else ():
             self.pushes[index] = rngs[index].uniform(*mission.disturbance.T, self.pushes.shape[1:])
 

@@ -31,7 +31,9 @@ BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH, HALTED = range(4)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 FAULT = 2  # returned in place of a verdict
 
-SETTINGS = record(reward=np.int64, objective=np.int64, weight=np.float64, steps=np.int64)
+SETTINGS = record(
+    reward=np.int64, objective=np.int64, weight=np.float64, steps=np.int64, gamma=np.float64
+)
 EPISODE = record(
     verdict=np.int64,
     ending=np.int64,
@@ -234,7 +236,8 @@ def _reward(setting: Record, episode: Record, potential: float) -> None:
     cost = objective_cost(
         setting.objective, episode.verdict, episode.effort, setting.steps - episode.step
     )
+    after = setting.gamma * potential
     episode.reward = -setting.weight * cost / setting.steps + mission_reward(
-        setting.reward, episode.verdict, episode.potential, potential, episode.robustness
+        setting.reward, episode.verdict, episode.potential, after, episode.robustness
     )
     episode.potential = potential

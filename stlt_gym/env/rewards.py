@@ -18,10 +18,10 @@ _LARGEST_REWARD = 1e3  # robustness is infinite where a constant or an empty win
 def mission_reward(
     kind: int, verdict: int, before: float, after: float, robustness: float
 ) -> float:
-    """The reward for one step, from the potentials before and after it.
+    """The reward for one step, from the potential before it and the discounted one after it.
 
-    The potential is never negative and drops to zero at the end. So shaping adds the same to
-    every return, and under any discount an early failure earns no more than a late one.
+    The potential drops to zero at the end. So under that discount, shaping takes the same off
+    every return from one start.
     """
     if kind == ROBUSTNESS:
         if verdict == OPEN:

@@ -53,6 +53,8 @@ class MissionEnv(gym.Env[Array, Array]):
         end_when_lost: End an episode as soon as a deadline is provably out of reach.
         objective: "effort", "time", or a function of (state, inputs) that returns a cost.
         objective_weight: What a cost of 1 at every step of the horizon takes off the return.
+        gamma: The learner's discount, for which shaping is then exact.
+        observation: "basic", or "rich" to add the live deadlines and the way to each region.
         render_mode: "human", "rgb_array" or None.
     """
 
@@ -67,12 +69,23 @@ class MissionEnv(gym.Env[Array, Array]):
         end_when_lost: bool = True,
         objective: Objective = None,
         objective_weight: float = 1.0,
+        gamma: float = 1.0,
+        observation: str = "basic",
         render_mode: str | None = None,
         **unknown: Any,
     ) -> None:
         check_option("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.episodes = Episodes(
-            1, mission, reward, semantics, end_when_lost, objective, objective_weight, **unknown
+            1,
+            mission,
+            reward,
+            semantics,
+            end_when_lost,
+            objective,
+            objective_weight,
+            gamma=gamma,
+            observation=observation,
+            **unknown,
         )
         self.mission: Mission = self.episodes.mission
         self.action_space = self.episodes.action_space
@@ -120,6 +133,8 @@ class MissionEnv(gym.Env[Array, Array]):
         info = {"state": self.state, "time": 0.0, "verdict": verdict, "cost": 0.0}
         if self.mission.parameter_names:
             info["parameters"] = self.episodes.named_parameters(0)
+        if self.episodes.guide is not None:
+            info |= self.episodes.guide.info(0)
         return self.episodes.observations[0].copy(), info
 
     def standing(self) -> tuple[int, int, list[list[float]]]:
@@ -163,6 +178,8 @@ class MissionEnv(gym.Env[Array, Array]):
         }
         if self.mission.parameter_names:
             info["parameters"] = episodes.named_parameters(0)
+        if episodes.guide is not None:
+            info |= episodes.guide.info(0)
         if verdict:
             self.running = False
             info["is_success"] = verdict == TRUE

@@ -203,6 +203,8 @@ class MissionVectorEnv(VectorEnv):
             "verdict": _VERDICTS.take(verdicts),
             "cost": (terminated & (verdicts == FALSE)).astype(float),
         }
+        if self.episodes.guide is not None:
+            columns |= {key: values.copy() for key, values in self.episodes.guide.infos.items()}
         infos: dict[str, Any] = {}
         for key, values in columns.items():
             add_info(infos, key, values, mask)

@@ -1,0 +1,163 @@
+"""The way into a set, as one robot sees it: straight, or turned past what is in between."""
+
+import math
+
+import numpy as np
+
+from .. import limits
+from ..compiled import Array, Record, inner_kernel, record
+from ..logic.agenda import NOTHING, new_numbers
+from ..logic.program import LEAF, OR, PAIR
+from ..mission import Mission
+from ..systems.motion import gap_to_span, read_depths
+from ..systems.world import STATE, TIME, variables_read
+from .kernels import new_depths
+
+_NUDGE = 1e-6  # of a state's range, or of a step, for finite differences
+# These two are shares of a predicate's typical size, which is about a third of the workspace.
+_NEAR = 1 / 3  # the depth that shows as 0.5
+_CLEARANCE = 0.08  # that a line of sight keeps from a rule's edge
+_TURN, _TURNS = math.pi / 16, 10  # lines of sight are tried this far apart, to each side
+_STRIDES = 8, 32  # the fewest and the most points on one
+
+FRAME = record(
+    count=np.int64,
+    axes=(np.int64, (limits.STATES,)),  # the robot's states that the formula reads
+    x=np.int64,  # the plane that it moves in, or NOTHING
+    y=np.int64,
+    heading=np.int64,  # the angle that turns that plane, or NOTHING
+    size=np.int64,  # of a way
+    is_own=(np.uint8, (limits.PREDICATES,)),  # the predicates that read it
+    is_shown=(np.uint8, (limits.PREDICATES,)),
+)
+
+
+def new_frames(mission: Mission) -> Array:
+    """What each robot's ways are given in."""
+    frames, worlds = np.zeros(len(mission.robots), FRAME), mission.build_world()
+    reads = variables_read(worlds, mission.watched)[:, : len(mission.state_names)]
+    for frame, robot in zip(frames, mission.robots, strict=True):
+        axes = [axis for axis in robot.states if reads[:, axis].any()]
+        angles = [axis for axis in robot.states if axis in mission.model.angles]
+        has_plane = len(robot.position) > 1 and set(angles).isdisjoint(robot.position)
+        has_heading = has_plane and len(robot.position) == 2 and bool(angles)
+        frame["count"], frame["axes"][: len(axes)] = len(axes), axes
+        frame["x"], frame["y"] = robot.position[:2] if has_plane else (NOTHING, NOTHING)
+        frame["heading"] = angles[0] if has_heading else NOTHING
+        frame["size"] = 1 + len(axes) + 2 * has_heading + worlds["is_timed"][0]
+        frame["is_own"][: len(reads)] = reads[:, list(robot.states)].any(axis=1)
+    frames["is_shown"] = frames["is_own"]
+    frames["is_shown"][0, : len(reads)] |= ~reads.any(axis=1)  # of time or inputs alone
+    return frames
+
+
+@inner_kernel
+def differentiate(world: Record, depths: Array, paces: Array, slopes: Array) -> None:
+    """Each predicate's slope at the point that was set: by each state, then in paces by time."""
+    nudged = new_depths()
+    for axis in range(world.states + world.is_timed):
+        is_time = axis == world.states
+        slot = world.tape.slots[TIME if is_time else STATE + axis]
+        nudge = _NUDGE * (world.dt if is_time else world.view_high[axis] - world.view_low[axis])
+        value = slot.value
+        slot.value = value + nudge
+        read_depths(world, nudged)
+        slot.value = value
+        for predicate in range(world.watched):
+            slope = (nudged[predicate] - depths[predicate]) / nudge
+            slope *= world.dt / paces[predicate] if is_time else 1.0
+            slopes[predicate, axis] = slope if math.isfinite(slope) else 0.0
+
+
+@inner_kernel
+def turn_clear(
+    world: Record, frame: Record, nodes: Array, is_rule: Array, depth: float, slope: Array
+) -> None:
+    """Turn a slope in the robot's plane, as little as gives a line of sight that breaks no rule.
+
+    The line is as long as the set is far. If none is clear, the slope stays.
+    """
+    across, up = slope[frame.x], slope[frame.y]
+    steepness = math.hypot(across, up)
+    if not (steepness > 0 and -math.inf < depth < 0):
+        return
+    slots, depths = world.tape.slots, new_depths()
+    x, y = slots[STATE + frame.x], slots[STATE + frame.y]
+    origin_x, origin_y, squared = x.value, y.value, 0.0
+    for axis in range(world.states):
+        squared += slope[axis] ** 2
+    length = -depth * steepness / squared
+    for attempt in range(2 * _TURNS + 1):
+        angle = math.atan2(up, across) + (attempt + 1) // 2 * (_TURN if attempt % 2 else -_TURN)
+        cosine, sine, along, first, room = math.cos(angle), math.sin(angle), 0.0, 0.0, 0.0
+        while along < length and room >= 0:
+            x.value, y.value = origin_x + along * cosine, origin_y + along * sine
+            read_depths(world, depths)
+            slack, scale = _least_slack(world, nodes, is_rule, depths)
+            first = first if along else slack
+            # The robot, or the set, may be nearer to an edge than the clearance.
+            clearance = min(_CLEARANCE, first + along / scale / 4, (length - along) / scale / 4)
+            room = (slack - clearance) * scale
+            along += min(max(room, length / _STRIDES[1]), length / _STRIDES[0])
+        if room >= 0:
+            slope[frame.x], slope[frame.y] = steepness * cosine, steepness * sine
+            break
+    x.value, y.value = origin_x, origin_y
+
+
+@inner_kernel
+def grazing(world: Record, nodes: Array, is_rule: Array, depths: Array, state: Array) -> float:
+    """From 0 at the clearance to 1 at the edge, of the nearest rule or bound."""
+    slack = _least_slack(world, nodes, is_rule, depths)[0]
+    for axis in range(world.states):
+        inside = -gap_to_span(world, axis, state[axis], world.low[axis], world.high[axis])
+        slack = min(slack, 3 * inside / (world.view_high[axis] - world.view_low[axis]))
+    return min(1 - slack / _CLEARANCE, 1.0) if slack < _CLEARANCE else 0.0
+
+
+@inner_kernel
+def _least_slack(world: Record, nodes: Array, is_rule: Array, depths: Array) -> tuple[float, float]:
+    """The least depth of any rule, as a share of its predicate's typical size; and that size."""
+    slack, scale, least, its_scale = new_numbers(), new_numbers(), math.inf, 1.0
+    for index in range(len(nodes)):
+        node = nodes[index]
+        if not node.is_set:
+            continue
+        slack[index], scale[index] = node.decisive * math.inf, 1.0
+        if node.kind == LEAF:
+            scale[index] = world.predicates[node.predicate].scale
+            slack[index] = node.sign * depths[node.predicate] / scale[index]
+        elif node.kind == PAIR:
+            is_left = (slack[node.left] >= slack[node.right]) == (node.role == OR)
+            chosen = node.left if is_left else node.right
+            slack[index], scale[index] = slack[chosen], scale[chosen]
+        if is_rule[index] and slack[index] < least:
+            least, its_scale = slack[index], scale[index]
+    return least, its_scale
+
+
+@inner_kernel
+def write_way(
+    world: Record,
+    frame: Record,
+    state: Array,
+    depth: float,
+    scale: float,
+    slope: Array,
+    way: Array,
+) -> None:
+    """A set's depth, the unit vector that leads into it, and how fast it comes closer by itself."""
+    near, length = _NEAR * scale, 0.0
+    way[0] = 0.0 if math.isnan(depth) else math.copysign(1 - near / (near + abs(depth)), depth)
+    for position in range(frame.count):
+        length = math.hypot(length, slope[frame.axes[position]])
+    unit = 1 / length if length > 0 else 0.0
+    for position in range(frame.count):
+        way[1 + position] = unit * slope[frame.axes[position]]
+    if frame.heading != NOTHING:
+        across, up = unit * slope[frame.x], unit * slope[frame.y]
+        cosine, sine = math.cos(state[frame.heading]), math.sin(state[frame.heading])
+        way[1 + frame.count] = cosine * across + sine * up
+        way[2 + frame.count] = cosine * up - sine * across
+    if world.is_timed:
+        way[frame.size - 1] = min(max(slope[world.states], -1.0), 1.0)
