@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import signal
 from pathlib import Path
 
@@ -16,8 +17,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from stlt_agents import CBFAgent, SafetyFilter
+from stlt_agents.episode import play
 from stlt_agents.learning import training
 from stlt_agents.learning.folder import Options, RunFolder
+from stlt_agents.learning.guidance import savings
 from stlt_agents.sb3 import SB3VecEnv
 from stlt_gym import Mission
 
@@ -93,12 +96,60 @@ def test_ppo_learns_from_the_shaped_reward(tmp_path):
     assert folder.curve()[-1]["success"] > 0.8
 
 
+def test_a_policy_trained_behind_the_filter_stands_alone(tmp_path):
+    options = Options.with_defaults(method="certified")
+    folder = RunFolder(tmp_path / "run", Mission(SHORT), options)
+    folder.create()
+    training.train(folder, 20_000)
+    assert folder.curve()[-1]["missions_lost"] == 0
+    policy = training.load_policy(folder)
+    env = gym.make("stlt_gym/Mission-v0", mission=SHORT, observation="rich")
+    assert all(play(env, policy, seed).info["is_success"] for seed in range(10))
+
+
+def test_savings_look_ahead_to_the_end_of_the_episode():
+    costs, dones = np.zeros((5, 2)), np.zeros((5, 2), bool)
+    costs[3], dones[1, 1] = 1, True
+    costs[:, 0] *= -1  # so that the mean is 0
+    saved = savings(costs, dones, np.zeros((5, 2, 1)))
+    expected = [[0.0729, 0], [0.081, 0], [0.09, -0.09], [0.1, -0.1], [0, 0]]
+    assert saved - saved[4] == pytest.approx(np.array(expected))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("--gamma", 1.5), "gamma must be"),
+        (("--observation", "ritch"), "rich"),
+        (("--algo", "sac", "--guidance", 1), "is for PPO"),
+        (("--guidance", "inf"), "0 or more"),
+        (("--margin", 0.1), "Add --filter"),
+    ],
+)
+def test_train_refuses_bad_options_before_it_writes(cli, mission_file, arguments, words):
+    assert words in cli("train", mission_file, "--out", "run", *arguments)[2]
+    assert not Path("run").exists()
+
+
+def test_a_run_stored_in_format_1_resumes_with_its_own_settings(cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "format1", "run")
+    run, record = RunFolder.open(Path("run")), Path("run/run.json").read_text()
+    before = training.load_policy(run)
+    assert cli("train", "--resume", "--out", "run", "--steps", before.num_timesteps + 1)[0] == 0
+    after = training.load_policy(run)
+    assert after.num_timesteps == before.num_timesteps + 32 * before.n_steps
+    assert (after.gamma, run.options.environment["gamma"]) == (before.gamma, 1)
+    assert Path("run/run.json").read_text() == record
+
+
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 4096), ("sac", 2080)])
 def test_train_resume_and_play(cli, mission_file, algo, steps):
     command = "train", mission_file, "--algo", algo, "--filter", "--out", "run"
     assert cli(*command, "--steps", steps)[0] == 0
     record = json.loads(Path("run/run.json").read_text())
     assert (record["format"], record["options"]["objective"]) == (1, "effort")
+    policy = training.load_policy(RunFolder.open(Path("run")))
+    assert (record["options"]["gamma"], record["options"]["observation"]) == (policy.gamma, "rich")
     assert "stable-baselines3" in record["versions"]
     tags = EventAccumulator("run/tensorboard").Reload().Tags()["scalars"]
     assert {

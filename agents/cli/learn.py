@@ -48,10 +48,24 @@ def train(
         str | None, typer.Option(help="effort (default behind the filter), time or none.")
     ] = None,
     objective_weight: Annotated[float | None, typer.Option(min=0, help="By default 4.")] = None,
-    correction_penalty: Annotated[float | None, typer.Option(min=0, help="By default 0.2.")] = None,
+    correction_penalty: Annotated[
+        float | None, typer.Option(min=0, help="By default 0.2, or 0 with guidance.")
+    ] = None,
     semantics: Annotated[str | None, typer.Option(help="exact (default) or paper.")] = None,
+    observation: Annotated[str | None, typer.Option(help="rich (default) or basic.")] = None,
+    gamma: Annotated[float | None, typer.Option(help="The discount; by default 0.99.")] = None,
+    guidance: Annotated[
+        float | None,
+        typer.Option(
+            min=0, help="By default 5 for PPO, or 0 with another --reward or --objective."
+        ),
+    ] = None,
+    margin: Annotated[
+        float | None,
+        typer.Option(min=0, help="The robustness that the filter keeps; by default 0."),
+    ] = None,
     envs: Annotated[
-        int | None, typer.Option(min=1, help="By default 32 for PPO and 8 for SAC.")
+        int | None, typer.Option(min=1, help="By default 64 for PPO and 8 for SAC.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="By default 0.")] = None,
     out: Annotated[
@@ -80,8 +94,10 @@ def train(
     }
     given |= {"objective": objective, "method": method}
     given |= {"objective_weight": objective_weight, "correction_penalty": correction_penalty}
+    given |= {"observation": observation, "gamma": gamma, "guidance": guidance, "margin": margin}
+    is_filtered = filter_ or (resume and margin)
     options = Options.with_defaults(
-        **given | {"method": method or ("certified" if filter_ else None)}
+        **given | {"method": method or ("certified" if is_filtered else None)}
     )
     chosen = None if mission is None else Mission(mission)
     if out is None:

@@ -91,8 +91,12 @@ def run(
     )
     if options and not (filter_ or agent == "cbf"):
         raise StltError("--branch and --best-effort are for the controller. Add --filter.")
+    options |= trained.options.filter_options(method) if trained else {}
     base = MissionEnv(
-        chosen, semantics=semantics or "exact", render_mode="human" if has_window else "rgb_array"
+        chosen,
+        semantics=semantics or "exact",
+        observation=trained.options.observation if trained else "basic",
+        render_mode="human" if has_window else "rgb_array",
     )
     env: gym.Env[Any, Any] = SafetyFilter(base, method, **options) if filter_ else base
     policy: Policy

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import shutil
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from stlt_gym import Mission, __version__
+from stlt_gym.env.episodes import OBSERVATIONS, check_gamma
 from stlt_gym.env.rewards import OBJECTIVES, REWARDS
 from stlt_gym.errors import StltError, check_option
 from stlt_gym.mission import SEMANTICS
@@ -26,11 +28,16 @@ RECORD, MODEL, BUFFER, CURVE, LOGS = (
     "curve.json",
     "tensorboard",
 )
+_GAMMA = 0.99
+_GUIDANCE = 5.0  # at first it outweighs the critic's errors several times
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Everything but the mission that decides what a run learns."""
+    """Everything but the mission that decides what a run learns.
+
+    The defaults are what a record that lacks the key means. New runs get `with_defaults`.
+    """
 
     algo: str = "ppo"
     method: str | None = None  # of the filter; None for no filter
@@ -41,6 +48,10 @@ class Options:
     correction_penalty: float = 0.0
     envs: int = 32
     seed: int = 0
+    observation: str = "basic"
+    gamma: float | None = None  # None: the algorithm's own, with shaping that has no discount
+    guidance: float = 0.0
+    margin: float = 0.0
 
     def __post_init__(self) -> None:
         check_option("algo", self.algo, ALGORITHMS)
@@ -48,14 +59,30 @@ class Options:
         check_option("reward", self.reward, REWARDS)
         check_option("semantics", self.semantics, SEMANTICS)
         check_option("objective", self.objective, OBJECTIVES)
+        check_option("observation", self.observation, OBSERVATIONS)
+        check_gamma(1.0 if self.gamma is None else self.gamma)
+        for name in ("guidance", "margin"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise StltError(f"{name} must be 0 or more, not {getattr(self, name)!r}.")
+        if self.guidance and (self.algo, self.observation) != ("ppo", "rich"):
+            raise StltError("--guidance is for PPO with the rich observation. Leave it out.")
+        if self.margin and self.method != "certified":
+            raise StltError("--margin is for the certified filter. Add --filter, or leave it out.")
 
     @classmethod
     def with_defaults(cls, **given: Any) -> "Options":
         """Fill in what is None. Behind a filter success teaches nothing, so effort is the task."""
-        defaults: dict[str, Any] = {"envs": 8} if given.get("algo") == "sac" else {}
-        if given.get("method"):
-            defaults |= {"objective": "effort", "correction_penalty": 0.2}
-        chosen = defaults | {key: value for key, value in given.items() if value is not None}
+        given = {key: value for key, value in given.items() if value is not None}
+        defaults: dict[str, Any] = {"observation": "rich", "gamma": _GAMMA}
+        defaults["envs"] = 8 if given.get("algo") == "sac" else 64
+        # Whoever asks for a sparser reward or an objective wants to learn from that.
+        guided = {"algo": "ppo", "observation": "rich", "reward": "shaped", "objective": "none"}
+        if all(given.get(key, value) == value for key, value in guided.items()):
+            defaults["guidance"] = _GUIDANCE
+        if given.get("method"):  # guidance has a price for corrections of its own
+            is_guided = (defaults | given).get("guidance")
+            defaults |= {"objective": "effort", "correction_penalty": 0.0 if is_guided else 0.2}
+        chosen = defaults | given
         if chosen.get("objective") == "none":
             chosen["objective"] = None
         return cls(**chosen)
@@ -63,10 +90,12 @@ class Options:
     @property
     def environment(self) -> dict[str, Any]:
         """The options of `gym.make`."""
-        return {
-            key: getattr(self, key)
-            for key in ("reward", "semantics", "objective", "objective_weight")
-        }
+        keys = "reward", "semantics", "objective", "objective_weight", "observation"
+        return {key: getattr(self, key) for key in keys} | {"gamma": self.gamma or 1.0}
+
+    def filter_options(self, method: str | None) -> dict[str, Any]:
+        """The options of a filter with this method, to play the policy as it was trained."""
+        return {"margin": self.margin} if self.margin and method == self.method else {}
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """One cell of a comparison: an agent on a mission, with one seed."""
 
 import dataclasses
+import operator
 import re
 import zlib
 from pathlib import Path
@@ -73,7 +74,7 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
     mission = Mission(job.mission)
     result: dict[str, Any] = {"format": FORMAT, "job": dataclasses.asdict(job), "curve": []}
     policy: Policy | None = None
-    semantics = "exact"
+    trained = Options()
     if contestant.learns:
         from .training import load_policy, train
 
@@ -85,7 +86,9 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
                 seed=job.seed,
             )
             run = RunFolder(folder, mission, options)
-            if not (folder / RECORD).exists() or RunFolder.open(folder) != run:
+            if (folder / RECORD).exists() and _is_same_job(stored := RunFolder.open(folder), run):
+                run = stored
+            else:
                 run.create()
             if not train(run, job.steps):
                 raise KeyboardInterrupt
@@ -96,12 +99,13 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
                 f"The worker cannot see the run folder {contestant.base}. Put it on a disk that "
                 "the cluster shares."
             )
-        policy, result["curve"], semantics = load_policy(run), run.curve(), run.options.semantics
-    env = gym.make("stlt_gym/Mission-v0", mission=mission, semantics=semantics)
+        policy, result["curve"], trained = load_policy(run), run.curve(), run.options
+    shown: dict[str, Any] = {"semantics": trained.semantics, "observation": trained.observation}
+    env = gym.make("stlt_gym/Mission-v0", mission=mission, **shown)
     if policy is not None:
         check_fits(policy, env, job.agent)
     if contestant.method:
-        env = SafetyFilter(env, contestant.method)
+        env = SafetyFilter(env, contestant.method, **trained.filter_options(contestant.method))
     if policy is None:
         policy = (
             RandomPolicy(env, job.seed)
@@ -109,6 +113,14 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
             else CBFAgent(env, contestant.base)
         )
     return result | _test(env, policy, job)
+
+
+def _is_same_job(stored: RunFolder, wanted: RunFolder) -> bool:
+    """Other options may differ: a run goes on with the defaults that it began with."""
+    named = operator.attrgetter(
+        "mission", "options.algo", "options.method", "options.reward", "options.seed"
+    )
+    return bool(named(stored) == named(wanted))
 
 
 def check_fits(policy: Any, env: gym.Env[Any, Any], name: str) -> None:

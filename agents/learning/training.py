@@ -1,5 +1,6 @@
 """Training a policy with Stable-Baselines3, with checkpoints."""
 
+import copy
 import signal
 import threading
 import time
@@ -24,7 +25,8 @@ except ImportError:
 
 from ..filter import VectorSafetyFilter
 from ..sb3 import SB3VecEnv
-from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, RunFolder, replacing, write_json
+from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, Options, RunFolder, replacing, write_json
+from .guidance import Guidance
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "ppo": {
@@ -45,6 +47,14 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 # Dawdling now brings corrections much later, so the learner must look further ahead.
 _BEHIND_FILTER = {"gamma": 0.99, "gae_lambda": 0.95}
+# Guidance is dense, so short rollouts and few epochs do, and less noise hits fewer obstacles.
+_GUIDED = {
+    "n_steps": 32,
+    "n_epochs": 4,
+    "learning_rate": 2e-3,
+    "gae_lambda": 0.9,
+    "policy_kwargs": {"log_std_init": -0.5},
+}
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _REPORT_EVERY = 8192  # steps
 _CHECKPOINT_EVERY = 30.0  # seconds
@@ -58,8 +68,37 @@ def make_training_env(run: RunFolder) -> VecEnv:
         "stlt_gym/Mission-v0", options.envs, mission=run.mission, **options.environment
     )
     if options.method:
-        env = VectorSafetyFilter(env, options.method, correction_penalty=options.correction_penalty)
-    return VecMonitor(SB3VecEnv(env))
+        own = options.filter_options(options.method)
+        env = VectorSafetyFilter(
+            env, options.method, correction_penalty=options.correction_penalty, **own
+        )
+    return VecMonitor(SB3VecEnv(_Staggered(env, run.mission.steps) if options.guidance else env))
+
+
+class _Staggered(gym.vector.VectorWrapper):
+    """Cuts each environment's first episode at another step.
+
+    Episodes of one length would stay in step, and a short rollout would see one phase alone.
+    """
+
+    def __init__(self, env: gym.vector.VectorEnv, steps: int) -> None:
+        super().__init__(env)
+        self._left = np.arange(self.num_envs) * steps // self.num_envs
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        self._left = np.where(terminated, -1, self._left - 1)
+        return observations, rewards, terminated, truncated | (self._left == 0), infos
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    """For a new model. A checkpoint keeps its own."""
+    settings = SETTINGS[options.algo] | {"seed": options.seed * 10_000 % 2**32, "device": "cpu"}
+    if options.algo == "ppo" and options.method:
+        settings |= _BEHIND_FILTER
+    if options.guidance:
+        settings |= copy.deepcopy(_GUIDED)
+    return settings | ({"gamma": options.gamma} if options.gamma else {})
 
 
 def load_policy(run: RunFolder, env: VecEnv | None = None) -> Any:
@@ -88,10 +127,7 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         if (run.path / BUFFER).exists():
             model.load_replay_buffer(run.path / BUFFER)
     else:
-        settings = SETTINGS[options.algo] | {"seed": options.seed * 10_000 % 2**32, "device": "cpu"}
-        if options.algo == "ppo" and options.method:
-            settings |= _BEHIND_FILTER
-        model = _CLASSES[options.algo]("MlpPolicy", env, **settings)
+        model = _CLASSES[options.algo]("MlpPolicy", env, **_settings(options))
     # The model is saved last, so after a kill the curve may run ahead of it.
     points = [point for point in run.curve() if point["steps"] <= model.num_timesteps]
     if points != run.curve():
@@ -99,10 +135,13 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     if model.num_timesteps >= steps:
         return True
     recorder = _Recorder(run, report)
+    callbacks: list[BaseCallback] = [recorder]
+    if options.guidance:  # behind a filter, no verdict could take over from it
+        callbacks.append(Guidance(options.guidance, fades=not options.method))
     try:
         with _on_interrupt(recorder):
             model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
-            model.learn(steps - model.num_timesteps, recorder, reset_num_timesteps=False)
+            model.learn(steps - model.num_timesteps, callbacks, reset_num_timesteps=False)
     except KeyboardInterrupt:
         return False
     except Exception:
@@ -157,7 +196,10 @@ class _Recorder(BaseCallback):
         self.steps += len(infos)
         self.changed += sum(info.get("filter_intervened", False) for info in infos)
         for index in np.flatnonzero(self.locals["dones"]):
-            self.endings.append((infos[index]["is_success"], infos[index]["robustness"]))
+            if infos[index]["TimeLimit.truncated"]:  # staggered, and so neither won nor lost
+                del infos[index]["is_success"]
+            else:
+                self.endings.append((infos[index]["is_success"], infos[index]["robustness"]))
         if self.steps >= _REPORT_EVERY:
             self._add_point()
             if time.monotonic() - self.saved > _CHECKPOINT_EVERY:

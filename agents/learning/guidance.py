@@ -1,0 +1,64 @@
+"""What PPO learns from besides the reward: detours, grazing, violations and corrections.
+
+A verdict comes hundreds of steps after the actions that earned it, and a critic soon cancels exact
+shaping. A dense reward would teach, but under a discount it lets a brisk failure return more than
+a slow success. So these costs stay out of the reward, and go into the advantages.
+"""
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from stlt_gym.compiled import Array
+
+_KEYS = "detour", "grazing", "cost", "filter_intervened"
+_DISCOUNT = 0.9  # an action answers for about the next ten steps
+# In detours, which are at most 1 a step.
+_VIOLATION = 30.0
+_GRAZING = 4.0  # behind the filter there is no violation to learn from
+_CORRECTION = 0.3  # small, as the filter also corrects good actions that it finds no plan for
+_HALF_LIFE = 250_000  # steps, of the detours' weight: the set due first may be the wrong one
+
+
+class Guidance(BaseCallback):
+    """Adds to each advantage `weight` times the costs that the next few steps saved.
+
+    If it `fades`, detours matter less and less, and the verdict has the last word.
+    """
+
+    def __init__(self, weight: float, fades: bool) -> None:
+        super().__init__()
+        self.weight, self.fades = weight, fades
+        self.costs: list[list[list[float]]] = []
+        self.dones: list[Array] = []
+
+    def _on_step(self) -> bool:
+        infos = self.locals["infos"]
+        self.costs.append([[info.get(key, 0.0) for key in _KEYS] for info in infos])
+        self.dones.append(self.locals["dones"].copy())
+        return True
+
+    def _on_rollout_end(self) -> None:
+        buffer = self.locals["rollout_buffer"]
+        detours, grazing, violations, corrections = np.moveaxis(np.array(self.costs), 2, 0)
+        if not corrections.all():  # a corrected step's detour is the filter's, not the policy's
+            detours[corrections > 0] = detours[corrections == 0].mean()
+        costs = 0.5 ** (self.fades * self.num_timesteps / _HALF_LIFE) * detours
+        costs += _GRAZING * grazing**2 + _VIOLATION * violations + _CORRECTION * corrections
+        saved = savings(costs, np.array(self.dones), buffer.observations)
+        buffer.advantages += self.weight * saved
+        self.costs, self.dones = [], []
+
+
+def savings(costs: Array, dones: Array, observations: Array) -> Array:
+    """How far the mean cost ahead of each step falls short of what its observation predicts.
+
+    Each array has a row for each step, and a column for each environment.
+    """
+    ahead, later = costs.mean() - costs, np.zeros(costs.shape[1])
+    for step in reversed(range(len(costs))):
+        later = ahead[step] = (1 - _DISCOUNT) * ahead[step] + _DISCOUNT * later * ~dones[step]
+    # A ridge regression is critic enough over so few steps.
+    features = np.c_[observations.reshape(costs.size, -1), np.ones(costs.size)]
+    gram = features.T @ features + np.eye(features.shape[1])
+    predicted = features @ np.linalg.solve(gram, features.T @ ahead.ravel())
+    return ahead - predicted.reshape(costs.shape)
