@@ -157,8 +157,14 @@ def bind(
     `later` are examples of the remaining arguments, whose types must then never change.
     """
     if is_jitted(function):
-        function = function.compile(tuple(map(numba.typeof, (*arguments, *later))))  # type: ignore[attr-defined]
+        function = jit.entry_point(function, (*arguments, *later))
     return functools.partial(function, *arguments)
+
+
+def prepare(function: Callable[..., Any], *arguments: Any) -> None:
+    """Say that a kernel will soon be bound to such arguments, so that it may compile meanwhile."""
+    if is_jitted(function):
+        jit.compile_aside(function, arguments)
 
 
 class _Row(np.void):  # type: ignore[misc]

@@ -9,12 +9,15 @@ import os
 import pickle
 import re
 import sys
+import threading
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba.core import caching, codegen, compiler, event, serialize
 from numba.core.registry import CPUDispatcher
 
@@ -25,6 +28,7 @@ _BUDGET = 300_000_000  # bytes: the kernels of many versions
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # `_LinkedLibrary` overrides private methods. Other releases compile the usual, slower way.
 _TESTED_RELEASES = [(0, 68)]
+_ASIDE: dict[Any, int] = {}  # the process that is compiling each entry
 
 
 def compile_inner(function: Callable[..., Any], is_wide: bool = False, **options: Any) -> Any:
@@ -54,7 +58,52 @@ def compile_entry(function: Callable[..., Any], is_wide: bool = False) -> Any:
     options = {"nopython": True, **_OPTIONS}
     dispatcher = _Entry(function, targetoptions=options, pipeline_class=pipeline)
     dispatcher._cache, dispatcher.inner = _KernelCache(function), compile_inner(function, is_wide)
+    dispatcher.points = {}
     return dispatcher
+
+
+def entry_point(entry: Any, arguments: tuple[Any, ...]) -> Any:
+    """An entry's machine code for such arguments. numba takes milliseconds to type a record."""
+    key = _outline(arguments)
+    if key not in entry.points:
+        if child := _ASIDE.pop(entry, 0):
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(child, 0)
+        entry.points[key] = entry.compile(tuple(map(numba.typeof, arguments)))
+    return entry.points[key]
+
+
+def compile_aside(entry: Any, arguments: tuple[Any, ...]) -> None:
+    """If it is not in the cache, compile an entry on another core while this one does the rest.
+
+    numba compiles under one lock, so that takes a process. `entry_point` waits for it.
+    """
+    is_safe = sys.platform == "linux" and threading.active_count() == 1
+    if entry.points or entry in _ASIDE or not is_safe or numba.config.NUMBA_NUM_THREADS < 2:
+        return
+    signature = tuple(map(numba.typeof, arguments))
+    path = entry._cache.path(signature, entry.targetctx.codegen())
+    if path.exists() or not os.access(path.parent, os.W_OK):
+        return
+    _LISTENER.explain()
+    with contextlib.suppress(OSError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # the child never uses BLAS's threads
+        _ASIDE[entry] = os.fork()
+    if _ASIDE.get(entry) == 0:
+        try:
+            entry.compile(signature)
+        finally:
+            os._exit(0)
+
+
+def _outline(value: Any) -> Any:
+    """All that a value's numba type depends on."""
+    if isinstance(value, tuple):
+        return type(value), *map(_outline, value)
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return type(value)
 
 
 class _Entry(CPUDispatcher):
@@ -137,8 +186,8 @@ class _KernelCache(caching.NullCache):
         )
         self._source = _source_stamp(function.__module__)
 
-    def _path(self, signature: Any, generator: Any) -> Path:
-        tools = sys.version, numba.__version__, sys.modules["numpy"].__version__
+    def path(self, signature: Any, generator: Any) -> Path:
+        tools = sys.version, numba.__version__, np.__version__
         settings = generator.magic_tuple(), int(numba.config.OPT), numba.config.BOUNDSCHECK
         key = repr((self._identity, self._source, str(signature), tools, settings))
         name = hashlib.sha256(key.encode()).hexdigest()[:NAME_LENGTH]
@@ -146,7 +195,7 @@ class _KernelCache(caching.NullCache):
 
     def load_overload(self, signature: Any, target: Any) -> Any:
         target.refresh()
-        path = self._path(signature, target.codegen())
+        path = self.path(signature, target.codegen())
         with contextlib.suppress(OSError):
             content = path.read_bytes()
             checksum, payload = content[:32], content[32:]
@@ -159,7 +208,7 @@ class _KernelCache(caching.NullCache):
         if not result.library.has_dynamic_globals:  # addresses hold in one process only
             payload = serialize.dumps(result._reduce())
             content = hashlib.sha256(payload).digest() + payload
-            store(self._path(signature, result.codegen), content, _BUDGET)
+            store(self.path(signature, result.codegen), content, _BUDGET)
 
 
 @functools.cache
@@ -188,9 +237,12 @@ class _WhileCompiling(event.Listener):
         if self._depth == 1:
             self._was_collecting = gc.isenabled()
             gc.disable()
-            if not self._has_explained:
-                self._has_explained = True
-                print("stlt-gym: compiling kernels; later runs reuse them.", file=sys.stderr)
+            self.explain()
+
+    def explain(self) -> None:
+        if not self._has_explained:
+            self._has_explained = True
+            print("stlt-gym: compiling kernels; later runs reuse them.", file=sys.stderr)
 
     def on_end(self, _ended: Any) -> None:
         if self._depth == 1 and self._was_collecting:
@@ -202,4 +254,5 @@ def _is_ours(compiling: Any) -> bool:
     return str(compiling.data["dispatcher"].py_func.__module__).startswith("stlt_")
 
 
-event.register("numba:compile", _WhileCompiling())
+_LISTENER = _WhileCompiling()
+event.register("numba:compile", _LISTENER)

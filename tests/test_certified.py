@@ -1,3 +1,6 @@
+import json
+import re
+
 import generate
 import gymnasium as gym
 import numpy as np
@@ -294,6 +297,16 @@ def test_a_disturbance_that_cannot_be_certified_warns_once_and_is_braved(hasty):
     assert not any(infos[0]["certified"] for infos in runs)
     assert all(infos[-1]["is_success"] for infos in runs if any(i["certified"] for i in infos))
     assert sum(infos[-1]["is_success"] for infos in runs) >= 5
+
+
+def test_explain_says_how_large_a_disturbance_can_be_certified(hasty, cli, tmp_path):
+    mission = planar("F[0,12] b & G[0,12] !wall", disturbance=1.2)
+    (tmp_path / "gale.json").write_text(json.dumps(mission))
+    output = cli("explain", "gale.json")[1]
+    assert "cannot be certified" in output
+    bound = float(re.search(r"times it: {x: ([\d.]+)", output)[1])
+    assert 0.1 < bound < 1  # at 1 the wind is as fast as the robot
+    assert SafetyFilter(make(mission | {"disturbance": bound})).reset()[1]["certified"]
 
 
 def test_runs_repeat_whatever_came_before():

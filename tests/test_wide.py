@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from episodes import fly
-from helpers import ROOT, make
+from helpers import ROOT, make, team
 from judge import Task
 from policies import BAD, acting
 
@@ -12,7 +12,7 @@ from stlt_agents import CBFAgent, SafetyFilter
 
 FOLDER = ROOT / "tests" / "missions"
 PUBLISHED = sorted(FOLDER.glob("published/*.yaml"))
-WIDE = [path for path in sorted(FOLDER.glob("wide/*_1.yaml")) if path.stem != "windy_car_1"]
+WIDE = sorted(FOLDER.glob("wide/*_1.yaml"))
 
 
 def stem(path):
@@ -45,22 +45,18 @@ def test_a_bad_policy_completes_it_and_a_good_one_is_left_alone(path):
         assert filtered(env, task, good).changed <= 0.05
 
 
-def test_one_robots_misbehaviour_leaves_the_others_alone():
-    path = FOLDER / "wide" / "team3_mass_2.yaml"
-    env, task, rng = SafetyFilter(make(path)), Task(path), np.random.default_rng(0)
-    good, names = acting(task, task.follower(task.witness(path))), []
+def test_one_robots_misbehaviour_leaves_the_other_alone():
+    """Blue drives straight to b, and red, which owes a visit to a, keeps ramming it."""
+    formula = "F[0,12] red.a & F[0,12] blue.b & G[0,12](distance(red, blue) > 0.5 & !any.wall)"
+    env, names = SafetyFilter(make(team(formula))), []
     info = env.reset(seed=0)[1]
     while info["verdict"] == "pending":
-        action = good(len(names), info)
-        action[4:] = rng.uniform(0, 1, 2)
-        info = env.step(action)[4]
+        red, blue = info["state"][:2], info["state"][2:4]
+        info = env.step(np.r_[np.clip(blue - red, -1, 1), 0.4 * (blue[0] < 4), 0])[4]
         names.append(info["filter_changed"])
-    shares = {
-        name: np.mean([name in changed for changed in names]) for name in ("red", "blue", "green")
-    }
     assert info["is_success"]
-    assert shares["green"] > 0.1
-    assert max(shares["red"], shares["blue"]) < 0.05
+    assert np.mean(["red" in changed for changed in names]) > 0.3
+    assert np.mean(["blue" in changed for changed in names]) < 0.05
 
 
 @pytest.mark.parametrize("is_vector", [False, True])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 STEP_BUDGET = 18_000.0  # microseconds
 _BRIEF_TRIALS = 6
-_INCOME, _SAVINGS = 0.08, 24.0  # in trials: for each step, and at most
+_INCOME, _SAVINGS = 0.07, 18.0  # in trials: for each step, and at most
 _REST = 6  # steps after a brief search has failed
 # Suspicion grows by 1 with a failed search. From _DISTRUST on, searches are brief.
 _DISTRUST, _MOST_SUSPICION = 3.0, 4.5

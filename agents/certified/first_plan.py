@@ -1,11 +1,10 @@
 """The first witness of an episode, and why there is none."""
 
+import copy
 import functools
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array, bind
@@ -33,29 +32,39 @@ _ROUNDING_RESERVE = 4.0
 
 @dataclass(frozen=True)
 class Plan:
-    """A witness from some step on; with an `error`, only the best attempt at one."""
+    """A witness from `step` to `end`; unless it `is_proved`, only the best attempt at one."""
 
     witness: Witness
+    step: int
     end: int
+    is_proved: bool
     style: Style
+    reserve: Array
     stops: Array
     counts: Array
     pace: float
     follows_routes: bool
-    error: PlanError | None = None
+    error: PlanError | None = None  # why a first plan is not proved
 
 
-def take_plan(problem: Problem, error: PlanError | None = None) -> Plan:
+def take_plan(problem: Problem, is_proved: bool) -> Plan:
     """A view of the problem's trial, which holds until the problem is used again."""
+    style, claim = problem.style, problem.claims[0]
+    if problem.follows_routes and not (style.is_robust or style.reserve):
+        problem.trial.gains[problem.step :] = 0.0
+    elif not (style.is_robust and is_proved):  # a rollout needs gains to come back to it
+        fit_gains(problem)
     return Plan(
         problem.trial,
-        int(problem.claims["end"][0]),
-        problem.style,
-        problem.stops[:, : problem.counts.max()],
+        problem.step,
+        int(claim["end"]),
+        is_proved,
+        style,
+        claim["reserve"],
+        problem.stops[:, : max(problem.counts.tolist())],
         problem.counts,
         problem.pace,
         problem.follows_routes,
-        error,
     )
 
 
@@ -73,8 +82,16 @@ class FirstPlans:
         self._record_sample = functools.partial(
             record_sample, problem.worlds, problem.terms, problem.ledger.nodes
         )
+        # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
+        self.wants_tubes = mission.disturbance.any() or problem.proof_cost > 4 * LONGEST_ROLLOUT
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[tuple[bool, bool], tuple[bytes, Plan]] = {}
+
+    def load_kernels(self, is_filter: bool, is_exact: bool) -> None:
+        """Those that a step may need. An agent on an exact plant needs only those of its plan."""
+        if not is_exact:
+            self.replay_step  # noqa: B018
+        self.problem.load_kernels(with_optimiser=is_filter or not is_exact)
 
     def read_past(self, trail: Array, inputs: Array, step: int, parameters: Array) -> Array:
         """The monitor of an episode's past, judged from its start."""
@@ -110,7 +127,7 @@ class FirstPlans:
         leaves_slack: bool,
         is_exact: bool,
     ) -> Plan:
-        key = np.r_[step, state, parameters].tobytes() + past.tobytes()
+        key = _key(step, state, past, parameters)
         with self.lock:
             usual = self._usual(leaves_slack, is_exact) if self.mission.disturbance.any() else None
             for known in (usual, self._latest.get((leaves_slack, is_exact))):
@@ -121,13 +138,23 @@ class FirstPlans:
             self._latest[leaves_slack, is_exact] = key, plan
             return plan
 
+    def has_tube(self, start: Array, is_thorough: bool) -> bool:
+        """Whether a witness is found that holds from a start for every disturbance."""
+        with self.lock, Progress(self.mission.name) as progress:
+            self._pose_start(start)
+            style = Style(is_robust=True, leaves_slack=True)
+            budgets = (_QUICK, _ROBUST if is_thorough else _ROBUST / 4)
+            return any(self._attempt(style, budget, progress) for budget in budgets)
+
+    def _pose_start(self, state: Array) -> bytes:
+        parameters = self.mission.parameter_ranges.mean(axis=1)
+        past = self.read_past(state[None], self.mission.idle_inputs[None], 0, parameters)
+        self.problem.pose(0, state, past, parameters)
+        return _key(0, state, past, parameters)
+
     def _plan_usual(self, leaves_slack: bool, is_exact: bool) -> tuple[bytes, Plan]:
         """The plan from the middle of the start. Its tube's tuning serves the other starts."""
-        mission = self.mission
-        state, parameters = mission.start.mean(axis=1), mission.parameter_ranges.mean(axis=1)
-        past = self.read_past(state[None], mission.idle_inputs[None], 0, parameters)
-        self.problem.pose(0, state, past, parameters)
-        key = np.r_[0, state, parameters].tobytes() + past.tobytes()
+        key = self._pose_start(self.mission.start.mean(axis=1))
         return key, self._plan(leaves_slack, is_exact, None)
 
     def _plan(self, leaves_slack: bool, is_exact: bool, usual: Style | None) -> Plan:
@@ -142,9 +169,6 @@ class FirstPlans:
             bool(mission.disturbance.any()),
             problem.trial.states[problem.step].copy(),
         )
-        problem.adopt_style(style)
-        # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
-        wants_tube = is_disturbed or problem.proof_cost > 4 * LONGEST_ROLLOUT
         styles = [style]
         if is_disturbed:
             styles.insert(0, replace(style, reserve=_WIND_RESERVE, pace=_WIND_PACE))
@@ -155,7 +179,9 @@ class FirstPlans:
             robust = replace(robust, weights=usual.weights, room=usual.room)
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
-        if wants_tube and (plan := self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)):
+        if self.wants_tubes and (
+            plan := self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)
+        ):
             return plan
         plan = self._attempt(styles[0], _QUICK, progress)
         if plan is None and problem.step == 0:
@@ -183,20 +209,13 @@ class FirstPlans:
         return self._keep(explain_failure(self.problem, state, proof))
 
     def _keep(self, error: PlanError | None) -> Plan:
-        finish_gains(self.problem)
-        plan = take_plan(self.problem, error)
-        witness = Witness(*(array.copy() for array in plan.witness))
-        return replace(plan, witness=witness, stops=plan.stops.copy(), counts=plan.counts.copy())
+        return replace(copy.deepcopy(take_plan(self.problem, error is None)), error=error)
 
 
-def finish_gains(problem: Problem) -> None:
-    """Give a witness with no tube the gains that bring a rollout back to it, if it needs them."""
-    if problem.style.is_robust:
-        return
-    if problem.follows_routes and not problem.style.reserve:
-        problem.trial.gains[problem.step :] = 0.0
-    else:
-        fit_gains(problem)
+def _key(step: int, state: Array, past: Array, parameters: Array) -> bytes:
+    return b"".join(
+        [step.to_bytes(4, "big"), state.tobytes(), parameters.tobytes(), past.tobytes()]
+    )
 
 
 @functools.lru_cache(maxsize=8)

@@ -2,7 +2,7 @@
 
 import math
 
-from stlt_gym.compiled import Array, Record, inline_kernel, kernel, spliced_kernel
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.program import OPEN
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import set_parameters
@@ -101,7 +101,7 @@ def _row(tubes: Tube | None, thread: int) -> Tube | None:
     )
 
 
-@spliced_kernel
+@inner_kernel
 def _review(
     world: Record, terms: Record, course: Record, courses: Courses, plant: Plant, index: int
 ) -> int:
@@ -134,7 +134,7 @@ def _review(
     return records.DONE
 
 
-@spliced_kernel
+@inner_kernel
 def _screen(
     world: Record,
     shared: Shared,
@@ -192,7 +192,7 @@ def _screen(
     return records.WANTS_PLAN if course.pleading else records.DONE
 
 
-@spliced_kernel
+@inner_kernel
 def _read_proposal(
     world: Record, course: Record, proposed: Array, applied: Array, own: Array
 ) -> int:
@@ -235,7 +235,7 @@ def _own_action(
         steer(world, robot, way.controllers[index], way.stops[index], progress, state, step, action)
 
 
-@spliced_kernel
+@inner_kernel
 def _settle(
     world: Record,
     terms: Record,

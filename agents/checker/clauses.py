@@ -132,7 +132,7 @@ def _is_closed(clause: stl.Formula, regions: Mapping[str, Region]) -> bool:
 
 
 def _guards(predicates: list[stl.Predicate]) -> Iterator[stl.Formula]:
-    """For each term that may be undefined, a clause that fails there. An episode could not go on."""
+    """For each term that may be undefined, a clause that fails there: an episode would stop."""
 
     def partial_terms(part: Expression) -> Iterator[Expression]:
         if isinstance(part, Call):

@@ -166,13 +166,13 @@ def _prove_on_box(
 ) -> int:
     """Clear each clause of `open_` that holds on a box.
 
-    Returns the robots that the other clauses read, and those of `bounded` that may be out of bounds.
+    Returns the robots that the other clauses read, and those of `bounded` that may be outside.
     """
     slots, doubtful = world.tape.slots, 0
     slots[TIME].low, slots[TIME].high = time, time + duration
     for position in range(world.inputs):
-        index, slot = np.uint64(position), slots[np.uint64(INPUT + position)]
-        slot.low, slot.high = sweep.inputs.low[index], sweep.inputs.high[index]
+        channel, slot = np.uint64(position), slots[np.uint64(INPUT + position)]
+        slot.low, slot.high = sweep.inputs.low[channel], sweep.inputs.high[channel]
     for index in range(world.robot_count):
         robot = world.robots[np.uint64(index)]
         for position in range(robot.states):
@@ -182,16 +182,16 @@ def _prove_on_box(
             if not _is_within_bounds(world, axis, slot.low, slot.high):
                 doubtful |= bounded & 1 << index
     for position in range(terms.count):
-        index = np.uint64(position)
-        if open_[index]:
-            clause, depth = terms.clauses[index], _least_depth(world, index) - terms.margin
-            open_[index] = not (depth > clause.rounding or (depth == 0 and clause.is_closed))
-            doubtful |= clause.robots if open_[index] else 0
+        at = np.uint64(position)
+        if open_[at]:
+            clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
+            open_[at] = not (depth > clause.rounding or (depth == 0 and clause.is_closed))
+            doubtful |= clause.robots if open_[at] else 0
     return doubtful
 
 
 @inline_kernel
-def _least_depth(world: Record, index: int) -> float:
+def _least_depth(world: Record, index: np.uint64) -> float:
     predicate, least = world.predicates[index], math.inf
     for side in (BEFORE_WRAP, AFTER_WRAP):
         wraps = enclose(world.tape, predicate.begin, predicate.end, side)

@@ -41,6 +41,8 @@ def explain(
     console().print(_outline(shown.root, TimeCoding(shown, chosen.dt, chosen.horizon)))
     _print_paper_form(tree)
     _print_start(tree, shown, state)
+    if chosen.disturbance.any():
+        _print_tolerance(tree, state)
     found = list(dict.fromkeys(traps(chosen)))
     print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
     if save:
@@ -93,6 +95,26 @@ def _print_paper_form(tree: Tree) -> None:
     )
     for line in stricter:
         print(f"  {line}")
+
+
+def _print_tolerance(tree: Tree, state: Array) -> None:
+    from ..certified.tolerance import certified_share
+
+    mission = tree.mission
+    share = certified_share(mission, tree.semantics, state)
+    if not share:
+        print("\nNo plan was certified from there, even for a hundredth of the disturbance.")
+        return
+    spans = zip(mission.state_names, share * mission.disturbance, strict=True)
+    bounds = [
+        f"{name}: {high:.3g}" if low == -high else f"{name}: [{low:.3g}, {high:.3g}]"
+        for name, (low, high) in spans
+        if low or high
+    ]
+    print(
+        f"\nThe disturbance {'can' if share >= 1 else 'cannot'} be certified from there. The "
+        f"largest that was certified is {share:.3g} times it: {{{', '.join(bounds)}}}."
+    )
 
 
 def _print_start(tree: Tree, shown: Structure, state: Array) -> None:

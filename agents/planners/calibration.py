@@ -9,7 +9,7 @@ import scipy.linalg
 
 from stlt_gym.compiled import Array, Record
 from stlt_gym.logic.expression import signals_in
-from stlt_gym.systems.accuracy import typical_changes
+from stlt_gym.systems.accuracy import sampled_rates
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import inputs_of
 from stlt_gym.systems.stepping import TIME, evaluate_equations
@@ -21,7 +21,9 @@ _NUDGE = 1e-5  # of a state's or an action's range
 _SPEED_SHARE = 0.98  # of a bound on speed
 _SWING_SHARE = 0.6  # of the bounds on tilt and the like, which a reversal overshoots
 _URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to choose from
-_TRIAL_STEPS = 120
+_CHOICES = 64
+_TRIAL_STEPS = 128
+_DOUBLINGS = 10  # so LQR looks a thousand steps ahead
 
 
 @dataclass
@@ -32,6 +34,11 @@ class _Plant:
     robot: Robot
     position: list[int]  # among its own states
     others: Mapping[str, float]
+
+    @classmethod
+    def of(cls, model: Model, robot: Robot, position: list[int], parameters: Array) -> "_Plant":
+        others = {TIME: 0.0} | dict(zip(model.parameter_names, parameters.tolist(), strict=True))
+        return cls(model, robot, [robot.states.index(axis) for axis in position], others)
 
     def __post_init__(self) -> None:
         actions = np.tile([-1.0, 1.0], (len(self.robot.inputs), 1))
@@ -64,13 +71,12 @@ class _Plant:
 
 def calibrate(model: Model, robot: Robot, position: list[int], parameters: Array) -> Record:
     """The CONTROLLER that suits a robot. `position` is in the mission's axes."""
-    others = {TIME: 0.0} | dict(zip(model.parameter_names, parameters.tolist(), strict=True))
-    plant = _Plant(model, robot, [robot.states.index(axis) for axis in position], others)
+    plant = _Plant.of(model, robot, position, parameters)
     controller, dimensions = np.zeros(1, CONTROLLER)[0], len(position)
     controller["dimensions"], controller["position"][:dimensions] = dimensions, position
     controller["kind"], controller["response"] = POINT if position else STILL, model.dt
-    # A rate that is spread evenly has a mean of half its largest.
-    controller["speeds"][:dimensions] = 2 * typical_changes(model)[position] / model.dt
+    rates = np.nan_to_num(sampled_rates(model, robot, model.samples[0][:, robot.states]))
+    controller["speeds"][:dimensions] = np.abs(rates[:, plant.position]).max(axis=0)
     rest, is_steady = _find_rest(plant)
     controller["rest"][: len(rest)] = rest
     with np.errstate(all="ignore"):
@@ -79,6 +85,20 @@ def calibrate(model: Model, robot: Robot, position: list[int], parameters: Array
         elif position and is_steady and _fit_linear(plant, rest, controller):
             controller["kind"] = LINEAR
     return controller
+
+
+def match_actions(
+    model: Model, robot: Robot, position: list[int], parameters: Array, path: Array, rest: Array
+) -> Array:
+    """For each step of a path of the robot's states, the action that moves it most nearly so."""
+    plant, rng = _Plant.of(model, robot, position, parameters), np.random.default_rng(0)
+    choices = np.vstack([rest, rng.uniform(-1, 1, (_CHOICES, len(rest)))])
+    points = np.hstack(
+        [path[:-1].repeat(len(choices), axis=0), np.tile(choices, (len(path) - 1, 1))]
+    )
+    rates = plant.rates(points).reshape(len(path) - 1, len(choices), -1)
+    errors = (rates - np.diff(path, axis=0)[:, None] / model.dt)[..., plant.position]
+    return choices[np.nan_to_num(np.linalg.norm(errors, axis=2), nan=np.inf).argmin(axis=1)]
 
 
 def _find_rest(plant: _Plant) -> tuple[Array, bool]:
@@ -135,7 +155,7 @@ def _fit_linear(plant: _Plant, rest: Array, controller: Record) -> bool:
     limits = np.where(by_velocity.any(axis=1), np.inf, _SWING_SHARE * room[free].min(axis=1))
     limits[len(inner) :] = room[actions].min(axis=1)
     loop = _VelocityLoop(step, by_velocity, velocity, ranges[inner], limits, dt)
-    tunings = [t for urgency in _URGENCIES if (t := loop.tune(urgency)) is not None]
+    tunings = loop.tune()
     if not tunings:
         return False
     top, trip = controller["speeds"][:dimensions], ranges[position] / 3
@@ -172,34 +192,47 @@ class _VelocityLoop:
     limits: Array
     dt: float
 
-    def tune(self, urgency: float) -> _Tuning | None:
-        """Gains for one weight on velocity, and what they do under a lasting error of velocity."""
-        count = len(self.step)
+    def tune(self) -> list[_Tuning]:
+        """Gains for each weight on velocity, and what they do under a lasting error of velocity."""
+        count, velocity = len(self.step), self.velocity
         a, b, steady = self.step[:, :count], self.step[:, count:], self.by_velocity[:count]
-        weights = np.where(steady.any(axis=1), urgency, 1.0) * (2 / self.ranges) ** 2
-        try:
-            cost = scipy.linalg.solve_discrete_are(a, b, np.diag(weights), np.eye(b.shape[1]))
-        except (np.linalg.LinAlgError, ValueError):
-            return None
-        gains = np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
-        state, peaks, speeds = np.zeros(steady.shape), np.zeros(self.by_velocity.shape), []
-        for _ in range(_TRIAL_STEPS):
-            speeds.append(self.velocity @ state)
-            command = speeds[-1] + np.eye(len(self.velocity))
-            feedback = -gains @ (state - steady @ command)
-            peaks = np.maximum(peaks, np.abs(np.vstack([state, feedback])))
-            state = a @ state + b @ (self.by_velocity[count:] @ command + feedback)
-        gained = np.diff(np.diagonal(speeds, axis1=1, axis2=2), axis=0) / self.dt
-        final = gained[-1]
-        if not (final > 0).all() or not np.abs(gained[-20:] / final - 1).max() < 0.1:
-            return None
-        slew = (self.limits[:, None] / peaks).min(axis=0)
-        slew = np.minimum(slew, self.limits[count:].min() / np.abs(self.by_velocity[count:]).max(0))
-        lag = max(float((1 - gained / final).sum(axis=0).max()) * self.dt, 0.0)
-        response = 2 * float((1 / final).max()) + 2 * lag
-        return (
-            _Tuning(gains, slew, slew * final, lag, response) if np.isfinite(slew).all() else None
-        )
+        urgencies = np.where(steady.any(axis=1), np.array(_URGENCIES)[:, None], 1.0)
+        gains = _lqr(a, b, (urgencies * (2 / self.ranges) ** 2)[:, None] * np.eye(count))
+        # The command is the velocity plus 1, so the feedback and the step are affine in the state.
+        pull, push = gains @ (steady @ velocity - np.eye(count)), gains @ steady
+        drive = b @ self.by_velocity[count:]
+        carry, kick = a + drive @ velocity + b @ pull, drive + b @ push
+        states = np.zeros((1, *kick.shape))
+        while len(states) < _TRIAL_STEPS:  # each round doubles the steps
+            states = np.concatenate([states, carry @ states + kick])
+            carry, kick = carry @ carry, carry @ kick + kick
+        peaks = np.abs(np.concatenate([states, pull @ states + push], axis=2)).max(axis=0)
+        gained = np.diff(np.diagonal(velocity @ states, axis1=2, axis2=3), axis=0) / self.dt
+        finals, slews = gained[-1], (self.limits[:, None] / peaks).min(axis=1)
+        slews = slews.clip(max=self.limits[count:].min() / np.abs(self.by_velocity[count:]).max(0))
+        lags = self.dt * (1 - gained / finals).sum(axis=0).max(axis=1).clip(min=0)
+        is_settled = (finals > 0) & (np.abs(gained[-20:] / finals - 1) < 0.1).all(axis=0)
+        return [
+            _Tuning(
+                gains[k], slews[k], slews[k] * finals[k], lags[k], 2 / finals[k].min() + 2 * lags[k]
+            )
+            for k in np.flatnonzero((is_settled & np.isfinite(slews)).all(axis=1))
+        ]
+
+
+def _lqr(a: Array, b: Array, weights: Array) -> Array:
+    """Gains for a stack of weights, by doubling. scipy's solver takes a millisecond for each."""
+    cost, reach, unit = weights, b @ b.T + 0 * weights, np.eye(len(a))
+    power = a + 0 * weights
+    try:
+        for _ in range(_DOUBLINGS):
+            shrink = np.linalg.inv(unit + reach @ cost)
+            back = power.swapaxes(1, 2)
+            cost, reach = cost + back @ cost @ shrink @ power, reach + power @ shrink @ reach @ back
+            power = power @ shrink @ power
+        return np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
+    except np.linalg.LinAlgError:  # some state can neither be steered nor settle
+        return np.full((len(weights), *b.T.shape), np.nan)
 
 
 def _fit_heading(plant: _Plant, controller: Record) -> bool:

@@ -116,7 +116,7 @@ def add_checkpoints(problem: Problem) -> None:
 
 
 def _is_read(problem: Problem) -> Array:
-    is_read = problem.layout.reads.any(axis=0)
+    is_read = problem.layout.reads.sum(axis=0) > 0
     is_read[[axis for axes in problem.layout.positions for axis in axes]] = True
     return is_read
 

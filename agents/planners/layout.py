@@ -68,7 +68,7 @@ class Layout:
         )
 
     def microseconds(self) -> tuple[float, float]:
-        """About what a step of the robots takes, and what all the clauses at one point do."""
+        """About what a step of the robots takes, and all the clauses at one point."""
         world = self.specification.worlds[0]
 
         def running(begin: int, end: int) -> float:
@@ -83,7 +83,7 @@ class Layout:
         )
 
     def _position(self, robot: Robot) -> list[int]:
-        """With no position of its own, a robot is steered by the few states that are asked about."""
+        """A robot with no position is steered by the state that is asked about, if only one is."""
         read = [axis for axis in robot.states if self.reads[:, axis].any()]
         if robot.position:
             return list(robot.position)
@@ -155,7 +155,8 @@ class Layout:
                 nudge = 1e-6 * sides[axis] * np.eye(self.count)[axis]
                 slopes[axis] = (self._depths(states + nudge, parameters) - depths) / nudge[axis]
         slopes, sizes = (np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in (slopes, depths))
-        bits = [0] * len(mission.robots)
+        bits, nodes = [0] * len(mission.robots), self.specification.program.nodes
+        leaves = nodes[nodes["kind"] == table.LEAF]
         # A small set has no room for the usual comfort. Samples alone show a large one.
         deepest, known = np.full(len(outlines), np.inf), np.nan_to_num(depths, nan=-np.inf)
         small = np.flatnonzero((known > 0).mean(axis=0) < _SMALL)
@@ -181,6 +182,11 @@ class Layout:
                 is_rule = self.rules[:, clause].all()
                 bits[robot] += not is_rule
                 outline["obstacle"] = RULES if is_rule else 2 << (bits[robot] - 1) % _OBSTACLE_BITS
+            own = leaves[leaves["predicate"] == clause]
+            outline["first"] = (
+                own["first"].min(initial=terms["stride"] * mission.steps) // terms["stride"]
+            )
+            outline["last"] = -(-own["last"].max(initial=0) // terms["stride"])
         outlines["offset"] = terms["margin"] + outlines["floor"]
         return outlines
 
@@ -202,7 +208,7 @@ class Layout:
         return roadmaps
 
     def _room(self, axes: list[int], own: Array, parameters: Array, points: Array) -> Array:
-        """The distance from the rules and the bounds; lessened near the edges of other obstacles."""
+        """The distance from the rules and the bounds; less near the edges of other obstacles."""
         states, outlines = np.zeros((len(points), self.count)), self.outlines[own]
         states[:, axes] = points
         rooms = (self._depths(states, parameters)[:, own] - outlines["offset"]) / outlines["slope"]

@@ -12,12 +12,18 @@ from .shortfall import draw
 from .steering import HEADING, LINEAR, new_point
 
 LAPSE = record(clause=np.int64, first=np.int64, last=np.int64)  # samples at which a clause fails
+DEPTHS = (0.3, 1.0, 2.0)  # of a stop in its clause, in clearances
 _CLEARANCES = (1.0, 0.5, 0.2)  # shares of the roadmap's, for a route
 
 
 @inline_kernel
 def pick(dice: Record, count: int) -> int:
     return int(draw(dice) * count)
+
+
+@inline_kernel
+def _depth(dice: Record) -> float:
+    return DEPTHS[pick(dice, len(DEPTHS))]
 
 
 @inner_kernel
@@ -54,10 +60,12 @@ def place_stop(
     needed: Array,
     dice: Record,
     stop: Record,
+    depth: float,
 ) -> bool:
     """Move a stop's point into its clause, and where it can into the others that are `needed`.
 
-    It projects onto each in turn. Returns false if the clause does not depend on position.
+    `depth` is how far in, in clearances, if the clause is that deep. It projects
+    onto each in turn. Returns false if the clause does not depend on position.
     """
     robot, state, inputs = world.robots[roadmap.robot], new_vector(), new_vector()
     for axis in range(world.states):
@@ -74,7 +82,7 @@ def place_stop(
     set_point(world, state, inputs, stop.sample * world.dt)
 
     point, nudged, slope, unit = stop.point[:], new_point(), new_point(), roadmap.clearance
-    wanted, is_fussy, moves = unit * (0.3, 1.0, 2.0)[pick(dice, 3)], draw(dice) < 0.8, False
+    wanted, is_fussy, moves = unit * depth, draw(dice) < 0.8, False
     room = 0.0
     for sweep in range(18):
         is_settled = True
@@ -163,7 +171,9 @@ def mend(
                 roadmap.high[axis] - roadmap.low[axis]
             )
     stop.clause, stop.sample = lapse.clause, lapse.first + pick(dice, lapse.last - lapse.first + 1)
-    if not place_stop(world, controller, outlines, roadmap, states, needed, dice, stop):
+    if not place_stop(
+        world, controller, outlines, roadmap, states, needed, dice, stop, _depth(dice)
+    ):
         count = remove_stop(stops, count, index) if choice >= 0.3 else count
         stops[active].pace *= 0.6 + 0.35 * draw(dice)  # perhaps it is about speed
         return min(index, active), count
@@ -234,7 +244,9 @@ def vary(
             )
         if stop.clause >= 0:
             stop.sample = max(stop.sample, stops[0].began)
-            place_stop(world, controller, outlines, roadmap, states, needed, dice, stop)
+            place_stop(
+                world, controller, outlines, roadmap, states, needed, dice, stop, _depth(dice)
+            )
     elif choice < 0.89:
         stop.keep = RULES if stop.keep != RULES else -1
     elif choice < 0.94:

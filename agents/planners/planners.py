@@ -10,6 +10,8 @@ import numpy as np
 
 from stlt_gym.compiled import Array
 
+from ..checker.steps import EVERYONE
+from .calibration import match_actions
 from .problem import Problem
 from .roadmap import RULES
 from .shortfall import MET
@@ -56,11 +58,11 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
     job["delays"] = (1 if is_warm else problem.stops.shape[1]) * (
         problem.style.leaves_slack > glides
     )
+    job["movable"] = problem.movable
     job["probe_share"] = problem.probe_cost / cost
-    problem.stops["pace"][:, : problem.counts.max()] *= pace / problem.pace
-    problem.stops["shuttles"][:, : problem.counts.max()] = problem.style.shuttles
-    problem.pace = pace
-    problem.stops["delay"][:, : problem.counts.max()] = 0
+    stops = problem.stops[:, : max(problem.counts.tolist())]
+    stops["pace"] *= pace / problem.pace
+    stops["shuttles"], stops["delay"], problem.pace = problem.style.shuttles, 0, pace
     shortfall = problem.search()
     problem.budget -= cost * (trials - job["trials"])
     problem.claims["end"] = job["end"]
@@ -93,14 +95,19 @@ def sketch(problem: Problem, work: float, pace: float) -> None:
     """Schedule as if each robot were a point that moves at will. The path obeys no dynamics."""
     stay(problem)
     _search(problem, work, pace, True, False)
-    for robot, controller in zip(problem.mission.robots, problem.controllers, strict=True):
+    mission, (states, actions, *_) = problem.mission, problem.trial
+    for robot, axes, controller in zip(
+        mission.robots, problem.layout.positions, problem.controllers, strict=True
+    ):
+        own, count = np.array(robot.states), len(robot.states)
         if controller["kind"] == LINEAR:
-            others = [
-                axis not in controller["position"][: controller["dimensions"]]
-                for axis in robot.states
-            ]
-            rest = controller["rest"][: len(robot.states)][others]
-            problem.trial.states[problem.first + 1 :, np.array(robot.states)[others]] = rest
+            others = ~np.isin(own, axes)
+            states[problem.first + 1 :, own[others]] = controller["rest"][:count][others]
+        elif axes and problem.first < mission.steps:  # at rest, its inputs may seem to do nothing
+            path, rest = states[problem.first :, own], _rest(problem)[list(robot.inputs)]
+            matched = match_actions(mission.model, robot, axes, problem.parameters, path, rest)
+            actions[problem.first : -1, robot.inputs] = matched
+            problem.budget -= 200 + 5 * len(path)
 
 
 def guess(problem: Problem, attempt: int) -> bool:
@@ -144,6 +151,8 @@ def optimise(
         problem.first >= problem.mission.steps
         or problem.budget - limit < 2 * problem.iteration_cost
     ):
+        return
+    if problem.movable != EVERYONE and problem.follows_routes:  # it would move them all
         return
     problem.follows_routes = False
     if whim is not None:

@@ -1,4 +1,4 @@
-"""One request for a witness: where the episode stands, the trial that planners write, the budget."""
+"""A request for a witness: where the episode stands, the trial that planners write, the budget."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stlt_gym import Mission
-from stlt_gym.compiled import Array, Record, bind, kernel
+from stlt_gym.compiled import Array, Record, bind, kernel, prepare
 from stlt_gym.systems.linearisation import new_tangents
 from stlt_gym.systems.motion import set_parameters
 
@@ -89,6 +89,7 @@ class Problem:
             new_tangents(self.worlds),
             new_matrices(states, inputs),
         )
+        prepare(search, self.worlds, self.terms, self.ledger, self.itineraries)
         self.spread = np.zeros((samples, states + inputs))  # the radii that a plan should allow for
         self.sides = np.r_[np.ptp(mission.workspace, axis=1), np.full(inputs, 2.0)]
         wind = mission.dt * np.ptp(mission.disturbance, axis=1) / 2
@@ -97,6 +98,7 @@ class Problem:
         self.style, self.parameters = Style(), mission.parameter_ranges.mean(axis=1)
         self.step = self.first = self.failure = self.refusals = 0
         self.budget = 0.0  # microseconds of work, as estimated, so that runs repeat
+        self.movable = EVERYONE  # the robots whose itineraries may change
         self.pace = 1.0  # that the stops' own paces are relative to
         self.follows_routes = False  # whether the trial is what the itineraries give
 
@@ -106,7 +108,7 @@ class Problem:
         """Plan from this state. With an `action`, the witness must begin with it."""
         self.step, self.first, self.refusals = step, step + (action is not None), 0
         self.monitors[0], self.trial.states[step], self.claims["step"] = past, state, step
-        self.ledger.dice["state"], self.parameters = step + 1, parameters
+        self.ledger.dice["state"], self.parameters, self.movable = step + 1, parameters, EVERYONE
         if len(parameters):
             self.itineraries = self.itineraries._replace(
                 **self.layout.geometry(parameters)._asdict()
@@ -123,6 +125,8 @@ class Problem:
         return bool(np.delete(strayed, self.mission.model.angles, axis=1).max(initial=0) < 3)
 
     def adopt_style(self, style: Style) -> None:
+        if style is self.style and not style.is_robust:
+            return
         self.style, claim, outlines = style, self.claims[0], self.ledger.outlines
         claim["is_robust"], claim["spacing"] = style.is_robust, style.spacing
         count = len(self.step_radii)
@@ -193,9 +197,10 @@ class Problem:
             check, self.worlds, self.terms, nodes, self.monitors, self.claims, self.trial, tube
         )
 
-    def load_kernels(self) -> None:
+    def load_kernels(self, with_optimiser: bool) -> None:
         """Otherwise each is loaded, or compiled, when it is first needed."""
-        for name in ("_check_path", "_search", "descend", "choose_obligations"):
+        optimiser = ("descend", "choose_obligations") if with_optimiser else ()
+        for name in ("_check_path", *optimiser, "_search"):
             getattr(self, name)
 
     @functools.cached_property

@@ -48,11 +48,14 @@ def lay_out(roadmap: Record, spans: Array, cells: int, room: Callable[[Array], A
     within = np.indices([_SAMPLES[dimensions]] * dimensions).reshape(dimensions, -1).T + 0.5
     within /= _SAMPLES[dimensions]
     corners = np.indices(shape).reshape(dimensions, -1).T
-    points = spans[:, 0] + (corners[:, None] + within) * lengths / shape
-    clearances = np.nan_to_num(room(points.reshape(-1, dimensions)), nan=-1.0)
-    scores = np.minimum(clearances.reshape(len(corners), -1), roadmap["clearance"])
-    scores -= 1e-3 * roadmap["clearance"] * np.abs(within - 0.5).sum(axis=1)
-    chosen = points[np.arange(len(points)), scores.argmax(axis=1)]
+    side, enough = lengths / shape, roadmap["clearance"]
+    chosen = spans[:, 0] + (corners + 0.5) * side
+    rooms = room(chosen)
+    is_near = ~((rooms >= enough) | (rooms < -np.linalg.norm(side) / 2))
+    points = chosen[is_near, None] + (within - 0.5) * side
+    scores = np.nan_to_num(room(points.reshape(-1, dimensions)), nan=-1.0).clip(max=enough)
+    scores = scores.reshape(-1, len(within)) - 1e-3 * enough * np.abs(within - 0.5).sum(axis=1)
+    chosen[is_near] = points[np.arange(len(points)), scores.argmax(axis=1)]
     roadmap["vertices"]["point"][: len(chosen), :dimensions] = chosen
     roadmap["count"], roadmap["shape"] = len(chosen), [*shape, 1][:3]
     reach = range(-2, 3) if dimensions == 2 else range(-1, 2)

@@ -13,7 +13,7 @@ from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
 from stlt_gym.systems.motion import gap_to_span
 
 from ..checker.steps import EVERYONE, advance_nominal
-from .moves import LAPSE, mend, pick, remove_stop, vary
+from .moves import DEPTHS, LAPSE, mend, pick, place_stop, remove_stop, vary
 from .roadmap import distance_between, find_route
 from .shortfall import (
     LOST,
@@ -33,6 +33,7 @@ SEARCH = record(
     trials=np.float64,  # how many itineraries it may still fly
     probe_share=np.float64,  # what one of the controllers' `probes` costs, in trials
     grace=np.int64,  # and how many more, to relax one that meets the formula
+    movable=np.int64,  # a mask of the robots whose itineraries may change
     pace=np.float64,
     glides=np.bool_,  # whether every robot is taken as a POINT
     is_warm=np.bool_,  # the itineraries were good a moment ago
@@ -180,10 +181,10 @@ def _move(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, lapse
     robots, robot = terms.clauses[lapse.clause].robots if len(lapses) else EVERYONE, 0
     for _ in range(8 * world.robot_count):
         robot = pick(dice, world.robot_count)
-        if robots >> robot & 1:
+        if (robots & job.movable if robots & job.movable else job.movable) >> robot & 1:
             break
     controller, roadmap, outlines = plan.controllers[robot], plan.roadmaps[robot], ledger.outlines
-    if controller.kind == STILL:
+    if controller.kind == STILL or not job.movable >> robot & 1:
         return
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
     if len(lapses) and draw(dice) < 0.6:
@@ -232,7 +233,7 @@ def _find_lapses(terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array
 
 @inline_kernel
 def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> None:
-    """Drop the stops that are not needed, then put off leaving the first of the others.
+    """Drop needless stops. Then move the rest deeper in, or for a policy put off leaving them.
 
     Obligations fall at the last moment that the path meets them, so delay is the policy's freedom.
     """
@@ -244,6 +245,16 @@ def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> N
             plan.counts[CANDIDATE, robot] = remove_stop(stops, plan.counts[CANDIDATE, robot], index)
             _keep_if_met(world, terms, ledger, plan, robot, index)
             index -= 1
+        for index in range(0 if job.delays or job.is_warm else plan.counts[CANDIDATE, robot]):
+            stop, controller, roadmap = stops[index], plan.controllers[robot], plan.roadmaps[robot]
+            if stop.clause >= 0 and job.trials > -job.grace:
+                needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]
+                outlines, states = ledger.outlines, plan.states
+                place_stop(
+                    world, controller, outlines, roadmap, states, needed, dice, stop, DEPTHS[2]
+                )
+                stop.clearance = roadmap.clearance
+                _keep_if_met(world, terms, ledger, plan, robot, index)
     for robot in range(world.robot_count):
         stops = plan.stops[CANDIDATE, robot]
         for index in range(min(plan.counts[CANDIDATE, robot] - 1, job.delays) - 1, -1, -1):

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
+from ..checker.steps import EVERYONE
 from .feedback import add_checkpoints, is_certified
 from .planners import Trials, can_sketch, can_steer, follow_routes, guess, optimise, sketch, stay
 from .problem import Problem, Style
@@ -83,7 +84,7 @@ def _from_held(problem: Problem, had_routes: bool) -> Trials:
             problem, work * (0.4 if steers and not is_brief else 1.0), has_gaps=True
         )
     if steers and problem.budget > 3 * problem.trial_cost:
-        if not is_brief and (had_routes or problem.step % 3):
+        if not is_brief and (had_routes or problem.step % 3) and problem.movable == EVERYONE:
             stay(problem)
         yield from follow_routes(problem, problem.budget * 0.6, is_warm=True)
         yield from optimise(problem, problem.budget)

@@ -32,6 +32,8 @@ OUTLINE = record(
     comfort=np.float64,  # a depth that is room to spare
     floor=np.float64,  # the least depth that a plan should have
     offset=np.float64,  # the floor and the mission's margin together
+    first=np.int64,  # the samples at which the formula can ask for it
+    last=np.int64,
     robots=np.int64,  # a bit for each robot that it reads
     robot=np.int64,  # the one for which it is an obstacle
     obstacle=np.int64,  # its bit in a route's mask, or 0 if routes cannot keep to it
@@ -82,20 +84,20 @@ def measure_misses(
         if not is_same:
             set_point(world, states[now], inputs, sample * world.dt)
         for position in range(terms.count):
-            index = np.uint64(position)
-            if not terms.clauses[index].robots & robots:
+            clause = np.uint64(position)
+            outline = ledger.outlines[clause]
+            if not (outline.robots & robots and outline.first <= sample <= outline.last):
                 continue
-            if is_same:
-                misses[index, now] = misses[index, now - np.uint64(1)]
+            if is_same and sample > outline.first:
+                misses[clause, now] = misses[clause, now - np.uint64(1)]
                 continue
-            outline = ledger.outlines[index]
             floor = outline.floor * min(max(sample - step - 1, 0) / _RAMP, 1.0)
-            depth = depth_of(world, index) - terms.margin - floor
+            depth = depth_of(world, position) - terms.margin - floor
             if depth >= 0:
-                misses[index, now] = _GRAZE * max(1 - depth / outline.comfort, 0.0)
+                misses[clause, now] = _GRAZE * max(1 - depth / outline.comfort, 0.0)
             else:
                 far = depth / (depth - outline.scale)
-                misses[index, now] = _MISS + (1 - _MISS) * far if far == far else LOST
+                misses[clause, now] = _MISS + (1 - _MISS) * far if far == far else LOST
 
 
 @inner_kernel
@@ -140,9 +142,9 @@ def _combine(node: Record, left: Array, right: Array, own: Array) -> None:
         return
     later = LOST if exists else 0.0
     for position in range(len(own) - 1, -1, -1):
-        i = np.uint64(position)
-        later = left[i] + min(right[i], later) if exists else min(left[i], right[i] + later)
-        own[i] = later = min(later, LOST)
+        at = np.uint64(position)
+        later = left[at] + min(right[at], later) if exists else min(left[at], right[at] + later)
+        own[at] = later = min(later, LOST)
 
 
 @inline_kernel
@@ -182,8 +184,8 @@ def choose_obligations(
     Where none is met, a choice is random with probability `whim`. Returns the last sample needed.
     """
     nodes, marks, now = ledger.nodes, ledger.marks, terms.stride * step
-    for row in range(len(marks)):
-        marks[row] = False
+    for position in range(len(marks)):
+        marks[position] = False
     coming = obligations[now + 1 :].reshape(obligations[now + 1 :].size)
     for position in range(len(coming)):
         coming[position] = False

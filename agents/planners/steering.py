@@ -243,8 +243,8 @@ def _regulate(
         if abs(change[axis]) * share > pace * controller.slew[axis]:
             share = pace * controller.slew[axis] / abs(change[axis])
     for axis in range(dimensions):
-        for row in range(size):
-            steady[row] += controller.by_velocity[row, axis] * (
+        for own in range(size):
+            steady[own] += controller.by_velocity[own, axis] * (
                 command[axis] + share * change[axis]
             )
     for index in range(robot.inputs):

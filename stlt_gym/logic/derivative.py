@@ -74,12 +74,12 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
 @inline_kernel
 def tangent_row(tape: Record, slot: int) -> int:
     """A slot's row in a table of tangents. Constants share that of zero."""
-    return np.int64(slot) if slot < tape.end else ops.ZERO
+    return slot + 0 if slot < tape.end else ops.ZERO
 
 
 @inner_kernel
 def differentiate(tape: Record, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
-    """Forward mode: fill each slot's row of `tangents`, a multiple of LANES wide, from the variables'.
+    """Forward mode: fill each slot's row of `tangents`, whose width is a multiple of LANES.
 
     If it `is_bounded`, also give each slot its range, and as `extra` a bound on its distance from
     its linearisation. Both hold while the variables stay in their ranges.

@@ -60,7 +60,7 @@ class Assembler:
         self._begin = self._end = variables
         self._top = SLOTS
         self._constants = {0.0: ZERO}
-        self._known: dict[tuple[str | int, ...], int] = {}
+        self._known: dict[tuple[object, ...], int] = {}
 
     def constant(self, value: float) -> int:
         if value not in self._constants:

@@ -17,7 +17,7 @@ def new_tangents(worlds: Array) -> Array:
 
 
 @inline_kernel
-def _variable(robot: Record, column: int) -> int:
+def _variable(robot: Record, column: int) -> np.uint64:
     """The slot of a Jacobian's column: the robot's states, then its inputs."""
     if column < robot.states:
         return np.uint64(STATE + robot.state_axes[column])
