@@ -120,6 +120,24 @@ OTHERS = {
         ["h"],
         s=[-0.5, 1.5],
     ),
+    "a car that steers by a rate": ode(
+        {"x": "s*cos(h)", "y": "s*sin(h)", "h": "2*s*tan(d)", "s": "p", "d": "u"},
+        {"u": UNIT, "p": UNIT},
+        {"x": 1, "y": 1, "h": 0, "s": 0, "d": 0},
+        ["h"],
+        s=[-0.5, 1.2],
+        d=[-0.6, 0.6],
+    ),
+    "inputs that are not affine": ode(
+        {"x": "s*cos(h)", "y": "s*sin(h)"}, {"s": [0, 1], "h": [-3.2, 3.2]}, {"x": 1, "y": 1}
+    ),
+    "a traffic light": {
+        "dynamics": {"next": {"p": "p + 0.2*v", "v": "clip(v + 0.2*a, 0, 15)"}},
+        "inputs": {"a": [-3, 2]},
+        "start": {"p": 0, "v": 10},
+        "dt": 0.2,
+        "formula": "G[0,30](mod(t, 20) < 12 -> !(48 < p < 55)) & F[0,30] p > 120",
+    },
     "a tank": {
         "dynamics": {"ode": {"level": "inflow - 0.3*level"}},
         "inputs": {"inflow": [0, 2]},

@@ -153,6 +153,11 @@ def test_a_state_where_a_predicate_is_undefined_is_refused():
     assert not offer(source, [1, 0]).is_proved()
 
 
+def test_a_long_chain_with_no_bounds_is_enclosed():
+    rates = {f"x{i}": f"3*({f'x{i - 1}' if i else 'u'} - x{i})" for i in range(32)}
+    assert offer(ode(rates, "G[0,1] x0 + x31 < 1", 0.1, [0] * 32), [1]).is_proved()
+
+
 def test_a_step_that_cannot_be_integrated_names_one_that_can():
     rates = {"x": "u + 50*sin(200*clock)", "clock": "1"}
     with pytest.raises(PlanError, match=r"Set dt to 0\.00\d+ or less") as error:

@@ -44,7 +44,11 @@ class CertifiedController(Controller):
         self.margin: float = float(margin)
         problem: Problem = self.plans.problem
         mission, count = episodes.mission, len(episodes.records)
-        self._shape = problem.terms, len(mission.state_names), len(mission.input_names)
+        self._shape: tuple[Array, int, int] = (
+            problem.terms,
+            len(mission.state_names),
+            len(mission.input_names),
+        )
         self.witnesses: Witness = new_witnesses((count,), *self._shape)
         self.records: Array = np.zeros(count, records.COURSE)
         self.pasts: Array = np.zeros((count, *self.plans.blank.shape), np.int32)
@@ -54,7 +58,7 @@ class CertifiedController(Controller):
         self.stops: Array = np.zeros((count, *problem.stops.shape), problem.stops.dtype)
         self.progress: Array = np.zeros((count, len(mission.robots)), PROGRESS)
         self.predicted: Array = np.zeros(episodes.states.shape)
-        self.standings = [Standing() for _ in range(count)]
+        self.standings: list[Standing] = [Standing() for _ in range(count)]
         self._has_warned: bool = False
         self._command: int = records.REST
 

@@ -18,14 +18,14 @@ from ..checker.past import record_sample, replay_step
 from ..checker.proof import INSUFFICIENT
 from ..checker.witness import Witness
 from ..planners.feedback import fit_gains
-from ..planners.problem import Problem, Style
+from ..planners.problem import NO_CHECKPOINTS, Problem, Style
 from ..planners.search import best_attempt, find_witness
 from .advice import explain_failure
 from .progress import Progress
 
 # Microseconds of work, as estimated.
 _QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 4e6
-LONGEST_ROLLOUT = 8e3
+LONGEST_ROLLOUT = 1e4
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
 _ROUNDING_RESERVE = 4.0
 
@@ -83,7 +83,7 @@ class FirstPlans:
             record_sample, problem.worlds, problem.terms, problem.ledger.nodes
         )
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
-        self.wants_tubes = mission.disturbance.any() or problem.proof_cost > 4 * LONGEST_ROLLOUT
+        self.wants_tubes = mission.disturbance.any() or problem.proof_cost > LONGEST_ROLLOUT
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[tuple[bool, bool], tuple[bytes, Plan]] = {}
 
@@ -179,10 +179,10 @@ class FirstPlans:
             robust = replace(robust, weights=usual.weights, room=usual.room)
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
-        if self.wants_tubes and (
-            plan := self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)
-        ):
-            return plan
+        if self.wants_tubes:
+            plan = self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)
+            if plan and (is_disturbed or plan.style.spacing != NO_CHECKPOINTS):
+                return plan
         plan = self._attempt(styles[0], _QUICK, progress)
         if plan is None and problem.step == 0:
             proof = disproof(mission, self.semantics, state, problem.parameters)

@@ -45,7 +45,7 @@ def try_action(
             if rejoins(world, claim, held, trial, step, robots):
                 _copy_rows(world, trial, held, was, step, robots)
                 return PROVED
-            if step - was > course.longest:
+            if step - was > course.longest and course.is_on_witness:  # it has one to fall back on
                 return step
             _steer_all(world, course, way, progress, step, robots)
         if is_team:

@@ -133,11 +133,12 @@ def rejoins(
 
 @inner_kernel
 def witness_action(world: Record, witness: Witness, step: int, state: Array, action: Array) -> None:
-    """The witness's feedback at a state."""
+    """The witness's feedback at a state. As in its tube, each robot sees only itself."""
     now = np.uint64(step)
-    for index in range(world.inputs):
-        total = np.float64(witness.actions[now, index])
-        for position in range(world.states):
-            axis = np.uint64(position)
-            total += witness.gains[now, index, axis] * (state[axis] - witness.states[now, axis])
-        action[index] = min(max(total, -1.0), 1.0)
+    for robot in world.robots[: world.robot_count]:
+        for channel in robot.input_axes[: robot.inputs]:
+            total = np.float64(witness.actions[now, channel])
+            for axis in robot.state_axes[: robot.states]:
+                error = state[axis] - witness.states[now, axis]
+                total += witness.gains[now, channel, axis] * error
+            action[channel] = min(max(total, -1.0), 1.0)

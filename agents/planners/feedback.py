@@ -87,7 +87,7 @@ def _starts(problem: Problem) -> list[tuple[float, ...]]:
 
 def _descend(problem: Problem, best: _Outcome) -> _Outcome:
     """One round of coordinate descent. A nonlinear tube is far narrower for the right weights."""
-    if all(problem.worlds[0]["robots"]["is_linear"][: len(problem.counts)]):
+    if problem.layout.is_linear:
         return best
     for column in range(len(best.weights)):
         for factor in (_FACTOR, 1 / _FACTOR):

@@ -13,6 +13,7 @@ from stlt_gym.logic.tape import SIN
 from stlt_gym.systems.accuracy import typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import fill_depths
+from stlt_gym.systems.stepping import is_linear
 
 from ..checker.clauses import Specification
 from .calibration import calibrate
@@ -48,6 +49,9 @@ class Layout:
             for axes in self.positions
         ]
         self.rules, self.is_kept = self._find_rules()
+        self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
+        # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
+        self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self.is_coarse = False  # whether a step is long against the room that a plan keeps
         self.outlines = self._outline()

@@ -175,8 +175,11 @@ def mend(
         world, controller, outlines, roadmap, states, needed, dice, stop, _depth(dice)
     ):
         count = remove_stop(stops, count, index) if choice >= 0.3 else count
-        stops[active].pace *= 0.6 + 0.35 * draw(dice)  # perhaps it is about speed
-        return min(index, active), count
+        # It is not about position, so perhaps it is about speed: on this leg, or on all.
+        pace, is_general = stops[active].pace * (0.3 + 0.65 * draw(dice)), draw(dice) < 0.4
+        for other in range(0 if is_general else active, count if is_general else active + 1):
+            stops[other].pace = min(stops[other].pace, pace)
+        return 0 if is_general else min(index, active), count
     if choice < 0.3:
         return index, count
 
@@ -254,6 +257,6 @@ def vary(
     elif controller.kind == HEADING and choice < 0.98:
         stop.gear = pick(dice, 3) - 1
     else:
-        stop.pace = pace * (1.0 if stop.pace < pace else 0.7)
+        stop.pace = min(stop.pace * (0.6 + draw(dice)), pace)
     stop.is_routed &= not 0.68 <= choice < 0.94
     return index, count

@@ -24,6 +24,7 @@ _EFFORT = 3e-7  # the weight of an action; a clause's whole scale weighs 1
 _INERTIA = 0.02, 2e-4  # the weights of a change in a state, across its range, and in an action
 _GUIDANCE = 3.0  # the first weight of a sketch's positions
 _FIRST_DAMPING = 60.0  # of a path that is far from the dynamics, lest the first rollout tumble
+_WINDOWS, _SHORTEST_WINDOW = 10, 24  # of a receding horizon: in a mission, and its steps
 _BACKOFF = 0.004  # of a state's range
 _FRUITLESS = 6  # updates that bring no gain, after which the optimiser gives up
 
@@ -176,6 +177,8 @@ def optimise(
             problem.spread[:, :count] + (extra - 1) * _BACKOFF / 2 * problem.sides[:count] * ramp
         )
         descent.backoffs[:, :count] = inside + _BACKOFF * problem.sides[:count] * ramp + pushes
+        if is_guided and update == 0 and problem.layout.has_inertia:
+            _recede(problem)
         settings["iterations"], settings["end"] = iterations, problem.claims["end"][0]
         problem.descend()
         problem.budget -= 150 + problem.iteration_cost * (iterations - settings["iterations"])
@@ -204,6 +207,23 @@ def optimise(
             fruitless = 0 if update < 40 else fruitless + 2
         elif update >= 2 and fruitless in (1, 3):
             problem.claims["end"] = problem.choose_obligations(problem.step, 0.0)
+
+
+def _recede(problem: Problem) -> None:
+    """Follow the sketch a window at a time: far ahead, a nonlinear robot's errors say nothing."""
+    settings, (states, actions, *_) = problem.descent.settings[0], problem.trial
+    steps, reached = problem.mission.steps, problem.first
+    window = max(steps // _WINDOWS, _SHORTEST_WINDOW)
+    for first in range(problem.first, steps, window // 3):
+        last = min(first + window, steps)
+        if reached > problem.first:
+            states[reached : last + 1], actions[reached:last] = states[reached], _rest(problem)
+        settings["first"], settings["last"], settings["iterations"] = first, last, _ITERATIONS
+        settings["end"], settings["damping"] = min(last, problem.claims["end"][0]), 1.0
+        settings["has_gaps"], reached = True, last
+        problem.descend()
+    settings["first"] = problem.first
+    problem.budget -= 3 * _ITERATIONS * problem.iteration_cost
 
 
 def _prepare(problem: Problem, has_gaps: bool, is_guided: bool, is_far: bool) -> None:

@@ -67,7 +67,7 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             if (number := next(guesses)) % 3 == 1 or not steers:
                 has_gaps = guess(problem, number // 3 if steers else number)
                 yield from optimise(problem, polish, has_gaps, whim=0.7 if number else 0.0)
-            problem.budget -= problem.trial_cost
+            problem.budget -= problem.iteration_cost
         problem.stops[:], problem.counts[:], problem.pace = kept
         share *= _GROWTH
 

@@ -18,7 +18,7 @@ BOX = record(low=(np.float64, (limits.STATES,)), high=(np.float64, (limits.STATE
 SWEEP = record(start=BOX, end=BOX, inputs=BOX, path=BOX, time=np.float64, duration=np.float64)
 new_boxes, new_sweeps = scratch(2, BOX), scratch(2, SWEEP)
 
-_PICARD_ROUNDS = 12
+_PICARD_ROUNDS, _PICARD_SEED = 16, 1e-5
 
 
 def rate_limits(worlds: Array, model: Model) -> Array:
@@ -128,7 +128,9 @@ def _picard(world: Record, robot: Record, sweep: Record, rates: Record) -> bool:
     """Grow `path` until the rates on it cannot carry the start out of it."""
     start, path = sweep.start, sweep.path
     for axis in robot.state_axes[: robot.states]:
-        path.low[axis], path.high[axis] = start.low[axis], start.high[axis]
+        # From a point, growth would take a round to reach each state along a chain.
+        seed = _PICARD_SEED * (world.view_high[axis] - world.view_low[axis])
+        path.low[axis], path.high[axis] = start.low[axis] - seed, start.high[axis] + seed
     for _ in range(_PICARD_ROUNDS):
         _image(world, robot, robot.rates, sweep, path, sweep.time, sweep.duration, rates)
         holds = True
