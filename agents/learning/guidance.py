@@ -5,6 +5,9 @@ shaping. A dense reward would teach, but under a discount it lets a brisk failur
 a slow success. So these costs stay out of the reward, and go into the advantages.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -14,9 +17,11 @@ _KEYS = "detour", "grazing", "cost", "filter_intervened"
 _DISCOUNT = 0.9  # an action answers for about the next ten steps
 # In detours, which are at most 1 a step.
 _VIOLATION = 30.0
-_GRAZING = 4.0  # behind the filter there is no violation to learn from
+_GRAZING = 3.0  # behind the filter there is no violation to learn from
 _CORRECTION = 0.3  # small, as the filter also corrects good actions that it finds no plan for
 _HALF_LIFE = 250_000  # steps, of the detours' weight: the set due first may be the wrong one
+_CALMING_START, _CALMING_HALF_LIFE = 50_000, 60_000  # steps
+_CALMEST = 1 / 6  # of the first noise: about 0.1, which the filter takes for smooth
 
 
 class Guidance(BaseCallback):
@@ -47,6 +52,29 @@ class Guidance(BaseCallback):
         saved = savings(costs, np.array(self.dones), buffer.observations)
         buffer.advantages += self.weight * saved
         self.costs, self.dones = [], []
+
+
+class Calming(BaseCallback):
+    """Lowers PPO's noise, and its learning rate with it, as training goes on.
+
+    The filter hardly replans for a noisy policy, so it overrules good actions too, and the policy
+    would never practise those parts of the mission.
+    """
+
+    def __init__(self, learning_rate: float, log_std_init: float) -> None:
+        super().__init__()
+        self.learning_rate, self.log_std = learning_rate, log_std_init
+
+    def _on_rollout_start(self) -> None:
+        model: Any = self.model
+        halvings = max(model.num_timesteps - _CALMING_START, 0) / _CALMING_HALF_LIFE
+        share = max(0.5**halvings, _CALMEST)
+        model.policy.log_std.data.clamp_(max=self.log_std + math.log(share))
+        model.learning_rate = self.learning_rate * share
+        model._setup_lr_schedule()
+
+    def _on_step(self) -> bool:
+        return True
 
 
 def savings(costs: Array, dones: Array, observations: Array) -> Array:

@@ -26,7 +26,7 @@ except ImportError:
 from ..filter import VectorSafetyFilter
 from ..sb3 import SB3VecEnv
 from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, Options, RunFolder, replacing, write_json
-from .guidance import Guidance
+from .guidance import Calming, Guidance
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "ppo": {
@@ -48,7 +48,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 # Dawdling now brings corrections much later, so the learner must look further ahead.
 _BEHIND_FILTER = {"gamma": 0.99, "gae_lambda": 0.95}
 # Guidance is dense, so short rollouts and few epochs do, and less noise hits fewer obstacles.
-_GUIDED = {
+_GUIDED: dict[str, Any] = {
     "n_steps": 32,
     "n_epochs": 4,
     "learning_rate": 2e-3,
@@ -138,6 +138,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     callbacks: list[BaseCallback] = [recorder]
     if options.guidance:  # behind a filter, no verdict could take over from it
         callbacks.append(Guidance(options.guidance, fades=not options.method))
+    if options.guidance and options.method:
+        callbacks.append(Calming(_GUIDED["learning_rate"], **_GUIDED["policy_kwargs"]))
     try:
         with _on_interrupt(recorder):
             model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
