@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stlt_agents.learning.folder import Options
-from stlt_gym import MissionEnv, StltError
+from stlt_gym import Mission, MissionEnv, StltError
 
 
 def rich(mission, **options):
@@ -194,3 +194,10 @@ def test_the_way_leads_past_an_obstacle_that_is_dead_ahead(obstacle):
     while env.running:
         observation, *_, info = env.step(follow(env, observation))
     assert info["is_success"]
+
+
+@pytest.mark.parametrize("gap", [0.05, 0.3, 0.8])
+@pytest.mark.parametrize(("y", "sign"), [(4.3, -1), (4.5, -1), (4.9, -1), (6.0, 1), (6.3, 1)])
+def test_close_to_a_wall_the_way_leads_to_its_nearer_end(gap, y, sign):
+    env = rich(Mission("patrol", formula="F[0,14] east & G[0,14] !tower"))
+    assert sign * follow(env, env.reset(options={"state": [4.4 - gap, y]})[0])[1] > 0

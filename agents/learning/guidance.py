@@ -20,8 +20,8 @@ _VIOLATION = 30.0
 _GRAZING = 3.0  # behind the filter there is no violation to learn from
 _CORRECTION = 0.3  # small, as the filter also corrects good actions that it finds no plan for
 _HALF_LIFE = 250_000  # steps, of the detours' weight: the set due first may be the wrong one
-_CALMING_START, _CALMING_HALF_LIFE = 50_000, 60_000  # steps
-_CALMEST = 1 / 6  # of the first noise: about 0.1, which the filter takes for smooth
+_CALMING, _CALMING_BEHIND_FILTER = (100_000, 75_000), (50_000, 60_000)  # its start and half-life
+_CALMEST = 1 / 6  # leaves a noise of 0.1, which the filter takes for smooth
 
 
 class Guidance(BaseCallback):
@@ -55,21 +55,23 @@ class Guidance(BaseCallback):
 
 
 class Calming(BaseCallback):
-    """Lowers PPO's noise, and its learning rate with it, as training goes on.
+    """Lowers PPO's learning rate as training goes on, so that a good policy stays good.
 
-    The filter hardly replans for a noisy policy, so it overrules good actions too, and the policy
-    would never practise those parts of the mission.
+    Behind the filter it does so sooner, and lowers the noise too. The filter hardly replans for a
+    noisy policy, so it overrules good actions, and those parts of the mission go unpractised.
     """
 
-    def __init__(self, learning_rate: float, log_std_init: float) -> None:
+    def __init__(self, is_filtered: bool, learning_rate: float, log_std_init: float) -> None:
         super().__init__()
-        self.learning_rate, self.log_std = learning_rate, log_std_init
+        self.is_filtered, self.learning_rate = is_filtered, learning_rate
+        self.log_std_init = log_std_init
 
     def _on_rollout_start(self) -> None:
         model: Any = self.model
-        halvings = max(model.num_timesteps - _CALMING_START, 0) / _CALMING_HALF_LIFE
-        share = max(0.5**halvings, _CALMEST)
-        model.policy.log_std.data.clamp_(max=self.log_std + math.log(share))
+        start, half_life = _CALMING_BEHIND_FILTER if self.is_filtered else _CALMING
+        share = max(0.5 ** (max(model.num_timesteps - start, 0) / half_life), _CALMEST)
+        if self.is_filtered:
+            model.policy.log_std.data.clamp_(max=self.log_std_init + math.log(share))
         model.learning_rate = self.learning_rate * share
         model._setup_lr_schedule()
 

@@ -138,8 +138,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     callbacks: list[BaseCallback] = [recorder]
     if options.guidance:  # behind a filter, no verdict could take over from it
         callbacks.append(Guidance(options.guidance, fades=not options.method))
-    if options.guidance and options.method:
-        callbacks.append(Calming(_GUIDED["learning_rate"], **_GUIDED["policy_kwargs"]))
+        first = _GUIDED["learning_rate"], _GUIDED["policy_kwargs"]["log_std_init"]
+        callbacks.append(Calming(bool(options.method), *first))
     try:
         with _on_interrupt(recorder):
             model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))

@@ -17,7 +17,7 @@ _NUDGE = 1e-6  # of a state's range, or of a step, for finite differences
 # These two are shares of a predicate's typical size, which is about a third of the workspace.
 _NEAR = 1 / 3  # the depth that shows as 0.5
 _CLEARANCE = 0.08  # that a line of sight keeps from a rule's edge
-_TURN, _TURNS = math.pi / 16, 10  # lines of sight are tried this far apart, to each side
+_TURN, _TURNS = math.pi / 16, 14  # lines of sight are tried this far apart, to each side
 _STRIDES = 8, 32  # the fewest and the most points on one
 
 FRAME = record(
@@ -73,36 +73,71 @@ def differentiate(world: Record, depths: Array, paces: Array, slopes: Array) -> 
 def turn_clear(
     world: Record, frame: Record, nodes: Array, is_rule: Array, depth: float, slope: Array
 ) -> None:
-    """Turn a slope in the robot's plane, as little as gives a line of sight that breaks no rule.
+    """Turn a slope in the robot's plane until it gives a line of sight that breaks no rule.
 
     The line is as long as the set is far. If none is clear, the slope stays.
     """
     across, up = slope[frame.x], slope[frame.y]
-    steepness = math.hypot(across, up)
+    steepness, squared = math.hypot(across, up), 0.0
     if not (steepness > 0 and -math.inf < depth < 0):
         return
-    slots, depths = world.tape.slots, new_depths()
-    x, y = slots[STATE + frame.x], slots[STATE + frame.y]
-    origin_x, origin_y, squared = x.value, y.value, 0.0
     for axis in range(world.states):
         squared += slope[axis] ** 2
-    length = -depth * steepness / squared
-    for attempt in range(2 * _TURNS + 1):
-        angle = math.atan2(up, across) + (attempt + 1) // 2 * (_TURN if attempt % 2 else -_TURN)
-        cosine, sine, along, first, room = math.cos(angle), math.sin(angle), 0.0, 0.0, 0.0
-        while along < length and room >= 0:
-            x.value, y.value = origin_x + along * cosine, origin_y + along * sine
-            read_depths(world, depths)
-            slack, scale = _least_slack(world, nodes, is_rule, depths)
-            first = first if along else slack
-            # The robot, or the set, may be nearer to an edge than the clearance.
-            clearance = min(_CLEARANCE, first + along / scale / 4, (length - along) / scale / 4)
-            room = (slack - clearance) * scale
-            along += min(max(room, length / _STRIDES[1]), length / _STRIDES[0])
-        if room >= 0:
-            slope[frame.x], slope[frame.y] = steepness * cosine, steepness * sine
-            break
-    x.value, y.value = origin_x, origin_y
+    x, y = world.tape.slots[STATE + frame.x], world.tape.slots[STATE + frame.y]
+    origin, length = complex(x.value, y.value), -depth * steepness / squared
+    ahead = complex(across, up) / steepness
+    room, along = _look(world, frame, nodes, is_rule, origin, ahead, length, True)
+    if room < 0:
+        # Close to a wall the lesser turn may be the longer way, so go where the obstacle ends.
+        side, worst = 1, origin + along * ahead
+        for attempt in range(2, 2 * _STRIDES[1]):
+            side = -1 if attempt % 2 else 1
+            beside = worst + side * 1j * ahead * (attempt // 2) * length / _STRIDES[1]
+            if _slack_at(world, frame, nodes, is_rule, beside)[0] >= _CLEARANCE:
+                break
+        for attempt in range(2 * _TURNS):
+            angle = (attempt % _TURNS + 1) * _TURN * (side if attempt < _TURNS else -side)
+            turned = ahead * complex(math.cos(angle), math.sin(angle))
+            if _look(world, frame, nodes, is_rule, origin, turned, length, False)[0] >= 0:
+                slope[frame.x], slope[frame.y] = steepness * turned.real, steepness * turned.imag
+                break
+    x.value, y.value = origin.real, origin.imag
+
+
+@inner_kernel
+def _look(
+    world: Record,
+    frame: Record,
+    nodes: Array,
+    is_rule: Array,
+    origin: complex,
+    ahead: complex,
+    length: float,
+    sees_through: bool,
+) -> tuple[float, float]:
+    """The least room beyond the clearance on a line of sight, and how far along that is."""
+    along, first, least, where = 0.0, 0.0, math.inf, 0.0
+    while along < length and (sees_through or least >= 0):
+        slack, scale = _slack_at(world, frame, nodes, is_rule, origin + along * ahead)
+        first = first if along else slack
+        # The robot, or the set, may be nearer to an edge than the clearance.
+        clearance = min(_CLEARANCE, first + along / scale / 4, (length - along) / scale / 4)
+        room = (slack - clearance) * scale
+        if room < least:
+            least, where = room, along
+        shortest = length / _STRIDES[1]
+        along += min(room, length / _STRIDES[0]) if room > shortest else shortest
+    return least, where
+
+
+@inner_kernel
+def _slack_at(
+    world: Record, frame: Record, nodes: Array, is_rule: Array, point: complex
+) -> tuple[float, float]:
+    slots, depths = world.tape.slots, new_depths()
+    slots[STATE + frame.x].value, slots[STATE + frame.y].value = point.real, point.imag
+    read_depths(world, depths)
+    return _least_slack(world, nodes, is_rule, depths)
 
 
 @inner_kernel
