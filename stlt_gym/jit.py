@@ -37,10 +37,9 @@ def compile_inner(function: Callable[..., Any], is_wide: bool = False, **options
     Most loops here run over a few states. Unrolling and vectorising those takes long and slows
     them down, so it is done only for a function that `is_wide`.
     """
-    attributes = ["noinline"] if is_wide else ["optsize"]
     options.setdefault("forceinline", False)  # or it would inherit its first caller's
     if numba.version_info.short in _TESTED_RELEASES:
-        options["pipeline_class"] = _compiler(_LinkedLibrary, attributes)
+        options["pipeline_class"] = _compiler(_LinkedLibrary, is_wide)
     dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     # numba would compile it anew for each constant that is passed to it.
     resolve = dispatcher.get_call_template
@@ -54,7 +53,7 @@ def compile_entry(function: Callable[..., Any], is_wide: bool = False) -> Any:
     """A function that Python calls. It is kept in the cache folder."""
     pipeline = compiler.Compiler
     if numba.version_info.short in _TESTED_RELEASES:
-        pipeline = _compiler(_EntryLibrary, [] if is_wide else ["optsize"])
+        pipeline = _compiler(_EntryLibrary, is_wide)
     options = {"nopython": True, **_OPTIONS}
     dispatcher = _Entry(function, targetoptions=options, pipeline_class=pipeline)
     dispatcher._cache, dispatcher.inner = _KernelCache(function), compile_inner(function, is_wide)
@@ -114,31 +113,33 @@ class _Entry(CPUDispatcher):
 
 
 class _Library(codegen.JITCodeLibrary):
-    attributes: list[str]  # for LLVM, on each function of its own
+    is_wide: bool
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            for attribute in () if function.is_declaration else self.attributes:
-                function.add_function_attribute(attribute)
+
+    def optimise(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=min(int(numba.config.OPT), 2))
+        options.loop_vectorization = options.loop_unrolling = self.is_wide
+        options.loop_interleaving = self.is_wide
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _EntryLibrary(_Library):
-    """An entry and all that it calls, optimised as one. numba's first pass is for references."""
+    """An entry and all that it calls, optimised as one. numba would do it twice."""
+
+    _own: frozenset[str] = frozenset()  # the entry and its wrapper
 
     def add_llvm_module(self, module: Any) -> None:
-        self._own = {
-            *getattr(self, "_own", ()),
-            *(function.name for function in module.functions if not function.is_declaration),
-        }
+        self._own |= {part.name for part in module.functions if not part.is_declaration}
         super().add_llvm_module(module)
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in self._own:
                 function.linkage = "internal"  # so that unused arguments and bodies are dropped
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
+        self.optimise()
 
 
 class _LinkedLibrary(_Library):
@@ -148,7 +149,8 @@ class _LinkedLibrary(_Library):
     """
 
     def _optimize_final_module(self) -> None:
-        """Left to the entry."""
+        if self.is_wide:  # the rest is left to the entry, which may not vectorise
+            self.optimise()
 
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
@@ -160,11 +162,11 @@ class _LinkedLibrary(_Library):
         super()._finalize_final_module()
 
 
-def _compiler(kind: type[_Library], attributes: list[str]) -> type:
+def _compiler(kind: type[_Library], is_wide: bool) -> type:
     class Compiler(compiler.Compiler):
         def __init__(self, typing: Any, target: Any, _: Any, *others: Any, **named: Any) -> None:
             library = kind(target.codegen(), "kernel")
-            library.attributes = attributes
+            library.is_wide = is_wide
             if kind is _EntryLibrary:
                 library.enable_object_caching()
             super().__init__(typing, target, library, *others, **named)
