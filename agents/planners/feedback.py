@@ -60,6 +60,9 @@ def is_certified(problem: Problem, retunes: bool) -> bool:
     problem.spread[problem.step :] = _ALLOWANCE * typical
     problem.spread[rows][is_sane] = _ALLOWANCE * radii[rows][is_sane]
     problem.spread[rows][:-1] = np.maximum(problem.spread[rows][:-1], problem.spread[rows][1:])
+    # A tube wider than any plan could allow for calls for another path, not for more room.
+    most = _allowed(problem) * (0.7, 1.0, 1.6)[problem.refusals % 3]
+    problem.spread[:] = np.minimum(problem.spread, most)
     return False
 
 
@@ -121,10 +124,14 @@ def _is_read(problem: Problem) -> Array:
     return is_read
 
 
+def _allowed(problem: Problem) -> Array:
+    shares = np.where(_is_read(problem), _ALLOWED[0], _ALLOWED[1])
+    shares[len(problem.step_radii) :] = _ALLOWED[2]
+    return shares * _ranges(problem)
+
+
 def _size(problem: Problem) -> float:
     """How much of what it is allowed the trial's tube takes, mostly at its widest."""
-    allowed = np.where(_is_read(problem), _ALLOWED[0], _ALLOWED[1])
-    allowed[len(problem.step_radii) :] = _ALLOWED[2]
     radii = problem.trial.radii[problem.step : problem.claims["end"][0]]
-    shares = np.nan_to_num(radii / (allowed * _ranges(problem)), nan=10.0).clip(max=10).max(axis=1)
+    shares = np.nan_to_num(radii / _allowed(problem), nan=10.0).clip(max=10).max(axis=1)
     return float(shares.max() + shares.mean())

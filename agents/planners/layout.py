@@ -160,6 +160,7 @@ class Layout:
                 slopes[axis] = (self._depths(states + nudge, parameters) - depths) / nudge[axis]
         slopes, sizes = (np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in (slopes, depths))
         bits, nodes = [0] * len(mission.robots), self.specification.program.nodes
+        placed = [axis for axes in self.positions for axis in axes]
         leaves = nodes[nodes["kind"] == table.LEAF]
         # A small set has no room for the usual comfort. Samples alone show a large one.
         deepest, known = np.full(len(outlines), np.inf), np.nan_to_num(depths, nan=-np.inf)
@@ -181,8 +182,9 @@ class Layout:
             outline["floor"] = min(_LEAST_FLOOR * travel, outline["comfort"] / 4) + 1e-6
             self.is_coarse |= bool(travel > 1.5 * outline["comfort"])
             is_static = not self.specification.reads[clause, self.reads.shape[1]]
-            is_spatial = axes and self.reads[clause].sum() == self.reads[clause, axes].sum() > 0
-            if self.is_kept[clause] and is_static and is_spatial:
+            is_own = axes and self.reads[clause].sum() == self.reads[clause, axes].sum() > 0
+            outline["is_spatial"] = not np.delete(self.reads[clause], placed).any()
+            if self.is_kept[clause] and is_static and is_own:
                 is_rule = self.rules[:, clause].all()
                 bits[robot] += not is_rule
                 outline["obstacle"] = RULES if is_rule else 2 << (bits[robot] - 1) % _OBSTACLE_BITS

@@ -6,6 +6,7 @@ import numpy as np
 
 from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record
 from stlt_gym.systems.motion import new_vector, set_point, to_input
+from stlt_gym.systems.world import STATE
 
 from .roadmap import RULES, distance_between, room_at
 from .shortfall import draw
@@ -13,6 +14,7 @@ from .steering import HEADING, LINEAR, new_point
 
 LAPSE = record(clause=np.int64, first=np.int64, last=np.int64)  # samples at which a clause fails
 DEPTHS = (0.3, 1.0, 2.0)  # of a stop in its clause, in clearances
+_AWAY = 1e9
 _CLEARANCES = (1.0, 0.5, 0.2)  # shares of the roadmap's, for a route
 
 
@@ -105,6 +107,13 @@ def place_stop(
                 change = room_at(world, controller, outline, clause, nudged, nudged, 0.0) - room
                 slope[axis] = change / (1e-4 * unit)
                 total += slope[axis] ** 2
+            if total <= 1e-8 and sweep == 0 and turn == len(outlines) and world.robot_count > 1:
+                # Any of several robots may do, and another is nearer. Take the others away.
+                for other in range(world.robot_count):
+                    mate = world.robots[other]
+                    for axis in mate.state_axes[: mate.states * (other != roadmap.robot)]:
+                        world.tape.slots[STATE + axis].value = _AWAY * (other + 1)
+                is_settled = is_fussy = False
             if total > 1e-8:
                 is_settled, moves = False, moves or clause == stop.clause
                 for axis in range(controller.dimensions):
@@ -175,7 +184,9 @@ def mend(
         world, controller, outlines, roadmap, states, needed, dice, stop, _depth(dice)
     ):
         count = remove_stop(stops, count, index) if choice >= 0.3 else count
-        # It is not about position, so perhaps it is about speed: on this leg, or on all.
+        if outline.is_spatial:
+            return min(index, active), count
+        # Perhaps it is about speed: on this leg, or on all.
         pace, is_general = stops[active].pace * (0.3 + 0.65 * draw(dice)), draw(dice) < 0.4
         for other in range(0 if is_general else active, count if is_general else active + 1):
             stops[other].pace = min(stops[other].pace, pace)

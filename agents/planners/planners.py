@@ -26,6 +26,7 @@ _GUIDANCE = 3.0  # the first weight of a sketch's positions
 _FIRST_DAMPING = 60.0  # of a path that is far from the dynamics, lest the first rollout tumble
 _WINDOWS, _SHORTEST_WINDOW = 10, 24  # of a receding horizon: in a mission, and its steps
 _BACKOFF = 0.004  # of a state's range
+_WHIMS, _FAR_OFF = 1, 0.05  # how often a stuck path, this far from met, gets random obligations
 _FRUITLESS = 6  # updates that bring no gain, after which the optimiser gives up
 
 
@@ -164,7 +165,7 @@ def optimise(
     ramp = np.minimum((np.arange(len(shifts)) - problem.step) / 6, 1.0)[:, None]
     low, high = problem.mission.bounds.T.copy()
     low[problem.mission.model.angles], high[problem.mission.model.angles] = -math.inf, math.inf
-    least, fruitless, extra = math.inf, 0, 1.0
+    least, fruitless, extra, whims = math.inf, 0, 1.0, 0
     for update in range(1000):
         iterations = min(_ITERATIONS, int((problem.budget - limit) / problem.iteration_cost))
         if iterations < 1 or fruitless > _FRUITLESS:
@@ -205,6 +206,10 @@ def optimise(
                 math.inf,
             )
             fruitless = 0 if update < 40 else fruitless + 2
+        elif fruitless == _FRUITLESS - 1 and whims < _WHIMS and worst > _FAR_OFF:
+            # The path is stuck, so its obligations may fall at the wrong times.
+            problem.claims["end"] = problem.choose_obligations(problem.step, 1.0)
+            shifts[:], pushes[:], fruitless, least, whims = 0.0, 0.0, 0, math.inf, whims + 1
         elif update >= 2 and fruitless in (1, 3):
             problem.claims["end"] = problem.choose_obligations(problem.step, 0.0)
 

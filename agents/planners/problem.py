@@ -16,9 +16,11 @@ from ..checker.proof import CLAIM, PROVED, check
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.tube import Tube, new_tubes
 from ..checker.witness import Witness, new_witnesses
-from .ilqr import DESCENT, Descent, descend, new_matrices
+from .ilqr import descend
+from .itineraries import CANDIDATE, SEARCH, Itineraries
 from .layout import Layout
-from .schedule import CANDIDATE, SEARCH, Itineraries, search
+from .objective import DESCENT, Descent, new_matrices
+from .schedule import search
 from .shortfall import DICE, Ledger, reconsider
 from .steering import STOP
 

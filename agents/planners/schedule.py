@@ -5,41 +5,23 @@ no model of travel times and no case for any nesting of operators.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record, scratch
-from stlt_gym.systems.motion import gap_to_span
+from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, scratch
 
-from ..checker.steps import EVERYONE, advance_nominal
+from ..checker.steps import EVERYONE
+from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
 from .moves import DEPTHS, LAPSE, mend, pick, place_stop, remove_stop, vary
-from .roadmap import distance_between, find_route
 from .shortfall import (
     LOST,
     MET,
     Ledger,
     choose_obligations,
     draw,
-    fill_shortfall,
-    measure_misses,
 )
-from .steering import POINT, PROGRESS, STILL, glide, new_point, note_progress, steer
+from .steering import STILL
 
-CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
-SEARCH = record(
-    step=np.int64,  # the present
-    first=np.int64,  # the first step whose action is free
-    trials=np.float64,  # how many itineraries it may still fly
-    probe_share=np.float64,  # what one of the controllers' `probes` costs, in trials
-    grace=np.int64,  # and how many more, to relax one that meets the formula
-    movable=np.int64,  # a mask of the robots whose itineraries may change
-    pace=np.float64,
-    glides=np.bool_,  # whether every robot is taken as a POINT
-    is_warm=np.bool_,  # the itineraries were good a moment ago
-    delays=np.int64,  # at how many stops to wait as long as the mission allows
-    end=np.int64,  # the result's last obligation
-)
 _TEMPERATURE = 0.04  # a sixth of the least miss
 _REHEAT = 300  # trials without gain, over which the temperature rises fourfold
 _PRESSURE, _RETENTION = 0.15, 0.97
@@ -49,24 +31,8 @@ _WHIM = 0.5
 _DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
 _HOPELESS = 20  # trials in which the formula was lost outright
 _LAPSES = 64
-_CLEAN = 1 << 30
 
-_new_progress, _new_lapses = scratch(1, PROGRESS), scratch(_LAPSES, LAPSE)
-
-
-class Itineraries(NamedTuple):
-    searches: Array  # one SEARCH
-    controllers: Array  # by robot, like the rest
-    roadmaps: Array
-    stops: Array  # by version first
-    counts: Array
-    stale: Array  # the first stop from which the path is not the candidate's
-    parts: Array  # the rows of the formula's conjuncts, whose shortfalls add up to its own
-    weights: Array  # of those
-    strays: Array  # by sample, how far out of bounds
-    states: Array
-    actions: Array
-    obligations: Array
+_new_lapses = scratch(_LAPSES, LAPSE)
 
 
 @kernel
@@ -83,7 +49,7 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     for part in range(len(plan.weights)):
         plan.weights[part] = 0.0
     while True:
-        shortfall = _score(world, terms[0], ledger, plan)
+        shortfall = score(world, terms[0], ledger, plan)
         stops, stagnant = _count_stops(plan), stagnant + 1
         cost = shortfall + _STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
         if shortfall < MET or shortfall + _STOP_COST / 4 * (stops - fewest) < best:
@@ -113,7 +79,7 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     _copy(plan, BEST, CANDIDATE)
     if best < MET:
         _relax(world, terms[0], ledger, plan)
-    best = _score(world, terms[0], ledger, plan)
+    best = score(world, terms[0], ledger, plan)
     job.end = choose_obligations(terms[0], ledger, job.step, 0.0, plan.obligations)
     return best
 
@@ -266,7 +232,7 @@ def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> N
                 delay = (allowed + refused) // 2 if allowed else (refused + 2) // 3
                 stops[index].delay = leaves + int(delay)
                 plan.stale[robot] = min(plan.stale[robot], index)
-                if _score(world, terms, ledger, plan) < MET:
+                if score(world, terms, ledger, plan) < MET:
                     allowed = delay
                 else:
                     refused = delay
@@ -279,88 +245,7 @@ def _keep_if_met(
     world: Record, terms: Record, ledger: Ledger, plan: Itineraries, robot: int, changed: int
 ) -> None:
     plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
-    if _score(world, terms, ledger, plan) < MET:
+    if score(world, terms, ledger, plan) < MET:
         _copy(plan, CANDIDATE, BEST)
     else:
         _copy(plan, BEST, CANDIDATE)
-
-
-@inner_kernel
-def _score(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> float:
-    """Fly what is stale of the candidate, and return its shortfall, with that on the bounds."""
-    job, robots, since, strayed = plan.searches[0], 0, terms.steps, 0.0
-    job.trials -= 1
-    for robot in range(world.robot_count):
-        if plan.stale[robot] < _CLEAN:
-            began = _fly(world, terms, ledger, plan, robot)
-            since = min(since, began if began > job.first else job.step)
-            robots, plan.stale[robot] = robots | 1 << robot, _CLEAN
-        job.trials -= job.probe_share * plan.controllers[robot].probes
-        plan.controllers[robot].probes = 0
-        for sample in range(job.first + 1, terms.steps + 1):
-            strayed += plan.strays[robot, np.uint64(sample)]
-    if robots:
-        measure_misses(world, terms, ledger, plan.states, plan.actions, job.step, since, robots)
-    shortfall = fill_shortfall(terms, ledger, job.step)
-    return shortfall + (0.25 + min(math.sqrt(strayed), 10.0) if strayed else 0.0)
-
-
-@inline_kernel
-def _fly(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, index: int) -> int:
-    """Route and simulate one robot from its stale stop on. Returns the step at which that began."""
-    job, robot, controller = plan.searches[0], world.robots[index], plan.controllers[index]
-    stops, states, actions = plan.stops[CANDIDATE, index], plan.states, plan.actions
-    progress = _new_progress()[0]
-    progress.count, progress.waypoint, progress.waited = plan.counts[CANDIDATE, index], 0, 0
-    progress.stop = min(plan.stale[index], progress.count - 1)
-    stops[0].began = job.first
-    began, origin = stops[progress.stop].began, new_point()
-    for position in range(progress.stop, progress.count):
-        stop = stops[position]
-        for axis in range(controller.dimensions):
-            here = states[job.first, controller.position[axis]]
-            origin[axis] = stops[position - 1].point[axis] if position else here
-        if not stop.is_routed or distance_between(controller, origin, stop.origin[:]):
-            for axis in range(controller.dimensions):
-                stop.origin[axis] = origin[axis]
-            find_route(world, controller, ledger.outlines, plan.roadmaps[index], stop)
-        stop.began = terms.steps if position > progress.stop else began
-
-    is_at_rest = False
-    for step in range(began, terms.steps):
-        now, later, was = np.uint64(step), np.uint64(step + 1), progress.stop
-        if step > began or progress.stop == 0:
-            note_progress(world, controller, stops, progress, states[now], step)
-        if progress.stop != was:
-            stops[progress.stop].began, is_at_rest = step, False
-        glides = job.glides or controller.kind <= POINT
-        if is_at_rest or glides:
-            for axis in robot.state_axes[: robot.states]:
-                states[later, axis] = states[now, axis]
-            for own in range(robot.inputs):
-                channel, rest = robot.input_axes[own], controller.rest[robot.states + own]
-                actions[now, channel] = rest if glides else actions[step - 1, channel]
-        if is_at_rest:
-            plan.strays[index, later] = plan.strays[index, now]
-            continue
-        if glides:
-            glide(
-                world,
-                controller,
-                stops[progress.stop],
-                progress.waypoint,
-                states[now],
-                states[later],
-            )
-        else:
-            steer(world, robot, controller, stops, progress, states[now], step, actions[now])
-            advance_nominal(world, 1 << index, states, actions, step)
-        strayed, is_at_rest = 0.0, progress.waited > 0 and not world.is_timed
-        for axis in robot.state_axes[: robot.states]:
-            gap = gap_to_span(world, axis, states[later, axis], world.low[axis], world.high[axis])
-            is_at_rest &= states[later, axis] == states[now, axis]
-            if not gap <= 0:
-                strayed += gap / (world.view_high[axis] - world.view_low[axis]) if gap > 0 else 1.0
-        plan.strays[index, later] = strayed
-    plan.counts[CANDIDATE, index] = min(progress.stop + 3, progress.count)  # the rest are idle
-    return began

@@ -64,8 +64,8 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             if can_sketch(problem):
                 sketch(problem, max(share / 2, 100 * problem.trial_cost), next(paces))
                 yield from optimise(problem, polish, has_gaps=True, is_guided=True)
-            if (number := next(guesses)) % 3 == 1 or not steers:
-                has_gaps = guess(problem, number // 3 if steers else number)
+            if (number := next(guesses)) % 2 == 0 or not steers:
+                has_gaps = guess(problem, number // 2 if steers else number)
                 yield from optimise(problem, polish, has_gaps, whim=0.7 if number else 0.0)
             problem.budget -= problem.iteration_cost
         problem.stops[:], problem.counts[:], problem.pace = kept

@@ -35,6 +35,7 @@ OUTLINE = record(
     first=np.int64,  # the samples at which the formula can ask for it
     last=np.int64,
     robots=np.int64,  # a bit for each robot that it reads
+    is_spatial=np.bool_,  # it reads no state but positions, and no input
     robot=np.int64,  # the one for which it is an obstacle
     obstacle=np.int64,  # its bit in a route's mask, or 0 if routes cannot keep to it
 )
