@@ -16,8 +16,8 @@ from stlt_agents.certified.first_plan import first_plans
 from stlt_agents.checker.proof import INSUFFICIENT, PROVED, rejoins
 from stlt_agents.checker.witness import Witness
 from stlt_agents.planners.feedback import fit_gains
-from stlt_agents.planners.planners import follow_routes, stay
 from stlt_agents.planners.problem import Style
+from stlt_agents.planners.routes import follow_routes, stay
 from stlt_gym import Mission, PlanError
 from stlt_gym.compiled import kernel
 

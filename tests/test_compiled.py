@@ -74,6 +74,23 @@ def test_kernels_give_the_same_results_as_plain_python(tmp_path, capsys):
     assert python(EPISODE, tmp_path, NUMBA_DISABLE_JIT="1").stdout == capsys.readouterr().out
 
 
+FILTERED = """
+from helpers import box, disc, make, noise, planar, run
+from stlt_agents import SafetyFilter
+
+regions = {"a": disc(2.2, 1, 0.5), "wall": box(x=[1.4, 1.6], y=[1.2, 2])}
+keys = {"regions": regions, "dt": 0.25, "disturbance": 0.02}
+env = SafetyFilter(make(planar("F[0,3] a & G[0,3] !wall", "unicycle", **keys)))
+last = run(env, noise(0))[-1]
+print(last["certified"], last["verdict"])
+"""
+
+
+def test_the_filter_runs_as_plain_python(tmp_path):
+    script = f"import sys; sys.path += {[str(ROOT / 'tests'), str(ROOT / 'benchmarks')]}{FILTERED}"
+    assert python(script, tmp_path, NUMBA_DISABLE_JIT="1").stdout == "True satisfied\n"
+
+
 def test_an_editable_install_clears_the_folders_that_would_hide_it(tmp_path):
     specification = importlib.util.spec_from_file_location("setup", ROOT / "setup.py")
     specification.loader.exec_module(setup := importlib.util.module_from_spec(specification))

@@ -1,7 +1,7 @@
 """Planning during an episode: to let a refused action through, or to regain a lost witness."""
 
-from ..planners.planners import can_steer
 from ..planners.problem import Problem, Style
+from ..planners.routes import can_steer
 from ..planners.search import best_attempt, find_witness, mend_witness
 from .budget import STEP_BUDGET
 from .first_plan import take_plan

@@ -98,7 +98,8 @@ def _repeats(world: Record, terms: Record, claim: Record, witness: Witness, step
     """Whether a robot at rest is about to make the very step that it has just proved."""
     if world.is_timed or world.robot_count > 1 or claim.is_robust:
         return False
-    now, before, same = np.uint64(step), np.uint64(step - 1), step > claim.step + _RESERVE_STEPS
+    now, before = np.uint64(step), np.uint64(max(step - 1, 0))
+    same = step > claim.step + _RESERVE_STEPS
     for axis in range(world.states if same else 0):
         same &= witness.states[now, axis] == witness.states[before, axis]
     for index in range(world.inputs if same else 0):

@@ -16,9 +16,9 @@ from stlt_gym.systems.motion import new_vector, to_input
 
 from .witness import Witness
 
-CHECKPOINT_ROOM = 1.25
+CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
 _ACTION_ROUNDING = 2e-7  # an action is applied as a float32
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 0.02  # of the box; it costs that much width, and saves most of the work
 _MOST_GENERATORS = 512
 _GENERATORS_PER_STATE = 32  # more make the tube hardly narrower
 

@@ -21,7 +21,7 @@ _NUDGE = 1e-5  # of a state's or an action's range
 _SPEED_SHARE = 0.98  # of a bound on speed
 _SWING_SHARE = 0.6  # of the bounds on tilt and the like, which a reversal overshoots
 _URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to choose from
-_CHOICES = 64
+_CHOICES = 64  # actions to match a sketch with
 _TRIAL_STEPS = 128
 _DOUBLINGS = 10  # so LQR looks a thousand steps ahead
 

@@ -24,7 +24,7 @@ DESCENT = record(
     pull=_EACH,  # weights on distance from the reference
 )
 _BOUND_SHARE = 0.2  # of a state's range: an excess that weighs as much as a clause's whole scale
-_AMPLE_ROOM = 0.6
+_AMPLE_ROOM = 0.6  # of an action's half range: with less left, feedback weighs it more
 _NUDGE = 1e-5
 
 

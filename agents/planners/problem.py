@@ -1,7 +1,7 @@
 """A request for a witness: where the episode stands, the trial that planners write, the budget."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,10 @@ from .objective import DESCENT, Descent, new_matrices
 from .schedule import search
 from .shortfall import DICE, Ledger, reconsider
 from .steering import STOP
+
+# A planner is a generator that writes a trial into a `Problem`, and yields. It is resumed only if
+# the checker refused that trial, and it stops when its share of the work is spent.
+Trials = Iterator[None]
 
 _MOST_STOPS = 256
 NO_CHECKPOINTS = 1 << 40

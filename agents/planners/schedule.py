@@ -12,7 +12,8 @@ from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
 
 from ..checker.steps import EVERYONE
 from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
-from .moves import DEPTHS, LAPSE, mend, pick, place_stop, remove_stop, vary
+from .moves import LAPSE, mend, pick, remove_stop, vary
+from .placing import DEPTHS, place_stop
 from .shortfall import (
     LOST,
     MET,
@@ -27,7 +28,8 @@ _REHEAT = 300  # trials without gain, over which the temperature rises fourfold
 _PRESSURE, _RETENTION = 0.15, 0.97
 _STOP_COST = 0.06  # above the temperature, or needless stops would pile up
 _PATIENCE = 3  # rejections before it looks for lapses again
-_WHIM = 0.5
+_WHIM = 0.5  # of the obligations that it tries to meet
+_MENDS = 0.6  # the share of moves that mend a lapse
 _DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
 _HOPELESS = 20  # trials in which the formula was lost outright
 _LAPSES = 64
@@ -153,7 +155,7 @@ def _move(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, lapse
     if controller.kind == STILL or not job.movable >> robot & 1:
         return
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
-    if len(lapses) and draw(dice) < 0.6:
+    if len(lapses) and draw(dice) < _MENDS:
         needed = plan.obligations[terms.stride * lapse.first]
         changed, count = mend(
             world, controller, outlines, roadmap, plan.states, needed, dice, lapse, stops, count

@@ -6,12 +6,20 @@ from dataclasses import replace
 
 from ..checker.steps import EVERYONE
 from .feedback import add_checkpoints, is_certified
-from .planners import Trials, can_sketch, can_steer, follow_routes, guess, optimise, sketch, stay
-from .problem import Problem, Style
+from .optimiser import optimise
+from .problem import Problem, Style, Trials
+from .routes import can_sketch, can_steer, follow_routes, guess, sketch, stay
 
 _FIRST_TRIALS = 500  # of itineraries, in the first round
 _BRIEF = 15  # trials: too few to start afresh
 _GROWTH = 1.4  # of the work from one round to the next
+_LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
+_SIDELINE = 0.3  # of a round's work, for sketches and guesses beside routes
+_WHIM = 0.7  # of a guess's obligations
+_ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
+# Shares of a step's work for the held routes, their near miss and a held path; of the rest, for
+# new routes.
+_WARM_ROUTES, _POLISH, _WARM_PATH, _AFRESH = 0.2, 0.25, 0.4, 0.6
 _CALM_PACE = 0.75
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
@@ -47,10 +55,12 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             return
         if style.is_robust:
             pace = _ROBUST_PACES[attempt % len(_ROBUST_PACES)]
-            problem.restyle(pace=pace, room=problem.style.room * 0.8, shuttles=attempt % 3 < 2)
+            problem.restyle(
+                pace=pace, room=problem.style.room * _ROOM_KEPT, shuttles=attempt % 3 < 2
+            )
         else:
             problem.adopt_style(style)
-        polish = max(share, 60 * problem.iteration_cost)
+        polish = max(share, _LEAST_ITERATIONS * problem.iteration_cost)
         if steers:
             if attempt % 2:
                 stay(problem)
@@ -58,15 +68,15 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
             yield from optimise(problem, polish)
         kept = problem.stops.copy(), problem.counts.copy(), problem.pace
         # Where the controllers can steer, these two seldom do better, and so get less.
-        limit = max(problem.budget - share * (1.0 if is_coarse or not steers else 0.3), 0.0)
+        limit = max(problem.budget - share * (1.0 if is_coarse or not steers else _SIDELINE), 0.0)
         while problem.budget > limit and (attempt or is_coarse or not steers):
             report()
             if can_sketch(problem):
-                sketch(problem, max(share / 2, 100 * problem.trial_cost), next(paces))
+                sketch(problem, max(share / 2, _SKETCH_TRIALS * problem.trial_cost), next(paces))
                 yield from optimise(problem, polish, has_gaps=True, is_guided=True)
             if (number := next(guesses)) % 2 == 0 or not steers:
                 has_gaps = guess(problem, number // 2 if steers else number)
-                yield from optimise(problem, polish, has_gaps, whim=0.7 if number else 0.0)
+                yield from optimise(problem, polish, has_gaps, whim=_WHIM if number else 0.0)
             problem.budget -= problem.iteration_cost
         problem.stops[:], problem.counts[:], problem.pace = kept
         share *= _GROWTH
@@ -77,16 +87,16 @@ def _from_held(problem: Problem, had_routes: bool) -> Trials:
     steers, work = can_steer(problem), problem.budget
     is_brief = work < _BRIEF * problem.trial_cost
     if had_routes:
-        yield from follow_routes(problem, work * (1.0 if is_brief else 0.2), is_warm=True)
-        yield from optimise(problem, work * 0.25)
+        yield from follow_routes(problem, work * (1.0 if is_brief else _WARM_ROUTES), is_warm=True)
+        yield from optimise(problem, work * _POLISH)
     else:
         yield from optimise(
-            problem, work * (0.4 if steers and not is_brief else 1.0), has_gaps=True
+            problem, work * (_WARM_PATH if steers and not is_brief else 1.0), has_gaps=True
         )
     if steers and problem.budget > 3 * problem.trial_cost:
         if not is_brief and (had_routes or problem.step % 3) and problem.movable == EVERYONE:
             stay(problem)
-        yield from follow_routes(problem, problem.budget * 0.6, is_warm=True)
+        yield from follow_routes(problem, problem.budget * _AFRESH, is_warm=True)
         yield from optimise(problem, problem.budget)
 
 

@@ -39,7 +39,8 @@ OUTLINE = record(
     robot=np.int64,  # the one for which it is an obstacle
     obstacle=np.int64,  # its bit in a route's mask, or 0 if routes cannot keep to it
 )
-DICE = record(state=np.uint64)
+DICE = record(state=np.int64)  # any number from 1 on
+_MODULUS = 2**31 - 1
 
 
 class Ledger(NamedTuple):
@@ -56,9 +57,9 @@ class Ledger(NamedTuple):
 
 @inline_kernel
 def draw(dice: Record) -> float:
-    """A number in [0, 1), by Knuth's linear congruence. Plans repeat, and no thread shares it."""
-    dice.state = dice.state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-    return (dice.state >> np.uint64(11)) / 2.0**53
+    """A number in (0, 1), by Lehmer's generator. Plans repeat, and no thread shares it."""
+    dice.state = dice.state * 48271 % _MODULUS
+    return dice.state / _MODULUS
 
 
 @inner_kernel
@@ -77,7 +78,7 @@ def measure_misses(
     for sample in range(since, terms.steps + 1):
         now = np.uint64(sample)
         is_same = sample > max(since, step + _RAMP) and not world.is_timed
-        for axis in range(world.states):
+        for axis in range(world.states if is_same else 0):
             is_same &= states[now, axis] == states[now - np.uint64(1), axis]
         for index in range(world.inputs):
             value = to_input(world, index, actions[np.uint64(max(sample - 1, step)), index])

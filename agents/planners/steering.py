@@ -68,7 +68,7 @@ CONTROLLER = record(
 )
 
 new_point = scratch(3)
-_SHUTTLE_PACE = 0.8
+_SHUTTLE_PACE = 0.8  # of its pace, for a robot that waits by going to and fro
 _BRAKING = 0.85  # the share of the acceleration that a plan counts on
 
 
