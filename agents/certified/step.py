@@ -173,23 +173,38 @@ def _screen(
 
     _own_action(world, course, way, state, not course.has_witness, own)
     course.refused = _read_proposal(world, course, proposed, applied, own)
-    course.pleading = 0
-    for turn in range(world.robot_count + 1 if course.has_witness else 0):
-        robots = course.refused & 1 << turn - 1 if turn else course.refused
-        if not robots or (turn == 0 and robots & robots - 1 == 0):
-            continue
+    course.pleading, waiting = 0, course.refused if course.has_witness else 0
+    is_together = waiting & waiting - 1 != 0  # several are tried at once, and then one by one
+    while waiting:
+        index = _least_departing(world, course.wanted[:], own, waiting)
+        robots = waiting if is_together else 1 << index
         failed = try_action(world, terms, course, way, tube, state, course.wanted[:], robots)
+        if is_together and failed != PROVED:
+            is_together = False
+            continue
+        waiting &= ~robots
         if failed == PROVED:
             course.refused &= ~robots
-        elif turn and step >= course.next_plea[turn - 1]:
-            is_near = failed - step < (
-                _TOO_SOON if course.jitter[turn - 1] > records.ERRATIC else 1
-            )
+        elif step >= course.next_plea[index]:
+            is_near = failed - step < (_TOO_SOON if course.jitter[index] > records.ERRATIC else 1)
             sweep, trial = new_sweeps()[0], way.trial
             describe_step(world, trial.states, trial.actions, trial.radii, failed, sweep)
             if not is_near or prove_step(world, terms, sweep, shared.rules, failed, robots):
                 course.pleading |= robots
     return records.WANTS_PLAN if course.pleading else records.DONE
+
+
+@inline_kernel
+def _least_departing(world: Record, wanted: Array, own: Array, robots: int) -> int:
+    """The one of `robots` nearest to the witness. It goes first, so an offender gives way."""
+    nearest, least = 0, math.inf
+    for index in range(world.robot_count):
+        robot, departure = world.robots[index], 0.0
+        for channel in robot.input_axes[: robot.inputs]:
+            departure = max(departure, abs(wanted[channel] - own[channel]))
+        if robots >> index & 1 and not departure >= least:
+            nearest, least = index, departure
+    return nearest
 
 
 @inner_kernel
