@@ -40,7 +40,7 @@ def train(
     ] = None,
     steps: Annotated[
         int, typer.Option(min=1, help="Steps in all, counting those before a resume.")
-    ] = 300_000,
+    ] = 400_000,
     reward: Annotated[
         str | None, typer.Option(help="shaped (default), sparse or robustness.")
     ] = None,
@@ -175,7 +175,7 @@ def compare(
     ] = "paper,certified,random,random+filter,ppo,ppo+filter",
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds.")] = 3,
     episodes: Annotated[int, typer.Option(min=1, help="Test episodes for each seed.")] = 50,
-    steps: Annotated[int, typer.Option(min=1, help="Training steps for each learner.")] = 300_000,
+    steps: Annotated[int, typer.Option(min=1, help="Training steps for each learner.")] = 400_000,
     out: Annotated[Path, typer.Option(help="The same folder again resumes the sweep.")] = Path(
         "runs/compare"
     ),

@@ -16,23 +16,23 @@ from stlt_gym.compiled import Array
 _KEYS = "detour", "grazing", "cost", "filter_intervened"
 _DISCOUNT = 0.9  # an action answers for about the next ten steps
 # In detours, which are at most 1 a step.
-_VIOLATION = 30.0
-_GRAZING = 3.0  # behind the filter there is no violation to learn from
+_VIOLATION = 10.0  # with much more, a policy waits in front of an obstacle
+_GRAZING, _GRAZING_BEHIND_FILTER = 1.5, 3.0  # where there is no violation to learn from
 _CORRECTION = 0.3  # small, as the filter also corrects good actions that it finds no plan for
-_HALF_LIFE = 250_000  # steps, of the detours' weight: the set due first may be the wrong one
-_CALMING, _CALMING_BEHIND_FILTER = (100_000, 75_000), (50_000, 60_000)  # its start and half-life
+_HALF_LIFE = 250_000  # steps, of the weight: the set due first may be the wrong one
+_CALMING, _CALMING_BEHIND_FILTER = (150_000, 75_000), (50_000, 60_000)  # its start and half-life
 _CALMEST = 1 / 6  # leaves a noise of 0.1, which the filter takes for smooth
 
 
 class Guidance(BaseCallback):
     """Adds to each advantage `weight` times the costs that the next few steps saved.
 
-    If it `fades`, detours matter less and less, and the verdict has the last word.
+    With no filter they fade, so that the verdict has the last word.
     """
 
-    def __init__(self, weight: float, fades: bool) -> None:
+    def __init__(self, weight: float, is_filtered: bool) -> None:
         super().__init__()
-        self.weight, self.fades = weight, fades
+        self.weight, self.is_filtered = weight, is_filtered
         self.costs: list[list[list[float]]] = []
         self.dones: list[Array] = []
 
@@ -47,10 +47,11 @@ class Guidance(BaseCallback):
         detours, grazing, violations, corrections = np.moveaxis(np.array(self.costs), 2, 0)
         if not corrections.all():  # a corrected step's detour is the filter's, not the policy's
             detours[corrections > 0] = detours[corrections == 0].mean()
-        costs = 0.5 ** (self.fades * self.num_timesteps / _HALF_LIFE) * detours
-        costs += _GRAZING * grazing**2 + _VIOLATION * violations + _CORRECTION * corrections
+        costs = detours + (_GRAZING_BEHIND_FILTER if self.is_filtered else _GRAZING) * grazing**2
+        costs += _VIOLATION * violations + _CORRECTION * corrections
+        weight = self.weight * 0.5 ** (0 if self.is_filtered else self.num_timesteps / _HALF_LIFE)
         saved = savings(costs, np.array(self.dones), buffer.observations)
-        buffer.advantages += self.weight * saved
+        buffer.advantages += weight * saved
         self.costs, self.dones = [], []
 
 

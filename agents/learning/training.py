@@ -55,6 +55,7 @@ _GUIDED: dict[str, Any] = {
     "gae_lambda": 0.9,
     "policy_kwargs": {"log_std_init": -0.5},
 }
+_ENTROPY = 0.01  # keeps enough noise to leave a dead end, where no filter leads the way out
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _REPORT_EVERY = 8192  # steps
 _CHECKPOINT_EVERY = 30.0  # seconds
@@ -97,7 +98,7 @@ def _settings(options: Options) -> dict[str, Any]:
     if options.algo == "ppo" and options.method:
         settings |= _BEHIND_FILTER
     if options.guidance:
-        settings |= copy.deepcopy(_GUIDED)
+        settings |= copy.deepcopy(_GUIDED) | {"ent_coef": 0.0 if options.method else _ENTROPY}
     return settings | ({"gamma": options.gamma} if options.gamma else {})
 
 
@@ -136,8 +137,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         return True
     recorder = _Recorder(run, report)
     callbacks: list[BaseCallback] = [recorder]
-    if options.guidance:  # behind a filter, no verdict could take over from it
-        callbacks.append(Guidance(options.guidance, fades=not options.method))
+    if options.guidance:
+        callbacks.append(Guidance(options.guidance, bool(options.method)))
         first = _GUIDED["learning_rate"], _GUIDED["policy_kwargs"]["log_std_init"]
         callbacks.append(Calming(bool(options.method), *first))
     try:
