@@ -40,7 +40,10 @@ class Puck(gym.Env):
         return np.full((40, 40, 3), (255, 0, 255), np.uint8)
 
 
-@pytest.mark.parametrize("options", [{}, {"reward": "robustness"}, {"objective": "effort"}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"reward": "robustness"}, {"objective": "effort"}, {"gamma": 0.9, "observation": "rich"}],
+)
 def test_it_is_a_missions_environment(options):
     env = MissionWrapper(Puck(), MISSION, **options)
     ours, theirs = (run(each, noise(3)) for each in (make(MISSION, **options), env))
@@ -51,6 +54,7 @@ def test_it_is_a_missions_environment(options):
         assert (other["env_reward"], other["env_cost"], other["own"]) == (3, 7, 1)
         assert np.array_equal(other["env_observation"], other["state"])
     assert len(list(env.tree)) == len(list(make(MISSION).unwrapped.tree))
+    assert env.reset()[0] == pytest.approx(make(MISSION, **options).reset()[0])
 
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped")

@@ -37,8 +37,9 @@ def test_pettingzoo_is_imported_on_demand():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_it_steps_as_the_team_does_as_one_agent():
-    options = {"objective": "effort", "render_mode": "rgb_array"}
+@pytest.mark.parametrize("learning", [{}, {"gamma": 0.9, "observation": "rich"}])
+def test_it_steps_as_the_team_does_as_one_agent(learning):
+    options = {"objective": "effort", "render_mode": "rgb_array", **learning}
     env, whole = stlt_gym.team.parallel_env(MISSION, **options), make(MISSION, **options)
     env.reset(seed=0), whole.reset(seed=0)
     for action in np.random.default_rng(0).uniform(0, 1, (20, 4)):
