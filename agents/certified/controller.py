@@ -21,7 +21,7 @@ from ..controller import Controller
 from ..planners.problem import Problem
 from ..planners.steering import PROGRESS
 from . import records
-from .budget import Account
+from .budget import THOROUGH, THRIFTY, Account, Means
 from .first_plan import LONGEST_ROLLOUT, FirstPlans, first_plans
 from .holding import Holding, Standing
 from .replanning import plead, recover
@@ -34,14 +34,23 @@ class CertifiedController(Controller):
     """Always holds a witness. docs/promise.md says why that is enough."""
 
     def __init__(
-        self, episodes: Episodes, *, best_effort: bool = False, margin: float = 0.0, **unknown: Any
+        self,
+        episodes: Episodes,
+        *,
+        best_effort: bool = False,
+        margin: float = 0.0,
+        thorough: bool = False,
+        **unknown: Any,
     ) -> None:
-        refuse_unknown('option of method="certified"', unknown, ["best_effort", "margin"])
+        refuse_unknown(
+            'option of method="certified"', unknown, ["best_effort", "margin", "thorough"]
+        )
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
         super().__init__(episodes)
         self.best_effort: bool = best_effort
         self.margin: float = float(margin)
+        self._means: Means = THOROUGH if thorough else THRIFTY
         problem: Problem = self.plans.problem
         mission, count = episodes.mission, len(episodes.records)
         self._shape: tuple[Array, int, int] = (
@@ -104,7 +113,9 @@ class CertifiedController(Controller):
         self._run(0, 0, 0)  # no episodes: this only loads it
         self.certified[index], self.breaches[index] = False, None
         changes, command = course["changes"][: len(problem.counts)].tolist(), course["command"]
-        standing.accounts = [Account.after(count, course["recorded"]) for count in changes]
+        standing.accounts = [
+            Account.after(count, course["recorded"], self._means) for count in changes
+        ]
         self.records[index] = np.zeros((), records.COURSE)
         course["command"], course["is_exact"] = command, self._is_exact
         situation = self._read_past(index), holding.state, holding.past, holding.parameters.copy()
