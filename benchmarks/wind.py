@@ -1,6 +1,5 @@
 """`promise.py --wind`: bad policies through `Shield`, with the judge as a windy plant."""
 
-import functools
 import itertools
 import math
 import statistics
@@ -87,15 +86,18 @@ def step_costs(path, rounds=4):
     return [statistics.mean(seconds) for _, _, seconds in sides]
 
 
-def _measure(path, episodes):
+def _measure(job):
+    path, episodes = job
     return *fly_many(path, episodes), *step_costs(path)
 
 
 def table(paths, episodes, spread):
     """Prints it, and returns the number of episodes lost. `spread` maps over processes."""
     certified, results = list(filter(is_certified, paths)), []
-    each = math.ceil(episodes / max(len(certified), 1))
-    done = spread(functools.partial(_measure, episodes=each), certified)
+    # A tube's cost grows with the square of the states, so this gives missions like shares of time.
+    shares = [len(Task(path).start) ** -2 for path in certified]
+    counts = [math.ceil(episodes * share / sum(shares)) for share in shares]
+    done = spread(_measure, list(zip(certified, counts, strict=True)))
 
     def rows():
         for path in paths:
