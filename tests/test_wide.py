@@ -47,6 +47,22 @@ def test_a_bad_policy_completes_it_and_a_good_one_is_left_alone(path):
         assert filtered(env, task, good).changed <= 0.05
 
 
+def test_a_thorough_filter_leaves_a_noisy_good_policy_alone():
+    path, changed = FOLDER / "patrol_single_integrator.yaml", {}
+    task = Task(path)
+    good = task.follower(task.witness(path))
+    noise = np.random.default_rng(0).normal(0, 0.4, (task.steps, 2)) * np.ptp(task.inputs, axis=1)
+
+    def noisy(state, step):
+        return (good(state, step) + noise[step]).clip(*task.inputs.T)
+
+    for thorough in (False, True):
+        changed[thorough] = filtered(
+            SafetyFilter(make(path), thorough=thorough), task, noisy
+        ).changed
+    assert changed[True] <= 0.02 < changed[False]
+
+
 def test_one_robots_misbehaviour_leaves_the_other_alone():
     """Blue drives straight to b, and red, which owes a visit to a, keeps ramming it."""
     formula = "F[0,12] red.a & F[0,12] blue.b & G[0,12](distance(red, blue) > 0.5 & !any.wall)"

@@ -23,7 +23,7 @@ class Means:
     rest: int  # steps after a search has failed
 
 
-THRIFTY = Means(search=6, income=0.07, savings=18, rest=6)  # noise costs under two Pendulum steps
+THRIFTY = Means(search=6, income=0.05, savings=12, rest=6)  # noise costs under two Pendulum steps
 THOROUGH = Means(search=300, income=3, savings=1200, rest=3)  # a noisy good policy is left alone
 
 
