@@ -10,7 +10,7 @@ from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.env.episodes import Episodes
 from stlt_gym.render.scene import Overlay
 
-_SAME = 1e-6  # rounding to float32 is no intervention
+SAME_ACTION = 1e-6  # rounding to float32 is no intervention
 
 
 class Controller(ABC):
@@ -61,7 +61,7 @@ class Controller(ABC):
 
     def changed(self, index: int) -> Array:
         """For each robot, whether its latest action was changed."""
-        is_kept = np.abs(self.applied[index] - self.proposed[index]) <= _SAME
+        is_kept = np.abs(self.applied[index] - self.proposed[index]) <= SAME_ACTION
         robots = self.episodes.mission.robots
         return self.intervened[index] & ~np.array([is_kept[[*r.inputs]].all() for r in robots])
 
@@ -85,5 +85,5 @@ class Controller(ABC):
 def differs(proposed: Array, applied: Array) -> bool:
     changed = False
     for index in range(len(applied)):
-        changed |= not abs(applied[index] - proposed[index]) <= _SAME
+        changed |= not abs(applied[index] - proposed[index]) <= SAME_ACTION
     return changed

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from stlt_gym import Mission
-from stlt_gym.compiled import Array, kernel
+from stlt_gym.compiled import Array
 from stlt_gym.env.transitions import Transitions
 from stlt_gym.errors import MissionError, StltError, check_option
 from stlt_gym.files.text import notify
-from stlt_gym.systems.motion import advance, set_parameters
+from stlt_gym.systems.motion import advance_rows
 
 SAFETY = 1.5  # the largest of a few hundred errors is often exceeded, but seldom by half
 FEWEST_STEPS = 20
@@ -84,22 +84,13 @@ def fit_mission(
 def prediction_errors(mission: Mission, steps: Transitions) -> Array:
     """The disturbance that each step needs: what the model misses, divided by `dt`."""
     predicted = np.empty_like(steps.states)
-    _predict(
+    advance_rows(
         mission.build_world(), steps.states, steps.inputs, steps.times, steps.parameters, predicted
     )
     misses = steps.following - predicted
     for axis in map(mission.state_names.index, mission.dynamics.angles):
         misses[:, axis] -= 2 * np.pi * np.round(misses[:, axis] / (2 * np.pi))
     return misses / mission.dt
-
-
-@kernel
-def _predict(
-    worlds: Array, states: Array, inputs: Array, times: Array, parameters: Array, after: Array
-) -> None:
-    for row in range(len(states)):
-        set_parameters(worlds[0], parameters[row])
-        advance(worlds[0], states[row], inputs[row], times[row], after[row])
 
 
 def _dynamics_with(keys: Mapping[str, Any], values: Mapping[str, float]) -> Mission:

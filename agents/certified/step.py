@@ -12,12 +12,12 @@ from ..checker.proof import PROVED, witness_action
 from ..checker.steps import describe_step, prove_step
 from ..checker.tube import Tube, disturbance_radius
 from ..checker.witness import Witness
+from ..controller import SAME_ACTION
 from ..planners.steering import note_progress, steer
 from . import records
 from .records import Courses, Plant, Shared, Way
 from .rollout import new_action, try_action
 
-_SAME = 1e-6  # rounding to float32 is no intervention
 _STEADY = 0.25  # a proposal within this of the last one is the same push
 _SLEW = 0.2  # under a steady push, the most that the action changes in a step
 _MEMORY = 0.1  # the weight of the latest step in a running mean
@@ -234,7 +234,7 @@ def _read_proposal(
                 if course.has_witness:
                     wanted = min(max(wanted, applied[channel] - slew), applied[channel] + slew)
                 course.wanted[channel] = wanted
-                differing |= (abs(wanted - own[channel]) > _SAME / 2) << index
+                differing |= (abs(wanted - own[channel]) > SAME_ACTION / 2) << index
     return differing
 
 
@@ -291,7 +291,7 @@ def _settle(
         for channel in robot.input_axes[: robot.inputs]:
             if not course.has_path:
                 applied[channel] = course.wanted[channel]
-            is_changed |= not abs(applied[channel] - proposed[channel]) <= _SAME
+            is_changed |= not abs(applied[channel] - proposed[channel]) <= SAME_ACTION
         is_changed &= course.is_filtering
         course.friction[index] += _MEMORY * (is_changed - course.friction[index])
         course.changed |= is_changed << index

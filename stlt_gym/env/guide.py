@@ -12,7 +12,7 @@ from ..logic.agenda import NOTHING, new_integers, new_numbers
 from ..logic.program import Program
 from ..logic.progress import find_focus
 from ..mission import Mission
-from ..systems.motion import advance, new_vector, set_parameters, set_point
+from ..systems.motion import advance_rows, new_vector, set_parameters, set_point
 from .kernels import Batch, Rules, Workspaces, new_depths
 from .ways import differentiate, grazing, new_frames, turn_clear, write_way
 
@@ -76,7 +76,7 @@ def _paces(mission: Mission) -> Array:
     low, high = mission.inputs.T
     full: Array = low + (high - low) * (inputs > (low + high) / 2)
     after = np.zeros(states.shape)
-    _advance_all(mission.build_world(), states, full, times, parameters, after)
+    advance_rows(mission.build_world(), states, full, times, parameters, after)
     before = mission.depths(states, inputs, times, parameters)
     with np.errstate(invalid="ignore"):
         changes = np.abs(mission.depths(after, full, times + mission.dt, parameters) - before)
@@ -84,15 +84,6 @@ def _paces(mission: Mission) -> Array:
     paces = np.quantile(np.nan_to_num(changes, posinf=0.0), 0.98, axis=0)[: mission.watched]
     scales = mission.build_world()["predicates"]["scale"][0, : mission.watched]
     return np.maximum(paces, scales / mission.steps)
-
-
-@kernel
-def _advance_all(
-    worlds: Array, states: Array, inputs: Array, times: Array, parameters: Array, after: Array
-) -> None:
-    for row in range(len(states)):
-        set_parameters(worlds[0], parameters[row])
-        advance(worlds[0], states[row], inputs[row], times[row], after[row])
 
 
 @kernel

@@ -130,6 +130,16 @@ def advance(world: Record, state: Array, inputs: Array, time: float, after: Arra
         advance_robot(world, world.robots[np.uint64(index)], state, inputs, time, after)
 
 
+@kernel
+def advance_rows(
+    worlds: Array, states: Array, inputs: Array, times: Array, parameters: Array, after: Array
+) -> None:
+    """`advance`, for each row with its own time and parameters."""
+    for row in range(len(states)):
+        set_parameters(worlds[0], parameters[row])
+        advance(worlds[0], states[row], inputs[row], times[row], after[row])
+
+
 @inline_kernel
 def advance_by(
     world: Record, state: Array, inputs: Array, time: float, duration: float, after: Array
