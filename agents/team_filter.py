@@ -47,9 +47,10 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
             guard.refuse(OWN_ENDING)
         guard.audit(any(terminated.values()), any(truncated.values()), next(iter(infos.values())))
         self._report(infos)
-        for name, own in inputs.items() if guard.penalty else ():
-            if infos[name]["filter_intervened"]:
-                rewards[name] -= guard.penalty * guard.controller.corrections(own).item()
+        if guard.penalty:
+            for name, own in inputs.items():
+                if infos[name]["filter_intervened"]:
+                    rewards[name] -= guard.penalty * guard.controller.corrections(own).item()
         guard.follow_reset({})
         return observations, rewards, terminated, truncated, infos
 

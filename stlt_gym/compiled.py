@@ -18,7 +18,6 @@ from numba.np.arrayobj import make_array, populate_array
 from . import jit
 
 Array = np.ndarray[Any, Any]
-Record = Any  # one row of a structured array, which kernels pass by reference
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -165,26 +164,6 @@ def prepare(function: Callable[..., Any], *arguments: Any) -> None:
     """Say that a kernel will soon be bound to such arguments, so that it may compile meanwhile."""
     if is_jitted(function):
         jit.compile_aside(function, arguments)
-
-
-class _Row(np.void):  # type: ignore[misc]
-    """A record whose fields are attributes in Python too, even those called `shape` or `size`."""
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in (np.void.__getattribute__(self, "dtype").fields or ()):
-            value = self[name]
-            # Compiled arithmetic widens small integers; NumPy's would overflow.
-            return np.int64(value) if isinstance(value, np.integer) else value
-        return np.void.__getattribute__(self, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self[name] = value
-
-
-def record(**fields: Any) -> np.dtype[Any]:
-    """A structured dtype. Give each field a type, or a (type, shape) pair."""
-    dtype = np.dtype(list(fields.items()), align=True)
-    return np.dtype((_Row, dtype)) if numba.config.DISABLE_JIT else dtype
 
 
 def cores() -> int:

@@ -164,7 +164,7 @@ class Mission:
         )
 
     def build_world(self, sets: Sequence[stl.Formula] | None = None) -> Array:
-        """A new array of one WORLD. Its predicates are the mission's, or else these sets."""
+        """A new array of one World. Its predicates are the mission's, or else these sets."""
         if sets is None:
             return copy_worlds(self._worlds)
         if len(sets) > SETS:

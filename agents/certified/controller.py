@@ -19,7 +19,7 @@ from ..checker.tube import new_tubes
 from ..checker.witness import Witness, new_witnesses
 from ..controller import Controller
 from ..planners.problem import Problem
-from ..planners.steering import PROGRESS
+from ..planners.steering import RouteProgress
 from . import records
 from .budget import THOROUGH, THRIFTY, Account, Means
 from .first_plan import LONGEST_ROLLOUT, FirstPlans, first_plans
@@ -59,13 +59,13 @@ class CertifiedController(Controller):
             len(mission.input_names),
         )
         self.witnesses: Witness = new_witnesses((count,), *self._shape)
-        self.records: Array = np.zeros(count, records.COURSE)
+        self.records: Array = np.zeros(count, records.Course.dtype)
         self.pasts: Array = np.zeros((count, *self.plans.blank.shape), np.int32)
         self.controllers: Array = np.tile(
             problem.controllers, (count if mission.parameter_names else 1, 1)
         )
         self.stops: Array = np.zeros((count, *problem.stops.shape), problem.stops.dtype)
-        self.progress: Array = np.zeros((count, len(mission.robots)), PROGRESS)
+        self.progress: Array = np.zeros((count, len(mission.robots)), RouteProgress.dtype)
         self.predicted: Array = np.zeros(episodes.states.shape)
         self.standings: list[Standing] = [Standing() for _ in range(count)]
         self._has_warned: bool = False
@@ -116,7 +116,7 @@ class CertifiedController(Controller):
         standing.accounts = [
             Account.after(count, course["recorded"], self._means) for count in changes
         ]
-        self.records[index] = np.zeros((), records.COURSE)
+        self.records[index] = np.zeros((), records.Course.dtype)
         course["command"], course["is_exact"] = command, self._is_exact
         situation = self._read_past(index), holding.state, holding.past, holding.parameters.copy()
         plan = self.plans.plan(*situation, self.is_filter, self.is_own_plant)

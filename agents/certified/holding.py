@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record
+from stlt_gym.compiled import Array
 
 from ..checker.witness import Witness
 from ..planners.problem import Problem, Style
 from .budget import Account
 from .first_plan import Plan
+from .records import Course
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Standing:
 class Holding:
     """Views, so that what is written here reaches the kernel."""
 
-    course: Record
+    course: Course
     witness: Witness
     stops: Array
     progress: Array

@@ -3,23 +3,24 @@
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.systems.world import World
 
 from ..checker.proof import PROVED, extend, rejoins, witness_action
 from ..checker.tube import Tube
-from ..checker.witness import Witness
-from ..planners.steering import PROGRESS, note_progress, steer
-from .records import Way
+from ..checker.witness import Terms, Witness
+from ..planners.steering import RouteProgress, note_progress, steer
+from .records import Course, Way
 
-_new_progress = scratch(limits.INPUTS, PROGRESS)
+_new_progress = scratch(limits.INPUTS, RouteProgress.dtype)
 new_action = scratch(limits.INPUTS, np.float32)
 
 
 @inner_kernel
 def try_action(
-    world: Record,
-    terms: Record,
-    course: Record,
+    world: World,
+    terms: Terms,
+    course: Course,
     way: Way,
     tube: Tube | None,
     state: Array,
@@ -58,7 +59,7 @@ def try_action(
 
 @inline_kernel
 def _steer_all(
-    world: Record, course: Record, way: Way, progress: Array, step: int, robots: int
+    world: World, course: Course, way: Way, progress: Array, step: int, robots: int
 ) -> None:
     states, actions, now = way.trial.states, way.trial.actions, np.uint64(step)
     if not course.follows_routes:
@@ -82,7 +83,7 @@ def _steer_all(
 
 @inner_kernel
 def _copy_rows(
-    world: Record, source: Witness, target: Witness, begin: int, end: int, robots: int
+    world: World, source: Witness, target: Witness, begin: int, end: int, robots: int
 ) -> None:
     for index in range(world.robot_count):
         robot = world.robots[np.uint64(index)]

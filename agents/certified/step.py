@@ -2,20 +2,21 @@
 
 import math
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.program import OPEN
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import set_parameters
+from stlt_gym.systems.world import World
 
 from ..checker.past import predict_step, record_step
 from ..checker.proof import PROVED, witness_action
 from ..checker.steps import describe_step, prove_step
 from ..checker.tube import Tube, disturbance_radius
-from ..checker.witness import Witness
+from ..checker.witness import Terms, Witness
 from ..controller import SAME_ACTION
 from ..planners.steering import note_progress, steer
 from . import records
-from .records import Courses, Plant, Shared, Way
+from .records import Course, Courses, Plant, Shared, Way
 from .rollout import new_action, try_action
 
 _STEADY = 0.25  # a proposal within this of the last one is the same push
@@ -103,7 +104,7 @@ def _row(tubes: Tube | None, thread: int) -> Tube | None:
 
 @inner_kernel
 def _review(
-    world: Record, terms: Record, course: Record, courses: Courses, plant: Plant, index: int
+    world: World, terms: Terms, course: Course, courses: Courses, plant: Plant, index: int
 ) -> int:
     """Compare where the episode is with where it was to be."""
     step = plant.records[index].step
@@ -136,9 +137,9 @@ def _review(
 
 @inner_kernel
 def _screen(
-    world: Record,
+    world: World,
     shared: Shared,
-    course: Record,
+    course: Course,
     way: Way,
     tube: Tube | None,
     state: Array,
@@ -195,7 +196,7 @@ def _screen(
 
 
 @inline_kernel
-def _least_departing(world: Record, wanted: Array, own: Array, robots: int) -> int:
+def _least_departing(world: World, wanted: Array, own: Array, robots: int) -> int:
     """The one of `robots` nearest to the witness. It goes first, so an offender gives way."""
     nearest, least = 0, math.inf
     for index in range(world.robot_count):
@@ -209,7 +210,7 @@ def _least_departing(world: Record, wanted: Array, own: Array, robots: int) -> i
 
 @inner_kernel
 def _read_proposal(
-    world: Record, course: Record, proposed: Array, applied: Array, own: Array
+    world: World, course: Course, proposed: Array, applied: Array, own: Array
 ) -> int:
     """Fill in `wanted`. Returns the robots for which it is not the witness's own action."""
     differing, course.is_filtering = 0, course.command == records.FILTER
@@ -240,7 +241,7 @@ def _read_proposal(
 
 @inline_kernel
 def _own_action(
-    world: Record, course: Record, way: Way, state: Array, steers: bool, action: Array
+    world: World, course: Course, way: Way, state: Array, steers: bool, action: Array
 ) -> None:
     """The witness's action; or if it `steers` and has routes, the tracking controllers'."""
     step = course.claim.step
@@ -252,9 +253,9 @@ def _own_action(
 
 @inner_kernel
 def _settle(
-    world: Record,
-    terms: Record,
-    course: Record,
+    world: World,
+    terms: Terms,
+    course: Course,
     way: Way,
     tube: Tube | None,
     state: Array,

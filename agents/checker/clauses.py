@@ -19,7 +19,7 @@ from stlt_gym.systems.regions import Region
 from stlt_gym.systems.world import SETS, variables_read
 
 from .steps import EVERYONE
-from .witness import TERMS
+from .witness import Terms
 
 _ROUNDING = 2e-7  # of a depth
 _PIECES = 8
@@ -68,7 +68,7 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
     worlds = mission.build_world(clauses)
     reads = variables_read(worlds, len(clauses))
 
-    terms = np.zeros(1, TERMS)
+    terms = np.zeros(1, Terms.dtype)
     terms["steps"], terms["stride"], terms["margin"] = mission.steps, 1 + is_continuous, margin
     terms["pieces"], terms["rates"] = max(model.substeps, _PIECES), rate_limits(worlds, model)
     terms["count"], terms["guards"] = len(clauses), len(guards)

@@ -3,9 +3,11 @@
 The formula is in positive normal form, so whatever else turns out true can only help.
 """
 
-from stlt_gym.compiled import Array, Record, inner_kernel
+from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.logic.program import FALSE, LEAF, TRUE
 from stlt_gym.logic.verdict import copy_cells, decide, propagate
+
+from .witness import Terms
 
 
 @inner_kernel
@@ -30,7 +32,7 @@ def record_truths(nodes: Array, cells: Array, truths: Array, first: int, is_past
 
 @inner_kernel
 def obligations_suffice(
-    terms: Record, nodes: Array, past: Array, spare: Array, obligations: Array, step: int, end: int
+    terms: Terms, nodes: Array, past: Array, spare: Array, obligations: Array, step: int, end: int
 ) -> bool:
     """Whether those after sample `step`, up to sample `end`, complete the monitor `past`."""
     copy_cells(past, spare)

@@ -1,8 +1,9 @@
 """The monitor of the past. A clause counts there only where it was proved to hold."""
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import to_action
+from stlt_gym.systems.world import World
 
 from .logic import record_truths
 from .steps import (
@@ -14,13 +15,13 @@ from .steps import (
     prove_between,
 )
 from .tube import disturbance_radius
-from .witness import Witness
+from .witness import Terms, Witness
 
 
 @inner_kernel
 def record_step(
-    world: Record,
-    terms: Record,
+    world: World,
+    terms: Terms,
     nodes: Array,
     past: Array,
     rows: Witness,
@@ -49,7 +50,7 @@ def record_step(
 
 
 @inline_kernel
-def predict_step(world: Record, terms: Record, rows: Witness, step: int, is_exact: bool) -> None:
+def predict_step(world: World, terms: Terms, rows: Witness, step: int, is_exact: bool) -> None:
     """Fill in the rows of a step from its true state and action."""
     advance_nominal(world, EVERYONE, rows.states, rows.actions, step)
     for column in range(world.states + world.inputs):

@@ -1,24 +1,31 @@
 """A witness is built one proved step at a time, until it ends or rejoins one that is proved."""
 
+from typing import Annotated
+
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
+from stlt_gym.records import Record
 from stlt_gym.systems.enclosure import new_sweeps
+from stlt_gym.systems.world import World
 
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
 from .tube import Tube, advance_tube, make_checkpoint
-from .witness import Witness
+from .witness import Terms, Witness
 
-# How a witness is proved.
-CLAIM = record(
-    step=np.int64,  # the present, where the state is known exactly
-    end=np.int64,  # the last sample that has an obligation
-    is_robust=np.bool_,  # for every disturbance, with a tube; else for the nominal path alone
-    spacing=np.int64,  # steps between the tube's checkpoints
-    reserve=(np.float64, (limits.STATES,)),  # without a tube, radii to keep clear all the same
-)
+
+class Claim(Record):
+    """How a witness is proved."""
+
+    step: int  # the present, where the state is known exactly
+    end: int  # the last sample that has an obligation
+    is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
+    spacing: int  # steps between the tube's checkpoints
+    reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
+
+
 _RESERVE_STEPS = 4  # over which the reserve builds up
 
 
@@ -53,9 +60,9 @@ def check(
 
 @inner_kernel
 def extend(
-    world: Record,
-    terms: Record,
-    claim: Record,
+    world: World,
+    terms: Terms,
+    claim: Claim,
     witness: Witness,
     tube: Tube | None,
     step: int,
@@ -94,29 +101,32 @@ def extend(
 
 
 @inline_kernel
-def _repeats(world: Record, terms: Record, claim: Record, witness: Witness, step: int) -> bool:
+def _repeats(world: World, terms: Terms, claim: Claim, witness: Witness, step: int) -> bool:
     """Whether a robot at rest is about to make the very step that it has just proved."""
     if world.is_timed or world.robot_count > 1 or claim.is_robust:
         return False
     now, before = np.uint64(step), np.uint64(max(step - 1, 0))
     same = step > claim.step + _RESERVE_STEPS
-    for axis in range(world.states if same else 0):
-        same &= witness.states[now, axis] == witness.states[before, axis]
-    for index in range(world.inputs if same else 0):
-        same &= witness.actions[now, index] == witness.actions[before, index]
-    for instant in range(terms.stride * step + 1, terms.stride * (step + 1) + 1 if same else 0):
-        earlier = np.uint64(instant - terms.stride)
-        for index in range(terms.count):
-            same &= (
-                witness.obligations[np.uint64(instant), index]
-                <= witness.obligations[earlier, index]
-            )
+    if same:
+        for axis in range(world.states):
+            same &= witness.states[now, axis] == witness.states[before, axis]
+    if same:
+        for index in range(world.inputs):
+            same &= witness.actions[now, index] == witness.actions[before, index]
+    if same:
+        for instant in range(terms.stride * step + 1, terms.stride * (step + 1) + 1):
+            earlier = np.uint64(instant - terms.stride)
+            for index in range(terms.count):
+                same &= (
+                    witness.obligations[np.uint64(instant), index]
+                    <= witness.obligations[earlier, index]
+                )
     return same
 
 
 @inline_kernel
 def rejoins(
-    world: Record, claim: Record, held: Witness, trial: Witness, step: int, robots: int
+    world: World, claim: Claim, held: Witness, trial: Witness, step: int, robots: int
 ) -> bool:
     """Whether at this sample the robots are where the rest of the held witness is proved from."""
     if claim.is_robust and step % claim.spacing:
@@ -124,16 +134,17 @@ def rejoins(
     now = np.uint64(step)
     for index in range(world.robot_count):
         robot = world.robots[np.uint64(index)]
-        for position in range(robot.states if robots >> index & 1 else 0):
-            axis = robot.state_axes[np.uint64(position)]
-            room = held.radii[now, axis] - trial.radii[now, axis] if claim.is_robust else 0.0
-            if not abs(trial.states[now, axis] - held.states[now, axis]) <= room:
-                return False
+        if robots >> index & 1:
+            for position in range(robot.states):
+                axis = robot.state_axes[np.uint64(position)]
+                room = held.radii[now, axis] - trial.radii[now, axis] if claim.is_robust else 0.0
+                if not abs(trial.states[now, axis] - held.states[now, axis]) <= room:
+                    return False
     return True
 
 
 @inner_kernel
-def witness_action(world: Record, witness: Witness, step: int, state: Array, action: Array) -> None:
+def witness_action(world: World, witness: Witness, step: int, state: Array, action: Array) -> None:
     """The witness's feedback at a state. As in its tube, each robot sees only itself."""
     now = np.uint64(step)
     for robot in world.robots[: world.robot_count]:

@@ -8,11 +8,20 @@ import math
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.logic.interval import AFTER_WRAP, BEFORE_WRAP, enclose
-from stlt_gym.systems.enclosure import enclose_path, find_end, fit_cones, new_sweeps
+from stlt_gym.systems.enclosure import (
+    Intervals,
+    Sweep,
+    enclose_path,
+    find_end,
+    fit_cones,
+    new_sweeps,
+)
 from stlt_gym.systems.motion import advance_robot, gap_to_span, new_vector, to_input
-from stlt_gym.systems.world import INPUT, SETS, STATE, TIME
+from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, World
+
+from .witness import Terms
 
 EVERYONE = -1  # as a mask of robots
 _BOUNDS_ROUNDING = 1e-12  # well inside the environment's own tolerance
@@ -21,7 +30,7 @@ new_flags = scratch(2 * SETS, np.bool_)
 
 
 @inner_kernel
-def advance_nominal(world: Record, robots: int, states: Array, actions: Array, step: int) -> None:
+def advance_nominal(world: World, robots: int, states: Array, actions: Array, step: int) -> None:
     """The robots' next states, exactly as the environment computes them, under the mean push."""
     inputs, after = new_vector(), states[np.uint64(step + 1)]
     for index in range(world.inputs):
@@ -37,7 +46,7 @@ def advance_nominal(world: Record, robots: int, states: Array, actions: Array, s
 
 @inline_kernel
 def describe_step(
-    world: Record, states: Array, actions: Array, radii: Array, step: int, sweep: Record
+    world: World, states: Array, actions: Array, radii: Array, step: int, sweep: Sweep
 ) -> None:
     """Fill a sweep's start, end and inputs from a witness."""
     now, later = np.uint64(step), np.uint64(step + 1)
@@ -56,7 +65,7 @@ def describe_step(
 
 @inner_kernel
 def prove_step(
-    world: Record, terms: Record, sweep: Record, obligations: Array, step: int, robots: int
+    world: World, terms: Terms, sweep: Sweep, obligations: Array, step: int, robots: int
 ) -> bool:
     """Whether the robots keep their bounds, and meet the obligations that involve them."""
     between, at_end, has_end = new_flags(), new_flags(), False
@@ -76,7 +85,7 @@ def prove_step(
 
 
 @inline_kernel
-def prove_at_end(world: Record, terms: Record, sweep: Record, open_: Array, bounded: int) -> int:
+def prove_at_end(world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int) -> int:
     """`_prove_on_box`, at the sample that ends a sweep."""
     time = sweep.time + sweep.duration
     return _prove_on_box(world, terms, sweep, sweep.end, time, 0.0, open_, bounded)
@@ -84,7 +93,7 @@ def prove_at_end(world: Record, terms: Record, sweep: Record, open_: Array, boun
 
 @inner_kernel
 def prove_between(
-    world: Record, terms: Record, sweep: Record, open_: Array, bounded: int, all_or_none: bool
+    world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int, all_or_none: bool
 ) -> bool:
     """Clear each clause of `open_` that holds throughout a step. Returns whether all did, and
     whether the `bounded` robots keep their bounds. With `all_or_none` it may give up early."""
@@ -119,9 +128,10 @@ def prove_between(
             for index in range(world.robot_count):
                 robot = world.robots[index]
                 if refined >> index & 1 and not robot.is_discrete:
-                    for axis in robot.state_axes[: robot.states if part else 0]:
-                        piece.start.low[axis] = piece.end.low[axis]
-                        piece.start.high[axis] = piece.end.high[axis]
+                    if part:
+                        for axis in robot.state_axes[: robot.states]:
+                            piece.start.low[axis] = piece.end.low[axis]
+                            piece.start.high[axis] = piece.end.high[axis]
                     if pieces > 1:
                         find_end(world, robot, piece)
                     enclose_path(world, robot, piece, terms.rates, 2 if pieces == 1 else 3)
@@ -141,7 +151,7 @@ def prove_between(
 
 @inline_kernel
 def _prove_on_path(
-    world: Record, terms: Record, sweep: Record, piece: Record, open_: Array, bounded: int
+    world: World, terms: Terms, sweep: Sweep, piece: Sweep, open_: Array, bounded: int
 ) -> int:
     """`_prove_on_box`, on a piece's path and whatever share of the push has acted by then."""
     for position in range(world.states):
@@ -155,10 +165,10 @@ def _prove_on_path(
 
 @inner_kernel
 def _prove_on_box(
-    world: Record,
-    terms: Record,
-    sweep: Record,
-    box: Record,
+    world: World,
+    terms: Terms,
+    sweep: Sweep,
+    box: Intervals,
     time: float,
     duration: float,
     open_: Array,
@@ -191,7 +201,7 @@ def _prove_on_box(
 
 
 @inline_kernel
-def _least_depth(world: Record, index: np.uint64) -> float:
+def _least_depth(world: World, index: np.uint64) -> float:
     predicate, least = world.predicates[index], math.inf
     for side in (BEFORE_WRAP, AFTER_WRAP):
         wraps = enclose(world.tape, predicate.begin, predicate.end, side)
@@ -202,7 +212,7 @@ def _least_depth(world: Record, index: np.uint64) -> float:
 
 
 @inline_kernel
-def _is_within_bounds(world: Record, axis: int, low: float, high: float) -> bool:
+def _is_within_bounds(world: World, axis: int, low: float, high: float) -> bool:
     floor, ceiling = world.low[axis], world.high[axis]
     if not world.periodic[axis]:
         is_inside = low >= floor - _BOUNDS_ROUNDING and high <= ceiling + _BOUNDS_ROUNDING

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, scratch, wide_kernel
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch, wide_kernel
 from stlt_gym.systems.linearisation import linearise, new_tangents
 from stlt_gym.systems.motion import new_vector, to_input
+from stlt_gym.systems.world import RobotRecord, World
 
-from .witness import Witness
+from .witness import Terms, Witness
 
 CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
 _ACTION_ROUNDING = 2e-7  # an action is applied as a float32
@@ -49,7 +50,7 @@ def new_tubes(worlds: Array, count: int) -> Tube:
 
 @inner_kernel
 def advance_tube(
-    world: Record, terms: Record, index: int, tube: Tube, witness: Witness, step: int, first: int
+    world: World, terms: Terms, index: int, tube: Tube, witness: Witness, step: int, first: int
 ) -> bool:
     """Carry one robot's tube, which is a point at step `first`, to the next sample.
 
@@ -84,8 +85,9 @@ def advance_tube(
             channel = robot.input_axes[column]
             effect = jacobian[own, states + column] * _half_range(world, channel)
             box[own] += abs(effect) * _ACTION_ROUNDING
-            for other in robot.state_axes[: states if effect else 0]:
-                closed_loop[other] += effect * gains[channel, other]
+            if effect:
+                for other in robot.state_axes[:states]:
+                    closed_loop[other] += effect * gains[channel, other]
         box[own] += disturbance_radius(world, terms, axis)
         negligible = _NEGLIGIBLE * max(box[own], _NEGLIGIBLE * sizes[own])
         for other in range(states):  # a weak coupling is cheaper in the box
@@ -106,13 +108,13 @@ def advance_tube(
 
 
 @inline_kernel
-def disturbance_radius(world: Record, terms: Record, axis: int) -> float:
+def disturbance_radius(world: World, terms: Terms, axis: int) -> float:
     """How far one step may end from the nominal one."""
     return world.dt * (world.push_high[axis] - world.push_low[axis]) / 2 + terms.tolerance[axis]
 
 
 @inner_kernel
-def make_checkpoint(world: Record, index: int, tube: Tube, radii: Array, step: int) -> None:
+def make_checkpoint(world: World, index: int, tube: Tube, radii: Array, step: int) -> None:
     """Replace a robot's zonotope at a sample with a larger box."""
     robot, box = world.robots[index], new_vector()
     for own in range(robot.states):
@@ -122,19 +124,20 @@ def make_checkpoint(world: Record, index: int, tube: Tube, radii: Array, step: i
 
 
 @inline_kernel
-def _half_range(world: Record, channel: int) -> float:
+def _half_range(world: World, channel: int) -> float:
     return (world.input_high[channel] - world.input_low[channel]) / 2
 
 
 @wide_kernel
-def _combine(robot: Record, weights: Array, generators: Array, row: Array) -> None:
+def _combine(robot: RobotRecord, weights: Array, generators: Array, row: Array) -> None:
     """A weighted sum of the generators' rows, over the robot's states."""
     for column in range(len(row)):
         row[column] = 0.0
     for axis in robot.state_axes[: robot.states]:
         weight, source = weights[axis], generators[axis]
-        for column in range(len(row) if weight else 0):
-            row[column] += weight * source[column]
+        if weight:
+            for column in range(len(row)):
+                row[column] += weight * source[column]
 
 
 @wide_kernel
@@ -151,7 +154,7 @@ def _total(row: Array) -> float:
 
 
 @inner_kernel
-def _append(robot: Record, generators: Array, sources: Array, count: int, box: Array) -> int:
+def _append(robot: RobotRecord, generators: Array, sources: Array, count: int, box: Array) -> int:
     for own in range(robot.states):
         sources[count + own] = own
         for other in range(robot.states):
@@ -161,7 +164,7 @@ def _append(robot: Record, generators: Array, sources: Array, count: int, box: A
 
 @inner_kernel
 def _reduce(
-    robot: Record, generators: Array, sources: Array, count: int, radii: Array, box: Array
+    robot: RobotRecord, generators: Array, sources: Array, count: int, radii: Array, box: Array
 ) -> int:
     """Drop the small generators, into a zonotope that is no smaller. Returns how many are left.
 
@@ -189,10 +192,11 @@ def _reduce(
             other, overlap, length = column + 1, 0.0, 1e-300
             while other < total - 1 and sources[other] != sources[column]:
                 other += 1
-            for axis in axes[: len(axes) if other < total else 0]:
-                scaled = generators[axis, other] * units[axis] ** 2
-                overlap += scaled * generators[axis, column]
-                length += scaled * generators[axis, other]
+            if other < total:
+                for axis in axes[: len(axes)]:
+                    scaled = generators[axis, other] * units[axis] ** 2
+                    overlap += scaled * generators[axis, column]
+                    length += scaled * generators[axis, other]
             share = overlap / length
             for own in range(len(axes)):
                 along = share * generators[axes[own], other] if share else 0.0

@@ -1,33 +1,40 @@
 """What the checker is given: the terms of a mission, and a witness."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, record
-from stlt_gym.systems.enclosure import BOX
+from stlt_gym.compiled import Array
+from stlt_gym.records import Record, Rows
+from stlt_gym.systems.enclosure import Intervals
 from stlt_gym.systems.world import SETS
 
-# A clause is a set of states that the formula asks for: a conjunct of a subformula with no
-# temporal operator. Clause i is predicate i of the checker's world.
-CLAUSE = record(
-    robots=np.int64,  # a bit for each robot that it reads
-    is_closed=np.bool_,  # whether a depth of exactly 0 is inside
-    rounding=np.float64,  # how far it must be cleared, so that any other judge agrees
-)
-TERMS = record(
-    steps=np.int64,
+
+class Clause(Record):
+    """A set that the formula asks for: a conjunct of a subformula with no temporal operator.
+
+    Clause i is predicate i of the checker's world.
+    """
+
+    robots: int  # a bit for each robot that it reads
+    is_closed: bool  # whether a depth of exactly 0 is inside
+    rounding: float  # how far it must be cleared, so that any other judge agrees
+
+
+class Terms(Record):
+    steps: int
     # Instants to a step. With 2, instant 2k is sample k and 2k + 1 all the time up to the next.
-    stride=np.int64,
-    margin=np.float64,  # the least depth at which a clause counts as met
-    pieces=np.int64,  # how finely a step is cut when one box around it is too coarse
-    rates=BOX,
-    tolerance=(np.float64, (limits.STATES,)),  # by which a plant's step may differ from the model's
-    count=np.int64,
-    guards=np.int64,  # the last clauses only say that a predicate is defined
-    clauses=(CLAUSE, (SETS,)),
-)
+    stride: int
+    margin: float  # the least depth at which a clause counts as met
+    pieces: int  # how finely a step is cut when one box around it is too coarse
+    rates: Intervals
+    tolerance: Annotated[
+        Array, limits.STATES
+    ]  # by which a plant's step may differ from the model's
+    count: int
+    guards: int  # the last clauses only say that a predicate is defined
+    clauses: Annotated[Rows[Clause], SETS]
 
 
 class Witness(NamedTuple):

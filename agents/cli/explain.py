@@ -69,10 +69,11 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
 
 
 def _print_cast(mission: Mission) -> None:
-    for robot in mission.robots if len(mission.robots) > 1 else ():
-        states = ", ".join(mission.state_names[axis] for axis in robot.states)
-        inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)
-        print(f"Robot {robot.name}: states {states}; inputs {inputs}")
+    if len(mission.robots) > 1:
+        for robot in mission.robots:
+            states = ", ".join(mission.state_names[axis] for axis in robot.states)
+            inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)
+            print(f"Robot {robot.name}: states {states}; inputs {inputs}")
     for name, (low, high) in zip(mission.parameter_names, mission.parameter_ranges, strict=True):
         print(
             f"Parameter {name}: drawn from [{low:g}, {high:g}]; taken as {(low + high) / 2:g} below"

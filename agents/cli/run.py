@@ -118,8 +118,9 @@ def run(
         else:
             _image(base).save(path)
         print(f"Saved {path.resolve()}")
-    for _ in range(min(round(2 / chosen.dt), 200) if has_window else 0):  # leave the verdict up
-        base.render()
+    if has_window:
+        for _ in range(min(round(2 / chosen.dt), 200)):  # leave the verdict up
+            base.render()
     env.close()
 
 

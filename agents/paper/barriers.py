@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.reach.grid import blend, locate, new_shares, sample
+from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, new_vector, rates_at, set_point, to_action, to_input
+from stlt_gym.systems.world import World
 
 from ..controller import differs
 
@@ -17,34 +17,34 @@ APPLY, SOLVE, HANDLE_EVENT = range(3)
 _NUDGE = 1e-6
 _ROUNDING = 1e-9
 
-BARRIER = record(
-    kind=np.int64,
-    predicate=np.int64,  # for a BOUND, the state
-    across=np.int64,  # a DISC's two states, and its centre and radius when it is due
-    up=np.int64,
-    x=np.float64,
-    y=np.float64,
-    radius=np.float64,
-    sign=np.float64,
-    growth=np.float64,
-    speed=np.float64,  # at which a closed form shrinks
-    row=np.int64,  # its value function's first row in the tables, and how many it has
-    rows=np.int64,
-    interval=np.float64,  # seconds between those rows
-    guide=np.int64,  # the first row of the nominal control's inputs, or -1
-    attracts=np.bool_,  # false for a set that only keeps the system out of somewhere
-    core=np.float64,  # the depth at which the nominal control stops
-    margin=np.float64,
-    gain=np.float64,
+
+class Barrier(Record):
+    kind: int
+    predicate: int  # for a BOUND, the state
+    across: int  # a DISC's two states, and its centre and radius when it is due
+    up: int
+    x: float
+    y: float
+    radius: float
+    sign: float
+    growth: float
+    speed: float  # at which a closed form shrinks
+    row: int  # its value function's first row in the tables, and how many it has
+    rows: int
+    interval: float  # seconds between those rows
+    guide: int  # the first row of the nominal control's inputs, or -1
+    attracts: bool  # false for a set that only keeps the system out of somewhere
+    core: float  # the depth at which the nominal control stops
+    margin: float
+    gain: float
     # The time coding, which events rewrite. A barrier depends on time only through
     # `latest - t`, so an event shifts it.
-    begins=np.float64,
-    ends=np.float64,
-    earliest=np.float64,
-    latest=np.float64,
-    awaits_event=np.bool_,
-    triggered=np.bool_,
-)
+    begins: float
+    ends: float
+    earliest: float
+    latest: float
+    awaits_event: bool
+    triggered: bool
 
 
 class Sets(NamedTuple):
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
 
 @inner_kernel
 def barrier_at(
-    sets: Sets, barrier: Record, state: Array, left: float, gradient: Array
+    sets: Sets, barrier: Barrier, state: Array, left: float, gradient: Array
 ) -> tuple[float, float]:
     """b and its rate in time, `left` seconds before its set is due. Fills the gradient."""
     world, grid, tables = sets.worlds[0], sets.grids[0], sets.tables
@@ -100,7 +100,7 @@ def barrier_at(
 
 
 @inline_kernel
-def _depth_and_gradient(world: Record, barrier: Record, state: Array, gradient: Array) -> float:
+def _depth_and_gradient(world: World, barrier: Barrier, state: Array, gradient: Array) -> float:
     probe = new_vector()
     for axis in range(world.states):
         probe[axis] = state[axis]
@@ -114,7 +114,7 @@ def _depth_and_gradient(world: Record, barrier: Record, state: Array, gradient: 
 
 
 @inline_kernel
-def _depth(world: Record, barrier: Record, state: Array) -> float:
+def _depth(world: World, barrier: Barrier, state: Array) -> float:
     set_point(world, state, world.input_low, 0.0)  # these sets read neither inputs nor the time
     return barrier.sign * depth_of(world, barrier.predicate)
 
@@ -133,7 +133,7 @@ def find_events(sets: Sets, barriers: Array, state: Array, time: float) -> bool:
 
 
 @inline_kernel
-def _is_active(barrier: Record, time: float) -> bool:
+def _is_active(barrier: Barrier, time: float) -> bool:
     return barrier.begins - _ROUNDING <= time < barrier.ends - _ROUNDING
 
 

@@ -10,13 +10,13 @@ from stlt_gym.errors import PlanError, StltError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.expression import signals_in
 from stlt_gym.mission import Mission
-from stlt_gym.reach.grid import GRID, why_no_grid
+from stlt_gym.reach.grid import GridRecord, why_no_grid
 from stlt_gym.tree.live import Tree
 from stlt_gym.tree.sets import Grown, Joined, StateSet, TreeSets
 from stlt_gym.tree.structure import Fragment, SetNode, Structure
 from stlt_gym.tree.timing import TimeCoding
 
-from .barriers import BARRIER, BOUND, DISC, ON_GRID, SHAPE
+from .barriers import BOUND, DISC, ON_GRID, SHAPE, Barrier
 
 
 @dataclass
@@ -81,7 +81,7 @@ class Design:
             # A set that is due from the start never shrinks, so its parts can stand alone.
             static = latest == 0 and sets.can_stand
             for part in _parts(sets.of(node)) if static else [sets.of(node)]:
-                row = np.zeros((), BARRIER)
+                row = np.zeros((), Barrier.dtype)
                 row["attracts"], row["guide"] = not _avoids(node) and latest > 0, -1
                 if isinstance(part, Grown) and (
                     sets.can_grow(part) or (static and sets.shape(part))
@@ -95,7 +95,10 @@ class Design:
         rows += self._bounds()
         if not tables:
             return Branch(
-                np.array(rows, BARRIER), owners, np.zeros((0, 0), np.float32), np.zeros(1, GRID)
+                np.array(rows, Barrier.dtype),
+                owners,
+                np.zeros((0, 0), np.float32),
+                np.zeros(1, GridRecord.dtype),
             )
         return Branch(np.array(rows), owners, np.concatenate(tables), sets.solver.grid.records)
 
@@ -106,7 +109,7 @@ class Design:
             is_driven = any(signal.name in dynamics.inputs for signal in signals_in(rate))
             for sign, bound in zip((1, -1), self.mission.bounds[axis], strict=True):
                 if is_driven and np.isfinite(bound) and state not in dynamics.angles:
-                    row = np.zeros((), BARRIER)
+                    row = np.zeros((), Barrier.dtype)
                     row["kind"], row["predicate"], row["sign"], row["growth"] = (
                         BOUND,
                         axis,

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from stlt_gym.compiled import Array, Record
+from stlt_gym.compiled import Array
 from stlt_gym.logic.expression import signals_in
+from stlt_gym.records import Record
 from stlt_gym.systems.accuracy import sampled_rates
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import inputs_of
 from stlt_gym.systems.stepping import TIME, evaluate_equations
 from stlt_gym.systems.world import Model
 
-from .steering import CONTROLLER, HEADING, LINEAR, POINT, STILL
+from .steering import HEADING, LINEAR, POINT, STILL, Tracker
 
 _NUDGE = 1e-5  # of a state's or an action's range
 _SPEED_SHARE = 0.98  # of a bound on speed
@@ -72,7 +73,7 @@ class _Plant:
 def calibrate(model: Model, robot: Robot, position: list[int], parameters: Array) -> Record:
     """The CONTROLLER that suits a robot. `position` is in the mission's axes."""
     plant = _Plant.of(model, robot, position, parameters)
-    controller, dimensions = np.zeros(1, CONTROLLER)[0], len(position)
+    controller, dimensions = np.zeros(1, Tracker.dtype)[0], len(position)
     controller["dimensions"], controller["position"][:dimensions] = dimensions, position
     controller["kind"], controller["response"] = POINT if position else STILL, model.dt
     rates = np.nan_to_num(sampled_rates(model, robot, model.samples[0][:, robot.states]))
@@ -118,7 +119,7 @@ def _find_rest(plant: _Plant) -> tuple[Array, bool]:
     return point, False
 
 
-def _fit_linear(plant: _Plant, rest: Array, controller: Record) -> bool:
+def _fit_linear(plant: _Plant, rest: Array, controller: Tracker) -> bool:
     count, position, dt = plant.count, plant.position, plant.model.dt
     inner = [row for row in plant.movers() if row not in position]
     actions, dimensions = list(range(count, len(rest))), len(position)
@@ -235,7 +236,7 @@ def _lqr(a: Array, b: Array, weights: Array) -> Array:
         return np.full((len(weights), *b.T.shape), np.nan)
 
 
-def _fit_heading(plant: _Plant, controller: Record) -> bool:
+def _fit_heading(plant: _Plant, controller: Tracker) -> bool:
     """Whether it travels along a heading that its inputs turn, like a unicycle or a car."""
     count, position, (low, high) = plant.count, plant.position, plant.workspace.T
     inner = [row for row in plant.movers() if row not in position]

@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.systems.linearisation import linearise
 from stlt_gym.systems.motion import new_vector, to_input
+from stlt_gym.systems.world import World
 
 from ..checker.steps import EVERYONE, advance_nominal
-from ..checker.witness import Witness
+from ..checker.witness import Terms, Witness
 from .objective import Descent, stage_cost
 
 _STALLED = 2e-3  # a smaller share of improvement ends the iterations
@@ -50,7 +51,7 @@ def descend(worlds: Array, terms: Array, path: Witness, work: Descent) -> None:
 
 
 @inner_kernel
-def _roll(world: Record, terms: Record, path: Witness, work: Descent, share: float) -> float:
+def _roll(world: World, terms: Terms, path: Witness, work: Descent, share: float) -> float:
     """The cost of a share of the latest moves; with a negative share, of the path as it is."""
     settings, cost, states, actions = work.settings[0], 0.0, work.states, work.actions
     for axis in range(world.states):
@@ -70,14 +71,15 @@ def _roll(world: Record, terms: Record, path: Witness, work: Descent, share: flo
             actions[now, index] = total
         if share > 0:
             advance_nominal(world, EVERYONE, states, actions, step)
-        for axis in range(0 if share > 0 else world.states):
-            states[step + 1, axis] = path.states[step + 1, axis]
+        if not (share > 0):
+            for axis in range(world.states):
+                states[step + 1, axis] = path.states[step + 1, axis]
         cost += stage_cost(world, terms, path.obligations, work, states, actions, step, False)
     return cost if cost == cost else math.inf
 
 
 @inner_kernel
-def _sweep_back(world: Record, terms: Record, path: Witness, work: Descent) -> None:
+def _sweep_back(world: World, terms: Terms, path: Witness, work: Descent) -> None:
     """Riccati's recursion. Each matrix has its gradient as one more column."""
     settings, count, size = work.settings[0], world.states, world.states + world.inputs
     value, quality, jacobian, product = (
@@ -137,12 +139,13 @@ def _clear(matrix: Array, rows: int, columns: int) -> None:
 
 @inline_kernel
 def _add_row(target: Array, row: int, weight: float, source: Array, other: int, size: int) -> None:
-    for column in range(size if weight else 0):
-        target[np.uint64(row), column] += weight * source[np.uint64(other), column]
+    if weight:
+        for column in range(size):
+            target[np.uint64(row), column] += weight * source[np.uint64(other), column]
 
 
 @inline_kernel
-def _linearise_all(world: Record, path: Witness, work: Descent, step: int, is_new: bool) -> None:
+def _linearise_all(world: World, path: Witness, work: Descent, step: int, is_new: bool) -> None:
     """The Jacobian of the whole step, by the states and then the actions."""
     jacobian, block, inputs = work.matrices[2], work.matrices[5], new_vector()
     for index in range(world.inputs):
@@ -163,7 +166,7 @@ def _linearise_all(world: Record, path: Witness, work: Descent, step: int, is_ne
 
 
 @inline_kernel
-def _solve_actions(world: Record, path: Witness, work: Descent, step: int) -> None:
+def _solve_actions(world: World, path: Witness, work: Descent, step: int) -> None:
     """Minimise Q over the actions, clamping those that would leave their range."""
     count, size, inputs = world.states, world.states + world.inputs, world.inputs
     quality, solved, fixed = work.matrices[1], work.matrices[4], new_vector()
@@ -189,10 +192,11 @@ def _solve_actions(world: Record, path: Witness, work: Descent, step: int) -> No
                 weight = -solved[other, count + index] if other != index else 0.0
                 _add_row(solved, other, weight, solved, index, size + 1)
         is_done = True
-        for index in range(inputs if clamps else 0):
-            action, limit = path.actions[step, index], 1 - work.backoffs[step, count + index]
-            if math.isnan(fixed[index]) and abs(action + solved[index, size]) > limit:
-                fixed[index] = math.copysign(limit, action + solved[index, size]) - action
-                is_done = False
+        if clamps:
+            for index in range(inputs):
+                action, limit = path.actions[step, index], 1 - work.backoffs[step, count + index]
+                if math.isnan(fixed[index]) and abs(action + solved[index, size]) > limit:
+                    fixed[index] = math.copysign(limit, action + solved[index, size]) - action
+                    is_done = False
         if is_done:
             return

@@ -5,39 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.records import Record
 from stlt_gym.systems.motion import gap_to_span
+from stlt_gym.systems.world import World
 
 from ..checker.steps import advance_nominal
+from ..checker.witness import Terms
 from .roadmap import distance_between, find_route
 from .shortfall import (
     Ledger,
     fill_shortfall,
     measure_misses,
 )
-from .steering import POINT, PROGRESS, glide, new_point, note_progress, steer
+from .steering import POINT, RouteProgress, glide, new_point, note_progress, steer
 
 CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
-SEARCH = record(
-    step=np.int64,  # the present
-    first=np.int64,  # the first step whose action is free
-    trials=np.float64,  # how many itineraries it may still fly
-    probe_share=np.float64,  # what one of the controllers' `probes` costs, in trials
-    grace=np.int64,  # and how many more, to relax one that meets the formula
-    movable=np.int64,  # a mask of the robots whose itineraries may change
-    pace=np.float64,
-    glides=np.bool_,  # whether every robot is taken as a POINT
-    is_warm=np.bool_,  # the itineraries were good a moment ago
-    delays=np.int64,  # at how many stops to wait as long as the mission allows
-    end=np.int64,  # the result's last obligation
-)
+
+
+class Search(Record):
+    step: int  # the present
+    first: int  # the first step whose action is free
+    trials: float  # how many itineraries it may still fly
+    probe_share: float  # what one of the controllers' `probes` costs, in trials
+    grace: int  # and how many more, to relax one that meets the formula
+    movable: int  # a mask of the robots whose itineraries may change
+    pace: float
+    glides: bool  # whether every robot is taken as a POINT
+    is_warm: bool  # the itineraries were good a moment ago
+    delays: int  # at how many stops to wait as long as the mission allows
+    end: int  # the result's last obligation
+
+
 _CLEAN = 1 << 30  # in `stale`: nothing is
 
-_new_progress = scratch(1, PROGRESS)
+_new_progress = scratch(1, RouteProgress.dtype)
 
 
 class Itineraries(NamedTuple):
-    searches: Array  # one SEARCH
+    searches: Array  # one Search
     controllers: Array  # by robot, like the rest
     roadmaps: Array
     stops: Array  # by version first
@@ -52,7 +58,7 @@ class Itineraries(NamedTuple):
 
 
 @inner_kernel
-def score(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> float:
+def score(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> float:
     """Fly what is stale of the candidate, and return its shortfall, with that on the bounds."""
     job, robots, since, strayed = plan.searches[0], 0, terms.steps, 0.0
     job.trials -= 1
@@ -72,7 +78,7 @@ def score(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> fl
 
 
 @inline_kernel
-def _fly(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, index: int) -> int:
+def _fly(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, index: int) -> int:
     """Route and simulate one robot from its stale stop on. Returns the step at which that began."""
     job, robot, controller = plan.searches[0], world.robots[index], plan.controllers[index]
     stops, states, actions = plan.stops[CANDIDATE, index], plan.states, plan.actions

@@ -17,9 +17,9 @@ from stlt_gym.systems.stepping import is_linear
 
 from ..checker.clauses import Specification
 from .calibration import calibrate
-from .roadmap import ROADMAP, RULES, lay_out
-from .shortfall import OUTLINE
-from .steering import CONTROLLER
+from .roadmap import RULES, Roadmap, lay_out
+from .shortfall import Outline
+from .steering import Tracker
 
 _CLEARANCE = 0.04  # of the workspace's side
 _COMFORT = 0.25  # of that clearance
@@ -115,16 +115,17 @@ class Layout:
         nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
         best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), 0.1)
         points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)
-        for _ in range(_CLIMBS if len(clauses) else 0):
-            probes = (trials[:, None] + nudges * (high - low)).reshape(-1, self.count)
-            depths = self._depths(probes, middle, is_spread=False)
-            depths = depths.reshape(len(rows), len(nudges), -1)[rows, :, clauses]
-            gains = depths[:, 0] > best
-            best[gains], points[gains] = depths[gains, 0], trials[gains]
-            slopes[gains] = np.nan_to_num(depths[gains, 1:] - depths[gains, :1])
-            strides *= np.where(gains, 1.2, 0.4)
-            ways = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
-            trials = np.clip(points + strides[:, None] * ways * (high - low), low, high)
+        if len(clauses):
+            for _ in range(_CLIMBS):
+                probes = (trials[:, None] + nudges * (high - low)).reshape(-1, self.count)
+                depths = self._depths(probes, middle, is_spread=False)
+                depths = depths.reshape(len(rows), len(nudges), -1)[rows, :, clauses]
+                gains = depths[:, 0] > best
+                best[gains], points[gains] = depths[gains, 0], trials[gains]
+                slopes[gains] = np.nan_to_num(depths[gains, 1:] - depths[gains, :1])
+                strides *= np.where(gains, 1.2, 0.4)
+                ways = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+                trials = np.clip(points + strides[:, None] * ways * (high - low), low, high)
         return best
 
     def _find_rules(self) -> tuple[Array, Array]:
@@ -151,7 +152,7 @@ class Layout:
     def _outline(self) -> Array:
         mission, terms = self.mission, self.specification.terms[0]
         states, _, _, parameters = mission.model.samples
-        outlines, depths = np.zeros(terms["count"], OUTLINE), self._depths(states, parameters)
+        outlines, depths = np.zeros(terms["count"], Outline.dtype), self._depths(states, parameters)
         sides, changes = np.ptp(mission.workspace, axis=1), typical_changes(mission.model)
         slopes = np.zeros((self.count, *depths.shape))
         with np.errstate(all="ignore"):
@@ -199,10 +200,12 @@ class Layout:
     def _calibrate(self, parameters: tuple[float, ...]) -> Array:
         pairs = zip(self.mission.robots, self.positions, strict=True)
         drawn = np.array(parameters)
-        return np.array([calibrate(self.mission.model, *pair, drawn) for pair in pairs], CONTROLLER)
+        return np.array(
+            [calibrate(self.mission.model, *pair, drawn) for pair in pairs], Tracker.dtype
+        )
 
     def _lay_out(self, parameters: tuple[float, ...]) -> Array:
-        roadmaps, outlines = np.zeros(len(self.positions), ROADMAP), self.outlines
+        roadmaps, outlines = np.zeros(len(self.positions), Roadmap.dtype), self.outlines
         for robot, (roadmap, axes) in enumerate(zip(roadmaps, self.positions, strict=True)):
             spans = self.mission.workspace[axes]
             roadmap["robot"], roadmap["clearance"] = robot, self.clearances[robot]

@@ -2,16 +2,24 @@
 
 import math
 
-import numpy as np
-
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.records import Record
+from stlt_gym.systems.world import World
 
 from .placing import DEPTHS, place_stop
-from .roadmap import RULES, distance_between
-from .shortfall import draw
-from .steering import HEADING
+from .roadmap import RULES, Roadmap, distance_between
+from .shortfall import Dice, draw
+from .steering import HEADING, Tracker
 
-LAPSE = record(clause=np.int64, first=np.int64, last=np.int64)  # samples at which a clause fails
+
+class Lapse(Record):
+    """Samples at which a clause fails."""
+
+    clause: int
+    first: int
+    last: int
+
+
 _CLEARANCES = (1.0, 0.5, 0.2)  # shares of the roadmap's, for a route
 
 # How often each move is made, as thresholds on a draw from [0, 1). The search is not sensitive to
@@ -30,12 +38,12 @@ _SPARE_STEPS = 10  # the most that a journey is given beyond twice its least tim
 
 
 @inline_kernel
-def pick(dice: Record, count: int) -> int:
+def pick(dice: Dice, count: int) -> int:
     return int(draw(dice) * count)
 
 
 @inline_kernel
-def _depth(dice: Record) -> float:
+def _depth(dice: Dice) -> float:
     return DEPTHS[pick(dice, len(DEPTHS))]
 
 
@@ -65,14 +73,14 @@ def stop_at(stops: Array, count: int, sample: int) -> int:
 
 @inner_kernel
 def mend(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
-    roadmap: Record,
+    roadmap: Roadmap,
     states: Array,
     needed: Array,
-    dice: Record,
-    lapse: Record,
+    dice: Dice,
+    lapse: Lapse,
     stops: Array,
     count: int,
 ) -> tuple[int, int]:
@@ -99,17 +107,18 @@ def mend(
     stop, before = stops[index], stops[index - 1].point[:] if index else stops[0].origin[:]
     after, anchor = stops[min(index + 1, count - 1)].point[:], draw(dice)
     recent = states[max(lapse.first - pick(dice, _LOOKBACK), stops[0].began)]
-    for axis in range(controller.dimensions if choice >= _REUSE else 0):
-        stop.point[axis] = (
-            before[axis] + (after[axis] - before[axis]) * (anchor > _AT_LAST_STOP) / 2
-        )
-        if anchor > _BETWEEN_STOPS:
-            stop.point[axis] = recent[controller.position[axis]]
-            stop.point[axis] += _SCATTER * roadmap.clearance * (draw(dice) - 0.5)
-        if anchor > _ON_PATH:
-            stop.point[axis] = roadmap.low[axis] + draw(dice) * (
-                roadmap.high[axis] - roadmap.low[axis]
+    if choice >= _REUSE:
+        for axis in range(controller.dimensions):
+            stop.point[axis] = (
+                before[axis] + (after[axis] - before[axis]) * (anchor > _AT_LAST_STOP) / 2
             )
+            if anchor > _BETWEEN_STOPS:
+                stop.point[axis] = recent[controller.position[axis]]
+                stop.point[axis] += _SCATTER * roadmap.clearance * (draw(dice) - 0.5)
+            if anchor > _ON_PATH:
+                stop.point[axis] = roadmap.low[axis] + draw(dice) * (
+                    roadmap.high[axis] - roadmap.low[axis]
+                )
     stop.clause, stop.sample = lapse.clause, lapse.first + pick(dice, lapse.last - lapse.first + 1)
     if not place_stop(
         world, controller, outlines, roadmap, states, needed, dice, stop, _depth(dice)
@@ -148,13 +157,13 @@ def mend(
 
 @inner_kernel
 def vary(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
-    roadmap: Record,
+    roadmap: Roadmap,
     states: Array,
     needed: Array,
-    dice: Record,
+    dice: Dice,
     steps: int,
     pace: float,
     stops: Array,

@@ -1,35 +1,39 @@
 """What the optimiser minimises: penalties on missed obligations and bounds, and a little effort."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, gap_to_span, new_vector, set_point, to_input
-from stlt_gym.systems.world import INPUT, STATE
+from stlt_gym.systems.world import INPUT, STATE, World
 
-_EACH = (np.float64, (limits.STATES + limits.INPUTS,))  # the states, then the actions
-DESCENT = record(
-    first=np.int64,  # the first step whose action is free
-    end=np.int64,  # the last sample that has an obligation
-    last=np.int64,  # the last sample of the path
-    points=np.int64,  # at which a step is held to its obligations
-    iterations=np.int64,  # that are left; with none, it only computes gains
-    has_gaps=np.bool_,  # the path does not yet obey the dynamics
-    damping=np.float64,
-    cost=np.float64,
-    inertia=_EACH,  # weights on change from the last path, times `damping`
-    pull=_EACH,  # weights on distance from the reference
-)
+from ..checker.witness import Terms
+
+
+class DescentSettings(Record):
+    first: int  # the first step whose action is free
+    end: int  # the last sample that has an obligation
+    last: int  # the last sample of the path
+    points: int  # at which a step is held to its obligations
+    iterations: int  # that are left; with none, it only computes gains
+    has_gaps: bool  # the path does not yet obey the dynamics
+    damping: float
+    cost: float
+    inertia: Annotated[Array, limits.STATES + limits.INPUTS]  # on change, times `damping`
+    pull: Annotated[Array, limits.STATES + limits.INPUTS]  # on distance from the reference
+
+
 _BOUND_SHARE = 0.2  # of a state's range: an excess that weighs as much as a clause's whole scale
 _AMPLE_ROOM = 0.6  # of an action's half range: with less left, feedback weighs it more
 _NUDGE = 1e-5
 
 
 class Descent(NamedTuple):
-    settings: Array  # one DESCENT
+    settings: Array  # one DescentSettings
     scales: Array  # by clause
     reads: Array  # by clause: which states and inputs
     floors: Array  # by sample and clause: the depth to aim for
@@ -49,8 +53,8 @@ def new_matrices(states: int, inputs: int) -> Array:
 
 @inner_kernel
 def stage_cost(
-    world: Record,
-    terms: Record,
+    world: World,
+    terms: Terms,
     obligations: Array,
     work: Descent,
     states: Array,
@@ -94,32 +98,35 @@ def stage_cost(
             quality[column, column] += settings.pull[column] + inertia
 
     instant = terms.stride * (step + 1)
-    for part in range(settings.points if step < settings.end else 0):
-        share = 1 - part / settings.points
-        for axis in range(count):
-            point[axis] = states[step, axis] + share * (states[later, axis] - states[step, axis])
-        set_point(world, point, inputs, (step + share) * world.dt)
-        for clause in range(terms.count):
-            is_due = terms.stride == 2 and obligations[instant - 1, clause]
-            if part == 0:
-                following = min(instant + terms.stride - 1, len(obligations) - 1)
-                is_due |= obligations[instant, clause] or obligations[following, clause]
-                work.depths[later, clause] = math.inf
-            if not is_due:
-                continue
-            depth = depth_of(world, clause) - terms.margin
-            work.depths[later, clause] = min(work.depths[later, clause], depth)
-            lack = (work.floors[later, clause] - depth) / work.scales[clause]
-            if not lack <= 0:
-                cost += lack * lack / 2
-                if expands and lack > 0:
-                    _expand_clause(world, work, clause, depth + terms.margin, lack, share)
+    if step < settings.end:
+        for part in range(settings.points):
+            share = 1 - part / settings.points
+            for axis in range(count):
+                point[axis] = states[step, axis] + share * (
+                    states[later, axis] - states[step, axis]
+                )
+            set_point(world, point, inputs, (step + share) * world.dt)
+            for clause in range(terms.count):
+                is_due = terms.stride == 2 and obligations[instant - 1, clause]
+                if part == 0:
+                    following = min(instant + terms.stride - 1, len(obligations) - 1)
+                    is_due |= obligations[instant, clause] or obligations[following, clause]
+                    work.depths[later, clause] = math.inf
+                if not is_due:
+                    continue
+                depth = depth_of(world, clause) - terms.margin
+                work.depths[later, clause] = min(work.depths[later, clause], depth)
+                lack = (work.floors[later, clause] - depth) / work.scales[clause]
+                if not lack <= 0:
+                    cost += lack * lack / 2
+                    if expands and lack > 0:
+                        _expand_clause(world, work, clause, depth + terms.margin, lack, share)
     return cost
 
 
 @inline_kernel
 def _expand_clause(
-    world: Record, work: Descent, clause: int, depth: float, lack: float, share: float
+    world: World, work: Descent, clause: int, depth: float, lack: float, share: float
 ) -> None:
     count, size, scale = world.states, world.states + world.inputs, work.scales[clause]
     value, quality, jacobian, row = (
@@ -162,6 +169,7 @@ def _expand_clause(
         curvature = lack * (2 * depth - above - below) / (nudge * nudge * scale)
         value[column, column] += min(max(curvature, 0.0), 4 / (scale * scale))
     for column in range(size):
-        for other in range(size if row[column] else 0):
-            quality[column, other] += row[column] * row[other]
+        if row[column]:
+            for other in range(size):
+                quality[column, other] += row[column] * row[other]
         quality[column, size] += row[column] * lack

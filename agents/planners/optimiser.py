@@ -143,8 +143,9 @@ def _prepare(problem: Problem, has_gaps: bool, is_guided: bool, is_far: bool) ->
     settings["pull"][:count], settings["pull"][count:size] = 0.0, _EFFORT
     descent.reference[:, :count] = problem.trial.states
     descent.reference[:, count:] = rest_actions(problem)
-    for axes in problem.layout.positions if is_guided else ():
-        settings["pull"][axes] = _GUIDANCE / problem.sides[axes] ** 2
+    if is_guided:
+        for axes in problem.layout.positions:
+            settings["pull"][axes] = _GUIDANCE / problem.sides[axes] ** 2
 
 
 def _recede(problem: Problem) -> None:

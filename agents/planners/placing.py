@@ -1,12 +1,12 @@
 """Where a stop goes: a point inside the clause that it is for."""
 
-from stlt_gym.compiled import Array, Record, inner_kernel
+from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.systems.motion import new_vector, set_point, to_input
-from stlt_gym.systems.world import STATE
+from stlt_gym.systems.world import STATE, World
 
-from .roadmap import RULES, room_at
-from .shortfall import draw
-from .steering import HEADING, LINEAR, new_point
+from .roadmap import RULES, Roadmap, room_at
+from .shortfall import Dice, draw
+from .steering import HEADING, LINEAR, Stop, Tracker, new_point
 
 DEPTHS = (0.3, 1.0, 2.0)  # of a stop in its clause, in clearances
 _SWEEPS = 18  # every second one halves the depth that is sought
@@ -22,14 +22,14 @@ _ORBIT = 1.25  # turning radii, within which a robot that cannot stop has arrive
 
 @inner_kernel
 def place_stop(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
-    roadmap: Record,
+    roadmap: Roadmap,
     states: Array,
     needed: Array,
-    dice: Record,
-    stop: Record,
+    dice: Dice,
+    stop: Stop,
     depth: float,
 ) -> bool:
     """Move a stop's point into its clause, and where it can into the others that are `needed`.
@@ -41,13 +41,14 @@ def place_stop(
     for axis in range(world.states):
         state[axis] = states[stop.sample, axis]
     # A robot that can stand will be at rest there.
-    for own in range(robot.states if controller.kind == LINEAR else 0):
-        is_held = controller.by_velocity[own, 0] != 0
-        for other in range(robot.inputs):
-            is_held |= controller.gains[other, own] != 0
-        state[robot.state_axes[own]] = (
-            controller.rest[own] if is_held else state[robot.state_axes[own]]
-        )
+    if controller.kind == LINEAR:
+        for own in range(robot.states):
+            is_held = controller.by_velocity[own, 0] != 0
+            for other in range(robot.inputs):
+                is_held |= controller.gains[other, own] != 0
+            state[robot.state_axes[own]] = (
+                controller.rest[own] if is_held else state[robot.state_axes[own]]
+            )
     for index in range(world.inputs):
         inputs[index] = min(max(0.0, to_input(world, index, -1.0)), to_input(world, index, 1.0))
     set_point(world, state, inputs, stop.sample * world.dt)

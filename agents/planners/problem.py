@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stlt_gym import Mission
-from stlt_gym.compiled import Array, Record, bind, kernel, prepare
+from stlt_gym.compiled import Array, bind, kernel, prepare
 from stlt_gym.systems.linearisation import new_tangents
 from stlt_gym.systems.motion import set_parameters
 
 from ..checker.clauses import Specification
-from ..checker.proof import CLAIM, PROVED, check
+from ..checker.proof import PROVED, Claim, check
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.tube import Tube, new_tubes
 from ..checker.witness import Witness, new_witnesses
 from .ilqr import descend
-from .itineraries import CANDIDATE, SEARCH, Itineraries
+from .itineraries import CANDIDATE, Itineraries, Search
 from .layout import Layout
-from .objective import DESCENT, Descent, new_matrices
+from .objective import Descent, DescentSettings, new_matrices
 from .schedule import search
-from .shortfall import DICE, Ledger, reconsider
-from .steering import STOP
+from .shortfall import Dice, Ledger, reconsider
+from .steering import Stop
 
 # A planner is a generator that writes a trial into a `Problem`, and yields. It is resumed only if
 # the checker refused that trial, and it stops when its share of the work is spent.
@@ -57,7 +57,7 @@ class Problem:
         states, inputs, robots = len(mission.state_names), len(mission.inputs), len(mission.robots)
         clauses = len(layout.outlines)
         self.trial = trial = new_witnesses((), self.terms, states, inputs)
-        self.claims = np.zeros(1, CLAIM)
+        self.claims = np.zeros(1, Claim.dtype)
         self.monitors = np.zeros((2, 2 * program.rows, 2), np.int32)
         self.ledger = Ledger(
             program.nodes,
@@ -66,12 +66,12 @@ class Problem:
             np.zeros((clauses, samples)),
             np.zeros((2, program.rows + 1)),
             np.zeros(program.rows, bool),
-            np.zeros(1, DICE),
+            np.zeros(1, Dice.dtype),
         )
         self.itineraries = Itineraries(
-            np.zeros(1, SEARCH),
+            np.zeros(1, Search.dtype),
             *layout.geometry(mission.parameter_ranges.mean(axis=1)),
-            np.zeros((3, robots, min(24 + mission.steps // 16, _MOST_STOPS)), STOP),
+            np.zeros((3, robots, min(24 + mission.steps // 16, _MOST_STOPS)), Stop.dtype),
             np.zeros((3, robots), np.int64),
             np.zeros(robots, np.int64),
             program.nodes["offset"][layout.conjuncts],
@@ -82,7 +82,7 @@ class Problem:
             trial.obligations,
         )
         self.descent = Descent(
-            np.zeros(1, DESCENT),
+            np.zeros(1, DescentSettings.dtype),
             layout.outlines["scale"].copy(),
             layout.reads,
             np.zeros((samples, clauses)),
@@ -159,7 +159,7 @@ class Problem:
         return self.itineraries.counts[CANDIDATE]
 
     @property
-    def controllers(self) -> Record:
+    def controllers(self) -> Array:
         return self.itineraries.controllers
 
     # What each kind of work takes, in microseconds. The factors were fitted to timings.

@@ -7,39 +7,56 @@ so that a passage narrower than a cell still has one. An obstacle is the outside
 import itertools
 import math
 from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.records import Record, Rows
 from stlt_gym.systems.motion import depth_of
-from stlt_gym.systems.world import STATE
+from stlt_gym.systems.world import STATE, World
 
-from .steering import WAYPOINTS, new_point
+from .shortfall import Outline
+from .steering import WAYPOINTS, Stop, Tracker, new_point
 
 RULES = 1  # the bit that obstacles share if they stand for the whole mission
 VERTICES = 1728
 _NEIGHBOURS = 27
 _SAMPLES = {2: 5, 3: 3}  # along each side of a cell, to place its vertex
 
-EDGE = record(to=np.int64, crosses=np.int64, grazes=np.int64, nears=np.int64)  # masks of obstacles
-VERTEX = record(point=(np.float64, (3,)), is_linked=np.bool_, edges=(EDGE, (_NEIGHBOURS,)))
-ROADMAP = record(
-    robot=np.int64,
-    clearance=np.float64,  # what a route keeps from obstacles where it can
-    count=np.int64,
-    shape=(np.int64, (3,)),
-    low=(np.float64, (3,)),
-    high=(np.float64, (3,)),
-    neighbours=np.int64,
-    offsets=(np.int64, (_NEIGHBOURS, 3)),  # in cells; the first is the cell itself
-    vertices=(VERTEX, (VERTICES,)),
-)
+
+class Edge(Record):
+    """Masks of obstacles."""
+
+    to: int
+    crosses: int
+    grazes: int
+    nears: int
+
+
+class Vertex(Record):
+    point: Annotated[Array, 3]
+    is_linked: bool
+    edges: Annotated[Rows[Edge], _NEIGHBOURS]
+
+
+class Roadmap(Record):
+    robot: int
+    clearance: float  # what a route keeps from obstacles where it can
+    count: int
+    shape: Annotated[Array, np.int64, 3]
+    low: Annotated[Array, 3]
+    high: Annotated[Array, 3]
+    neighbours: int
+    offsets: Annotated[Array, np.int64, _NEIGHBOURS, 3]  # in cells; the first is the cell itself
+    vertices: Annotated[Rows[Vertex], VERTICES]
+
 
 _new_costs, _new_indices = scratch(VERTICES), scratch(VERTICES, np.int64)
-_new_edges, _new_path = scratch(1, EDGE), scratch(3 * (VERTICES + 2))
+_new_edges, _new_path = scratch(1, Edge.dtype), scratch(3 * (VERTICES + 2))
 
 
-def lay_out(roadmap: Record, spans: Array, cells: int, room: Callable[[Array], Array]) -> None:
+def lay_out(roadmap: Roadmap, spans: Array, cells: int, room: Callable[[Array], Array]) -> None:
     """Place about `cells` vertices. `room` gives the clearance at rows of positions."""
     lengths, dimensions = np.ptp(spans, axis=1), len(spans)
     shape = np.maximum(lengths * (cells / lengths.prod()) ** (1 / dimensions), 1).astype(int)
@@ -65,7 +82,7 @@ def lay_out(roadmap: Record, spans: Array, cells: int, room: Callable[[Array], A
 
 
 @inline_kernel
-def distance_between(controller: Record, a: Array, b: Array) -> float:
+def distance_between(controller: Tracker, a: Array, b: Array) -> float:
     total = 0.0
     for axis in range(controller.dimensions):
         total += (a[axis] - b[axis]) ** 2
@@ -74,9 +91,9 @@ def distance_between(controller: Record, a: Array, b: Array) -> float:
 
 @inner_kernel
 def room_at(
-    world: Record,
-    controller: Record,
-    outline: Record,
+    world: World,
+    controller: Tracker,
+    outline: Outline,
     clause: int,
     a: Array,
     b: Array,
@@ -93,9 +110,9 @@ def room_at(
 
 @inner_kernel
 def _least_room(
-    world: Record,
-    controller: Record,
-    outline: Record,
+    world: World,
+    controller: Tracker,
+    outline: Outline,
     clause: int,
     a: Array,
     b: Array,
@@ -114,13 +131,13 @@ def _least_room(
 
 @inner_kernel
 def _survey(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
-    roadmap: Record,
+    roadmap: Roadmap,
     a: Array,
     b: Array,
-    edge: Record,
+    edge: Edge,
 ) -> None:
     """Note which obstacles a segment crosses, grazes and nears."""
     edge.crosses = edge.grazes = edge.nears = 0
@@ -134,7 +151,7 @@ def _survey(
 
 
 @inline_kernel
-def _cost(roadmap: Record, edge: Record, keep: int, length: float) -> float:
+def _cost(roadmap: Roadmap, edge: Edge, keep: int, length: float) -> float:
     """Crossing is dear but possible, so a route opens as few doors as it can."""
     cost = length * (1 + 0.4 * (edge.nears & keep != 0) + 3 * (edge.grazes & keep != 0))
     crossed = edge.crosses & keep
@@ -145,7 +162,7 @@ def _cost(roadmap: Record, edge: Record, keep: int, length: float) -> float:
 
 
 @inline_kernel
-def _vertex_near(roadmap: Record, controller: Record, point: Array, neighbour: int) -> int:
+def _vertex_near(roadmap: Roadmap, controller: Tracker, point: Array, neighbour: int) -> int:
     """The vertex in a neighbour of a point's cell, or -1."""
     index = 0
     for axis in range(controller.dimensions):
@@ -160,8 +177,8 @@ def _vertex_near(roadmap: Record, controller: Record, point: Array, neighbour: i
 
 @inner_kernel
 def _is_clear(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
     robot: int,
     keep: int,
@@ -186,7 +203,13 @@ def _is_clear(
 
 @inline_kernel
 def _is_leaving(
-    world: Record, controller: Record, outline: Record, clause: int, a: Array, b: Array, ends: float
+    world: World,
+    controller: Tracker,
+    outline: Outline,
+    clause: int,
+    a: Array,
+    b: Array,
+    ends: float,
 ) -> bool:
     """Whether a segment with an end in an obstacle goes no deeper into it."""
     for part in range(1, 16):
@@ -197,7 +220,7 @@ def _is_leaving(
 
 @inner_kernel
 def find_route(
-    world: Record, controller: Record, outlines: Array, roadmap: Record, stop: Record
+    world: World, controller: Tracker, outlines: Array, roadmap: Roadmap, stop: Stop
 ) -> None:
     """Give a stop its waypoints, from its origin."""
     robot, keep, start, goal = roadmap.robot, stop.keep, stop.origin[:], stop.point[:]
@@ -239,7 +262,7 @@ def find_route(
 
 @inline_kernel
 def _tighten(
-    world: Record, controller: Record, outlines: Array, robot: int, keep: int, stop: Record
+    world: World, controller: Tracker, outlines: Array, robot: int, keep: int, stop: Stop
 ) -> None:
     """Pull each waypoint towards its neighbours while the clearance allows."""
     moved = new_point()
@@ -264,16 +287,17 @@ def _tighten(
                 fits = fits and _is_clear(
                     world, controller, outlines, robot, keep, moved, end, stop.clearance
                 )
-            for axis in range(3 if fits else 0):
-                here[axis] = moved[axis]
+            if fits:
+                for axis in range(3):
+                    here[axis] = moved[axis]
 
 
 @inline_kernel
 def _search(
-    world: Record,
-    controller: Record,
+    world: World,
+    controller: Tracker,
     outlines: Array,
-    roadmap: Record,
+    roadmap: Roadmap,
     keep: int,
     start: Array,
     goal: Array,

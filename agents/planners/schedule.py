@@ -8,11 +8,13 @@ import math
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel, scratch
+from stlt_gym.systems.world import World
 
 from ..checker.steps import EVERYONE
+from ..checker.witness import Terms
 from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
-from .moves import LAPSE, mend, pick, remove_stop, vary
+from .moves import Lapse, mend, pick, remove_stop, vary
 from .placing import DEPTHS, place_stop
 from .shortfall import (
     LOST,
@@ -21,7 +23,7 @@ from .shortfall import (
     choose_obligations,
     draw,
 )
-from .steering import STILL
+from .steering import STILL, Stop
 
 _TEMPERATURE = 0.04  # a sixth of the least miss
 _REHEAT = 300  # trials without gain, over which the temperature rises fourfold
@@ -34,7 +36,7 @@ _DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
 _HOPELESS = 20  # trials in which the formula was lost outright
 _LAPSES = 64
 
-_new_lapses = scratch(_LAPSES, LAPSE)
+_new_lapses = scratch(_LAPSES, Lapse.dtype)
 
 
 @kernel
@@ -126,7 +128,7 @@ def _copy(plan: Itineraries, source: int, target: int) -> None:
 
 
 @inline_kernel
-def _is_same(a: Record, b: Record) -> bool:
+def _is_same(a: Stop, b: Stop) -> bool:
     same = (a.dwell, a.release, a.delay, a.gear, a.keep, a.began, a.count) == (
         b.dwell,
         b.release,
@@ -143,7 +145,7 @@ def _is_same(a: Record, b: Record) -> bool:
 
 
 @inline_kernel
-def _move(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array) -> None:
+def _move(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array) -> None:
     dice, job = ledger.dice[0], plan.searches[0]
     lapse = lapses[pick(dice, len(lapses))] if len(lapses) else _new_lapses()[0]
     robots, robot = terms.clauses[lapse.clause].robots if len(lapses) else EVERYONE, 0
@@ -180,7 +182,7 @@ def _move(world: Record, terms: Record, ledger: Ledger, plan: Itineraries, lapse
 
 
 @inline_kernel
-def _find_lapses(terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array) -> int:
+def _find_lapses(terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array) -> int:
     """The first two runs of samples at which each clause is asked for and missed."""
     found, shift, now = 0, terms.stride - 1, terms.stride * plan.searches[0].step
     for clause in range(terms.count):
@@ -200,7 +202,7 @@ def _find_lapses(terms: Record, ledger: Ledger, plan: Itineraries, lapses: Array
 
 
 @inline_kernel
-def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> None:
+def _relax(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> None:
     """Drop needless stops. Then move the rest deeper in, or for a policy put off leaving them.
 
     Obligations fall at the last moment that the path meets them, so delay is the policy's freedom.
@@ -213,16 +215,21 @@ def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> N
             plan.counts[CANDIDATE, robot] = remove_stop(stops, plan.counts[CANDIDATE, robot], index)
             _keep_if_met(world, terms, ledger, plan, robot, index)
             index -= 1
-        for index in range(0 if job.delays or job.is_warm else plan.counts[CANDIDATE, robot]):
-            stop, controller, roadmap = stops[index], plan.controllers[robot], plan.roadmaps[robot]
-            if stop.clause >= 0 and job.trials > -job.grace:
-                needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]
-                outlines, states = ledger.outlines, plan.states
-                place_stop(
-                    world, controller, outlines, roadmap, states, needed, dice, stop, DEPTHS[2]
+        if not (job.delays or job.is_warm):
+            for index in range(plan.counts[CANDIDATE, robot]):
+                stop, controller, roadmap = (
+                    stops[index],
+                    plan.controllers[robot],
+                    plan.roadmaps[robot],
                 )
-                stop.clearance = roadmap.clearance
-                _keep_if_met(world, terms, ledger, plan, robot, index)
+                if stop.clause >= 0 and job.trials > -job.grace:
+                    needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]
+                    outlines, states = ledger.outlines, plan.states
+                    place_stop(
+                        world, controller, outlines, roadmap, states, needed, dice, stop, DEPTHS[2]
+                    )
+                    stop.clearance = roadmap.clearance
+                    _keep_if_met(world, terms, ledger, plan, robot, index)
     for robot in range(world.robot_count):
         stops = plan.stops[CANDIDATE, robot]
         for index in range(min(plan.counts[CANDIDATE, robot] - 1, job.delays) - 1, -1, -1):
@@ -244,7 +251,7 @@ def _relax(world: Record, terms: Record, ledger: Ledger, plan: Itineraries) -> N
 
 @inner_kernel
 def _keep_if_met(
-    world: Record, terms: Record, ledger: Ledger, plan: Itineraries, robot: int, changed: int
+    world: World, terms: Terms, ledger: Ledger, plan: Itineraries, robot: int, changed: int
 ) -> None:
     plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
     if score(world, terms, ledger, plan) < MET:

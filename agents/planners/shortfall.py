@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, kernel, record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic import program as table
+from stlt_gym.logic.program import NodeRecord
 from stlt_gym.logic.verdict import value_at
+from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_input
+from stlt_gym.systems.world import World
 
 from ..checker.steps import EVERYONE
-from ..checker.witness import Witness
+from ..checker.witness import Terms, Witness
 
 MET = 0.02  # a shortfall below this is none
 LOST = 100.0  # of what the past has settled, or what is undefined
@@ -25,21 +28,29 @@ _TIE = 1e-9
 _SETTLED = 2.0**17  # more than any sum of open misses, and small enough to keep their digits
 _RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
 
-# What the planners know about each clause.
-OUTLINE = record(
-    scale=np.float64,  # a typical size of its depth
-    slope=np.float64,  # its depth's change over a unit of distance, near its edge
-    comfort=np.float64,  # a depth that is room to spare
-    floor=np.float64,  # the least depth that a plan should have
-    offset=np.float64,  # the floor and the mission's margin together
-    first=np.int64,  # the samples at which the formula can ask for it
-    last=np.int64,
-    robots=np.int64,  # a bit for each robot that it reads
-    is_spatial=np.bool_,  # it reads no state but positions, and no input
-    robot=np.int64,  # the one for which it is an obstacle
-    obstacle=np.int64,  # its bit in a route's mask, or 0 if routes cannot keep to it
-)
-DICE = record(state=np.int64)  # any number from 1 on
+
+class Outline(Record):
+    """What the planners know about each clause."""
+
+    scale: float  # a typical size of its depth
+    slope: float  # its depth's change over a unit of distance, near its edge
+    comfort: float  # a depth that is room to spare
+    floor: float  # the least depth that a plan should have
+    offset: float  # the floor and the mission's margin together
+    first: int  # the samples at which the formula can ask for it
+    last: int
+    robots: int  # a bit for each robot that it reads
+    is_spatial: bool  # it reads no state but positions, and no input
+    robot: int  # the one for which it is an obstacle
+    obstacle: int  # its bit in a route's mask, or 0 if routes cannot keep to it
+
+
+class Dice(Record):
+    """Any number from 1 on."""
+
+    state: int
+
+
 _MODULUS = 2**31 - 1
 
 
@@ -56,7 +67,7 @@ class Ledger(NamedTuple):
 
 
 @inline_kernel
-def draw(dice: Record) -> float:
+def draw(dice: Dice) -> float:
     """A number in (0, 1), by Lehmer's generator. Plans repeat, and no thread shares it."""
     dice.state = dice.state * 48271 % _MODULUS
     return dice.state / _MODULUS
@@ -64,8 +75,8 @@ def draw(dice: Record) -> float:
 
 @inner_kernel
 def measure_misses(
-    world: Record,
-    terms: Record,
+    world: World,
+    terms: Terms,
     ledger: Ledger,
     states: Array,
     actions: Array,
@@ -78,8 +89,9 @@ def measure_misses(
     for sample in range(since, terms.steps + 1):
         now = np.uint64(sample)
         is_same = sample > max(since, step + _RAMP) and not world.is_timed
-        for axis in range(world.states if is_same else 0):
-            is_same &= states[now, axis] == states[now - np.uint64(1), axis]
+        if is_same:
+            for axis in range(world.states):
+                is_same &= states[now, axis] == states[now - np.uint64(1), axis]
         for index in range(world.inputs):
             value = to_input(world, index, actions[np.uint64(max(sample - 1, step)), index])
             is_same, inputs[index] = is_same and inputs[index] == value, value
@@ -103,7 +115,7 @@ def measure_misses(
 
 
 @inner_kernel
-def fill_shortfall(terms: Record, ledger: Ledger, step: int) -> float:
+def fill_shortfall(terms: Terms, ledger: Ledger, step: int) -> float:
     """The shortfall of every instance, from the misses and the past. Returns the root's."""
     nodes, values, now = ledger.nodes, ledger.table[0], terms.stride * step
     shift = terms.stride - 1
@@ -136,7 +148,7 @@ def fill_shortfall(terms: Record, ledger: Ledger, step: int) -> float:
 
 
 @inline_kernel
-def _combine(node: Record, left: Array, right: Array, own: Array) -> None:
+def _combine(node: NodeRecord, left: Array, right: Array, own: Array) -> None:
     exists = node.decisive == table.TRUE
     if node.kind == table.PAIR:
         for i in range(len(own)):
@@ -179,7 +191,7 @@ def _total(operand: Array, width: int, own: Array, sums: Array) -> None:
 
 @inner_kernel
 def choose_obligations(
-    terms: Record, ledger: Ledger, step: int, whim: float, obligations: Array
+    terms: Terms, ledger: Ledger, step: int, whim: float, obligations: Array
 ) -> int:
     """From the root down, pick the instants and sides with the least shortfall; of equals the last.
 
@@ -228,14 +240,14 @@ def choose_obligations(
 
 
 @inline_kernel
-def _mark(marks: Array, node: Record, low: int, high: int) -> int:
+def _mark(marks: Array, node: NodeRecord, low: int, high: int) -> int:
     for instant in range(max(low, node.first), min(high, node.last) + 1):
         marks[np.uint64(node.offset + instant)] = True
     return max(high, low - 1)
 
 
 @inline_kernel
-def _choose_side(ledger: Ledger, node: Record, instant: int, previous: int, whim: float) -> int:
+def _choose_side(ledger: Ledger, node: NodeRecord, instant: int, previous: int, whim: float) -> int:
     values = ledger.table[0]
     left = values[ledger.nodes[node.left].offset + instant]
     right = values[ledger.nodes[node.right].offset + instant]
@@ -250,7 +262,7 @@ def _choose_side(ledger: Ledger, node: Record, instant: int, previous: int, whim
 
 
 @inner_kernel
-def _choose_instant(ledger: Ledger, node: Record, instant: int, now: int, whim: float) -> int:
+def _choose_instant(ledger: Ledger, node: NodeRecord, instant: int, now: int, whim: float) -> int:
     """When an F or an until is to be met. What the past has met already comes first."""
     goal, values = ledger.nodes[node.goal], ledger.table[0]
     low, high = instant + node.low, min(instant + node.high, goal.last)
@@ -276,7 +288,7 @@ def _choose_instant(ledger: Ledger, node: Record, instant: int, now: int, whim: 
 
 
 @inner_kernel
-def _choose_release(ledger: Ledger, node: Record, instant: int, whim: float) -> int:
+def _choose_release(ledger: Ledger, node: NodeRecord, instant: int, whim: float) -> int:
     """When the left side lifts the right one; past the window if it never does."""
     goal, hold, values = ledger.nodes[node.goal], ledger.nodes[node.hold], ledger.table[0]
     high = min(instant + node.high, hold.last)

@@ -1,71 +1,87 @@
 """Tracking controllers that take a robot along an itinerary. `calibration` fits them to a model."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, Record, inline_kernel, inner_kernel, record, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.records import Record
 from stlt_gym.systems.motion import new_vector
+from stlt_gym.systems.world import RobotRecord, World
 
 WAYPOINTS = 15  # on the way to one stop
-_POINT = (np.float64, (3,))
 
-# An itinerary is a list of stops. A robot leaves one after `dwell` steps there, and not before
-# `release` or `delay`. It stays at the last.
-STOP = record(
-    point=_POINT,
-    tolerance=np.float64,  # within this distance it has arrived
-    clause=np.int64,  # what it is for, and at which sample
-    sample=np.int64,
-    dwell=np.int64,
-    release=np.int64,
-    delay=np.int64,  # a later release, which the mission allows but does not need
-    pace=np.float64,  # the share of the top speed on the way
-    shuttles=np.bool_,  # to and fro while it waits there
-    gear=np.int64,  # 1 forward, -1 in reverse, 0 whichever is nearer
-    keep=np.int64,  # a mask of the obstacles to go around
-    clearance=np.float64,
-    is_routed=np.bool_,
-    count=np.int64,
-    waypoints=(np.float64, (WAYPOINTS + 1, 3)),  # `count` of them, and then the point
-    origin=_POINT,  # where the route begins
-    began=np.int64,  # the step at which the latest simulation set off for it
-)
-PROGRESS = record(count=np.int64, stop=np.int64, waypoint=np.int64, waited=np.int64)
+
+class Stop(Record):
+    """An itinerary is a list of stops, and a robot stays at the last.
+
+    It leaves any other after `dwell` steps there, and not before `release` or `delay`.
+    """
+
+    point: Annotated[Array, 3]
+    tolerance: float  # within this distance it has arrived
+    clause: int  # what it is for, and at which sample
+    sample: int
+    dwell: int
+    release: int
+    delay: int  # a later release, which the mission allows but does not need
+    pace: float  # the share of the top speed on the way
+    shuttles: bool  # to and fro while it waits there
+    gear: int  # 1 forward, -1 in reverse, 0 whichever is nearer
+    keep: int  # a mask of the obstacles to go around
+    clearance: float
+    is_routed: bool
+    count: int
+    waypoints: Annotated[Array, WAYPOINTS + 1, 3]  # `count` of them, and then the point
+    origin: Annotated[Array, 3]  # where the route begins
+    began: int  # the step at which the latest simulation set off for it
+
+
+class RouteProgress(Record):
+    count: int
+    stop: int
+    waypoint: int
+    waited: int
+
 
 # LINEAR is LQR about steady motion. HEADING is pure pursuit. A robot that has neither is
 # scheduled as a POINT that moves at will, and the optimiser has to follow that.
 STILL, POINT, LINEAR, HEADING = range(4)
 _STATES, _INPUTS = limits.STATES, limits.INPUTS
-CONTROLLER = record(
-    kind=np.int64,
-    probes=np.int64,  # depths looked up to place and route its stops, which the search pays for
-    dimensions=np.int64,
-    position=(np.uint8, (3,)),
-    speeds=_POINT,  # the top speed along each axis
-    acceleration=_POINT,
-    lag=np.float64,  # until a change of acceleration takes effect
-    response=np.float64,  # the time over which the last of the distance is closed
-    rest=(np.float64, (_STATES + _INPUTS,)),  # the robot's states and then its actions, at `origin`
+
+
+class Tracker(Record):
+    kind: int
+    probes: int  # depths looked up to place and route its stops, which the search pays for
+    dimensions: int
+    position: Annotated[Array, np.uint8, 3]
+    speeds: Annotated[Array, 3]  # the top speed along each axis
+    acceleration: Annotated[Array, 3]
+    lag: float  # until a change of acceleration takes effect
+    response: float  # the time over which the last of the distance is closed
+    rest: Annotated[
+        Array, _STATES + _INPUTS
+    ]  # the robot's states and then its actions, at `origin`
     # LINEAR. Steady states and actions are linear in the velocity and the position.
-    origin=_POINT,
-    by_velocity=(np.float64, (_STATES + _INPUTS, 3)),
-    by_position=(np.float64, (_STATES + _INPUTS, 3)),
-    room=(np.float64, (_STATES + _INPUTS, 2)),  # below and above rest
-    velocity=(np.float64, (3, _STATES)),  # from the states
-    slew=_POINT,  # the largest error of velocity that the gains may be given
-    gains=(np.float64, (_INPUTS, _STATES)),
+    origin: Annotated[Array, 3]
+    by_velocity: Annotated[Array, _STATES + _INPUTS, 3]
+    by_position: Annotated[Array, _STATES + _INPUTS, 3]
+    room: Annotated[Array, _STATES + _INPUTS, 2]  # below and above rest
+    velocity: Annotated[Array, 3, _STATES]  # from the states
+    slew: Annotated[Array, 3]  # the largest error of velocity that the gains may be given
+    gains: Annotated[Array, _INPUTS, _STATES]
     # HEADING. Actions are `mixer @ (drive, turn)`, plus `rest`.
-    heading=np.int64,
-    heading_map=(np.float64, (2,)),  # the direction of travel is this factor and offset of it
-    speed_axis=np.int64,  # -1 if the drive is a speed, not an acceleration
-    speed_factor=np.float64,
-    speed_range=(np.float64, (2,)),
-    turn=np.float64,  # the largest rate of turn; for a car, curvature
-    is_car=np.bool_,
-    mixer=(np.float64, (_INPUTS, 2)),
-)
+    heading: int
+    heading_map: Annotated[Array, 2]  # the direction of travel is this factor and offset of it
+    speed_axis: int  # -1 if the drive is a speed, not an acceleration
+    speed_factor: float
+    speed_range: Annotated[Array, 2]
+    turn: float  # the largest rate of turn; for a car, curvature
+    is_car: bool
+    mixer: Annotated[Array, _INPUTS, 2]
+
 
 new_point = scratch(3)
 _SHUTTLE_PACE = 0.8  # of its pace, for a robot that waits by going to and fro
@@ -73,7 +89,7 @@ _BRAKING = 0.85  # the share of the acceleration that a plan counts on
 
 
 @inline_kernel
-def _offset(controller: Record, state: Array, point: Array, direction: Array) -> float:
+def _offset(controller: Tracker, state: Array, point: Array, direction: Array) -> float:
     """The distance to a point. Fills in the direction."""
     total = 0.0
     for axis in range(controller.dimensions):
@@ -87,7 +103,12 @@ def _offset(controller: Record, state: Array, point: Array, direction: Array) ->
 
 @inner_kernel
 def note_progress(
-    world: Record, controller: Record, stops: Array, progress: Record, state: Array, step: int
+    world: World,
+    controller: Tracker,
+    stops: Array,
+    progress: RouteProgress,
+    state: Array,
+    step: int,
 ) -> None:
     """Pass the waypoints and the stop that are done with. Call it once for each sample."""
     stop, direction = stops[np.uint64(progress.stop)], new_point()
@@ -116,11 +137,11 @@ def note_progress(
 
 @inner_kernel
 def steer(
-    world: Record,
-    robot: Record,
-    controller: Record,
+    world: World,
+    robot: RobotRecord,
+    controller: Tracker,
     stops: Array,
-    progress: Record,
+    progress: RouteProgress,
     state: Array,
     step: int,
     action: Array,
@@ -172,16 +193,16 @@ def steer(
 
 
 @inline_kernel
-def _heading(controller: Record, state: Array) -> tuple[float, float]:
+def _heading(controller: Tracker, state: Array) -> tuple[float, float]:
     angle = controller.heading_map[0] * state[controller.heading] + controller.heading_map[1]
     return math.cos(angle), math.sin(angle)
 
 
 @inline_kernel
 def _idle(
-    world: Record,
-    controller: Record,
-    stop: Record,
+    world: World,
+    controller: Tracker,
+    stop: Stop,
     state: Array,
     direction: Array,
     distance: float,
@@ -199,7 +220,7 @@ def _idle(
 
 
 @inline_kernel
-def _approach(controller: Record, braking: float, distance: float) -> float:
+def _approach(controller: Tracker, braking: float, distance: float) -> float:
     """The speed from which it can still stop within a distance."""
     speed = distance / controller.response
     if braking < math.inf:
@@ -210,9 +231,9 @@ def _approach(controller: Record, braking: float, distance: float) -> float:
 
 @inline_kernel
 def _regulate(
-    world: Record,
-    robot: Record,
-    controller: Record,
+    world: World,
+    robot: RobotRecord,
+    controller: Tracker,
     pace: float,
     state: Array,
     direction: Array,
@@ -256,10 +277,10 @@ def _regulate(
 
 @inline_kernel
 def _pursue(
-    world: Record,
-    robot: Record,
-    controller: Record,
-    stop: Record,
+    world: World,
+    robot: RobotRecord,
+    controller: Tracker,
+    stop: Stop,
     state: Array,
     direction: Array,
     distance: float,
@@ -311,7 +332,7 @@ def _pursue(
 
 @inline_kernel
 def glide(
-    world: Record, controller: Record, stop: Record, waypoint: int, state: Array, after: Array
+    world: World, controller: Tracker, stop: Stop, waypoint: int, state: Array, after: Array
 ) -> None:
     """Move a POINT's position for one step."""
     direction = new_point()

@@ -20,7 +20,7 @@ from ..systems.world import copy_worlds
 from ..tree.live import Tree
 from . import kernels
 from .guide import Guide
-from .kernels import EPISODE, GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, SETTINGS, STEP, TAKE
+from .kernels import GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, STEP, TAKE, Episode, Settings
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
@@ -65,11 +65,12 @@ class Episodes:
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
         self.settings = np.array(
-            [(REWARDS.index(reward), built_in, objective_weight, mission.steps, gamma)], SETTINGS
+            [(REWARDS.index(reward), built_in, objective_weight, mission.steps, gamma)],
+            Settings.dtype,
         )
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
         self.is_disturbed = bool(mission.disturbance.any())
-        self.records = np.zeros(count, EPISODE)
+        self.records = np.zeros(count, Episode.dtype)
         self._plant_tree()
 
         states, inputs = len(mission.state_names), len(mission.input_names)
@@ -181,8 +182,11 @@ class Episodes:
             low, high = mission.parameter_ranges.T
             scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
             self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)
-        for index in indices.tolist() if self.is_disturbed else ():
-            self.pushes[index] = rngs[index].uniform(*mission.disturbance.T, self.pushes.shape[1:])
+        if self.is_disturbed:
+            for index in indices.tolist():
+                self.pushes[index] = rngs[index].uniform(
+                    *mission.disturbance.T, self.pushes.shape[1:]
+                )
 
     def read_options(self, options: Mapping[str, Any] | None) -> tuple[Array | None, Array | None]:
         """The start and the parameters that `reset`'s options ask for, if any."""

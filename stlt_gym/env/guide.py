@@ -6,27 +6,31 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, bind, inline_kernel, kernel, record, scratch
+from ..compiled import Array, bind, inline_kernel, kernel, scratch
 from ..logic import agenda
 from ..logic.agenda import NOTHING, new_integers, new_numbers
 from ..logic.program import Program
 from ..logic.progress import find_focus
 from ..mission import Mission
+from ..records import Record
 from ..systems.motion import advance_rows, new_vector, set_parameters, set_point
 from .kernels import Batch, Rules, Workspaces, new_depths
-from .ways import differentiate, grazing, new_frames, turn_clear, write_way
+from .ways import Frame, differentiate, grazing, new_frames, turn_clear, write_way
 
 Run = Callable[[int, int, int], tuple[int, float]]
 
-# The set that was due first for a robot, at the last step that the guide saw.
-AIM = record(
-    serial=np.int64,
-    step=np.int64,
-    node=np.int64,
-    depth=np.float64,  # in paces
-    turn_x=np.float64,  # what turning its way clear added to the slope of that depth
-    turn_y=np.float64,
-)
+
+class Aim(Record):
+    """The set that was due first for a robot, at the last step that the guide saw."""
+
+    serial: int
+    step: int
+    node: int
+    depth: float  # in paces
+    turn_x: float  # what turning its way clear added to the slope of that depth
+    turn_y: float
+
+
 _new_flags = scratch(limits.FORMULA_NODES, np.bool_)
 
 
@@ -46,7 +50,7 @@ class Guide:
 
     def __init__(self, mission: Mission, program: Program, count: int) -> None:
         self.frames, self.paces = new_frames(mission), _paces(mission)
-        self.aims = np.zeros((count, len(self.frames)), AIM)
+        self.aims = np.zeros((count, len(self.frames)), Aim.dtype)
         self.infos = {"detour": np.zeros(count), "grazing": np.zeros(count)}
         ways = self.frames["size"] * (1 + self.frames["is_shown"].sum(axis=1, dtype=int))
         self.size = agenda.deadline_count(program.nodes, program.fragments) + int(sum(2 + ways))
@@ -149,7 +153,7 @@ def _extend(
 
 
 @inline_kernel
-def _detour(frame: Record, aim: Record, depth: float, before: Array, after: Array) -> float:
+def _detour(frame: Frame, aim: Aim, depth: float, before: Array, after: Array) -> float:
     """0 for a step into the aim or along its way at full pace, and 1 for such a step away."""
     if depth >= 0:
         return 0.0
@@ -161,7 +165,7 @@ def _detour(frame: Record, aim: Record, depth: float, before: Array, after: Arra
 
 
 @inline_kernel
-def _drift(frame: Record, paces: Array, before: Array, after: Array) -> float:
+def _drift(frame: Frame, paces: Array, before: Array, after: Array) -> float:
     """With nothing due: 0 for keeping still, and 0.5 for a step at full pace."""
     fastest = 0.0
     for predicate in range(len(paces)):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, prefetch, record, scratch
+from ..compiled import Array, inline_kernel, kernel, prefetch, scratch
 from ..logic.blame import blame
 from ..logic.program import FALSE, OPEN, TRUE
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
 from ..logic.verdict import copy_cells, fetch_ahead, observe, propagate
 from ..reach.outer import rule_out
+from ..records import Record
 from ..systems.motion import (
     advance,
     axis_out_of_bounds,
@@ -22,6 +23,7 @@ from ..systems.motion import (
     set_point,
     to_input,
 )
+from ..systems.world import World
 from .rewards import mission_reward, objective_cost
 
 # What the next call does to an episode. TAKE steps to a state that is already in its trail,
@@ -31,27 +33,34 @@ BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH, HALTED = range(4)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 FAULT = 2  # returned in place of a verdict
 
-SETTINGS = record(
-    reward=np.int64, objective=np.int64, weight=np.float64, steps=np.int64, gamma=np.float64
-)
-EPISODE = record(
-    verdict=np.int64,
-    ending=np.int64,
-    decided=np.int64,  # the step at which the formula was, or the bounds were left
-    part=np.int64,
-    cause=np.int64,
-    instant=np.int64,
-    command=np.int64,
-    step=np.int64,
-    fault=np.int64,
-    serial=np.int64,  # counts resets, so that a controller notices one
-    hold=np.bool_,  # set before a step, so that a satisfied formula does not end it
-    is_met=np.bool_,  # the formula is satisfied, whether or not the episode has ended
-    potential=np.float64,
-    effort=np.float64,  # of the last step
-    reward=np.float64,
-    robustness=np.float64,
-)
+
+class Settings(Record):
+    reward: int
+    objective: int
+    weight: float
+    steps: int
+    gamma: float
+
+
+class Episode(Record):
+    verdict: int
+    ending: int
+    decided: int  # the step at which the formula was, or the bounds were left
+    part: int
+    cause: int
+    instant: int
+    command: int
+    step: int
+    fault: int
+    serial: int  # counts resets, so that a controller notices one
+    hold: bool  # set before a step, so that a satisfied formula does not end it
+    is_met: bool  # the formula is satisfied, whether or not the episode has ended
+    potential: float
+    effort: float  # of the last step
+    reward: float
+    robustness: float
+
+
 REASON_FIELDS = ("verdict", "ending", "decided", "part", "cause", "instant")
 
 GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
@@ -158,7 +167,7 @@ def _fetch_ahead(nodes: Array, batch: Batch, index: int) -> None:
 
 
 @inline_kernel
-def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: Array) -> int:
+def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Array) -> int:
     """Write the next sample's state, and the inputs that lead to it. Returns any fault."""
     episode, state = batch.records[index], batch.states[index]
     if episode.command == RESET:
@@ -193,7 +202,7 @@ def _move(world: Record, batch: Batch, index: np.uint64, inputs: Array, after: A
 
 @inline_kernel
 def _judge(
-    world: Record, rules: Rules, cells: Array, episode: Record, state: Array, depths: Array
+    world: World, rules: Rules, cells: Array, episode: Episode, state: Array, depths: Array
 ) -> None:
     nodes, step = rules.nodes, episode.step
     episode.verdict = TRUE if episode.is_met else observe(nodes, cells, depths, step)
@@ -213,7 +222,7 @@ def _judge(
 
 
 @inline_kernel
-def _observe_state(world: Record, state: Array, observation: Array) -> int:
+def _observe_state(world: World, state: Array, observation: Array) -> int:
     """Write the state, scaled so that its workspace is [-1, 1]. Returns the next free position."""
     position = 0
     for axis in range(world.states):
@@ -232,7 +241,7 @@ def _observe_state(world: Record, state: Array, observation: Array) -> int:
 
 
 @inline_kernel
-def _reward(setting: Record, episode: Record, potential: float) -> None:
+def _reward(setting: Settings, episode: Episode, potential: float) -> None:
     cost = objective_cost(
         setting.objective, episode.verdict, episode.effort, setting.steps - episode.step
     )

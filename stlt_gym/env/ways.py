@@ -1,16 +1,18 @@
 """The way into a set, as one robot sees it: straight, or turned past what is in between."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inner_kernel, record
+from ..compiled import Array, inner_kernel
 from ..logic.agenda import NOTHING, new_numbers
 from ..logic.program import LEAF, OR, PAIR
 from ..mission import Mission
+from ..records import Record
 from ..systems.motion import gap_to_span, read_depths
-from ..systems.world import STATE, TIME, variables_read
+from ..systems.world import STATE, TIME, World, variables_read
 from .kernels import new_depths
 
 _NUDGE = 1e-6  # of a state's range, or of a step, for finite differences
@@ -20,21 +22,21 @@ _CLEARANCE = 0.08  # that a line of sight keeps from a rule's edge
 _TURN, _TURNS = math.pi / 16, 14  # lines of sight are tried this far apart, to each side
 _STRIDES = 8, 32  # the fewest and the most points on one
 
-FRAME = record(
-    count=np.int64,
-    axes=(np.int64, (limits.STATES,)),  # the robot's states that the formula reads
-    x=np.int64,  # the plane that it moves in, or NOTHING
-    y=np.int64,
-    heading=np.int64,  # the angle that turns that plane, or NOTHING
-    size=np.int64,  # of a way
-    is_own=(np.uint8, (limits.PREDICATES,)),  # the predicates that read it
-    is_shown=(np.uint8, (limits.PREDICATES,)),
-)
+
+class Frame(Record):
+    count: int
+    axes: Annotated[Array, np.int64, limits.STATES]  # the robot's states that the formula reads
+    x: int  # the plane that it moves in, or NOTHING
+    y: int
+    heading: int  # the angle that turns that plane, or NOTHING
+    size: int  # of a way
+    is_own: Annotated[Array, np.uint8, limits.PREDICATES]  # the predicates that read it
+    is_shown: Annotated[Array, np.uint8, limits.PREDICATES]
 
 
 def new_frames(mission: Mission) -> Array:
     """What each robot's ways are given in."""
-    frames, worlds = np.zeros(len(mission.robots), FRAME), mission.build_world()
+    frames, worlds = np.zeros(len(mission.robots), Frame.dtype), mission.build_world()
     reads = variables_read(worlds, mission.watched)[:, : len(mission.state_names)]
     for frame, robot in zip(frames, mission.robots, strict=True):
         axes = [axis for axis in robot.states if reads[:, axis].any()]
@@ -52,7 +54,7 @@ def new_frames(mission: Mission) -> Array:
 
 
 @inner_kernel
-def differentiate(world: Record, depths: Array, paces: Array, slopes: Array) -> None:
+def differentiate(world: World, depths: Array, paces: Array, slopes: Array) -> None:
     """Each predicate's slope at the point that was set: by each state, then in paces by time."""
     nudged = new_depths()
     for axis in range(world.states + world.is_timed):
@@ -71,7 +73,7 @@ def differentiate(world: Record, depths: Array, paces: Array, slopes: Array) -> 
 
 @inner_kernel
 def turn_clear(
-    world: Record, frame: Record, nodes: Array, is_rule: Array, depth: float, slope: Array
+    world: World, frame: Frame, nodes: Array, is_rule: Array, depth: float, slope: Array
 ) -> None:
     """Turn a slope in the robot's plane until it gives a line of sight that breaks no rule.
 
@@ -106,8 +108,8 @@ def turn_clear(
 
 @inner_kernel
 def _look(
-    world: Record,
-    frame: Record,
+    world: World,
+    frame: Frame,
     nodes: Array,
     is_rule: Array,
     origin: complex,
@@ -132,7 +134,7 @@ def _look(
 
 @inner_kernel
 def _slack_at(
-    world: Record, frame: Record, nodes: Array, is_rule: Array, point: complex
+    world: World, frame: Frame, nodes: Array, is_rule: Array, point: complex
 ) -> tuple[float, float]:
     slots, depths = world.tape.slots, new_depths()
     slots[STATE + frame.x].value, slots[STATE + frame.y].value = point.real, point.imag
@@ -141,7 +143,7 @@ def _slack_at(
 
 
 @inner_kernel
-def grazing(world: Record, nodes: Array, is_rule: Array, depths: Array, state: Array) -> float:
+def grazing(world: World, nodes: Array, is_rule: Array, depths: Array, state: Array) -> float:
     """From 0 at the clearance to 1 at the edge, of the nearest rule or bound."""
     slack = _least_slack(world, nodes, is_rule, depths)[0]
     for axis in range(world.states):
@@ -151,7 +153,7 @@ def grazing(world: Record, nodes: Array, is_rule: Array, depths: Array, state: A
 
 
 @inner_kernel
-def _least_slack(world: Record, nodes: Array, is_rule: Array, depths: Array) -> tuple[float, float]:
+def _least_slack(world: World, nodes: Array, is_rule: Array, depths: Array) -> tuple[float, float]:
     """The least depth of any rule, as a share of its predicate's typical size; and that size."""
     slack, scale, least, its_scale = new_numbers(), new_numbers(), math.inf, 1.0
     for index in range(len(nodes)):
@@ -173,8 +175,8 @@ def _least_slack(world: Record, nodes: Array, is_rule: Array, depths: Array) -> 
 
 @inner_kernel
 def write_way(
-    world: Record,
-    frame: Record,
+    world: World,
+    frame: Frame,
     state: Array,
     depth: float,
     scale: float,

@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, inner_kernel, scratch
+from ..compiled import Array, inline_kernel, inner_kernel, scratch
 from .formula import FOREVER
-from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL
+from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL, NodeRecord
 from .verdict import value_at
 
 DEADLINES = 5  # whether any instance is live; when the oldest's and the newest's open and close
@@ -165,7 +165,7 @@ def due_first(
 
 
 @inline_kernel
-def _leading_operand(node: Record, rank: Array, way: Array) -> int:
+def _leading_operand(node: NodeRecord, rank: Array, way: Array) -> int:
     if node.role == AND:
         return node.left if rank[node.left] <= rank[node.right] else node.right
     if node.role == OR:

@@ -7,13 +7,14 @@ import math
 
 import numpy as np
 
-from ..compiled import LANES, Array, Record, blend_lanes, inline_kernel, inner_kernel
+from ..compiled import LANES, Array, blend_lanes, inline_kernel, inner_kernel
 from . import tape as ops
 from .interval import BOTH, enclose
+from .tape import Slot, Tape
 
 
 @inline_kernel
-def _partials(tape: Record, slot: Record) -> tuple[float, float, float]:
+def _partials(tape: Tape, slot: Slot) -> tuple[float, float, float]:
     """The derivative of a slot by each of its operands; at a kink, that of one side."""
     operation, a, b = slot.operation, tape.slots[slot.first].value, tape.slots[slot.second].value
     if operation == ops.MULADD:
@@ -72,13 +73,13 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
 
 
 @inline_kernel
-def tangent_row(tape: Record, slot: int) -> int:
+def tangent_row(tape: Tape, slot: int) -> int:
     """A slot's row in a table of tangents. Constants share that of zero."""
     return slot + 0 if slot < tape.end else ops.ZERO
 
 
 @inner_kernel
-def differentiate(tape: Record, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
+def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
     """Forward mode: fill each slot's row of `tangents`, whose width is a multiple of LANES.
 
     If it `is_bounded`, also give each slot its range, and as `extra` a bound on its distance from
@@ -104,7 +105,7 @@ def differentiate(tape: Record, begin: int, end: int, tangents: Array, is_bounde
 
 
 @inline_kernel
-def _bound(tape: Record, index: int, p: float, q: float, r: float) -> None:
+def _bound(tape: Tape, index: int, p: float, q: float, r: float) -> None:
     """A slot's range and remainder, from its operands' and its derivatives by them."""
     slot = tape.slots[np.uint64(index)]
     a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
@@ -124,7 +125,7 @@ def _bound(tape: Record, index: int, p: float, q: float, r: float) -> None:
 
 
 @inline_kernel
-def _deviation(slot: Record) -> float:
+def _deviation(slot: Slot) -> float:
     return max(slot.high - slot.value, slot.value - slot.low)
 
 
@@ -134,7 +135,7 @@ def _times(partial: float, size: float) -> float:
 
 
 @inner_kernel
-def _curvature(slot: Record, a: Record, b: Record) -> float:
+def _curvature(slot: Slot, a: Slot, b: Slot) -> float:
     """Taylor's remainder of one operation; infinite where it has a kink or a jump."""
     operation, da, db = slot.operation, _deviation(a), _deviation(b)
     if operation == ops.DIVIDE:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiled import Record, inline_kernel, inner_kernel
+from ..compiled import inline_kernel, inner_kernel
 from .tape import (
     ABS,
     ACOS,
@@ -33,6 +33,7 @@ from .tape import (
     WHERE,
     WRAP,
     ZERO,
+    Tape,
     function,
     polygon_depth,
     wrap,
@@ -44,7 +45,7 @@ _LEAST_SINC = -0.22
 
 
 @inner_kernel
-def enclose(tape: Record, begin: int, end: int, side: int) -> bool:
+def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
     """Give each slot from `begin` to `end` its `low` and `high`, from those of the variables.
 
     `side` applies to the first angle that crosses the wrap. Returns whether one did.
@@ -167,9 +168,7 @@ def _passes(a: float, b: float, point: float, period: float) -> bool:
 
 
 @inner_kernel
-def _polygon(
-    tape: Record, first: int, a: float, b: float, c: float, d: float
-) -> tuple[float, float]:
+def _polygon(tape: Tape, first: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """A signed distance changes no faster than the point and the corners move."""
     slots, drift = tape.slots, 0.0
     corner = slots[first]

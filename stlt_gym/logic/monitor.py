@@ -18,7 +18,7 @@ from .program import OPEN, VERDICTS, Program, compile_formula
 from .progress import feature_count, measure
 from .quantitative import BEST, HELD, WORST, root_robustness
 from .rewrite import positive_normal_form
-from .tape import TAPE, Assembler, copy_tape, run
+from .tape import Assembler, Tape, copy_tape, run
 from .verdict import new_cells, observe, replay
 
 _FIRST_CAPACITY = 4095
@@ -41,7 +41,7 @@ class _Prepared:
         self.numbered = tuple(enumerate(self.names))
         self.predicates = stl.predicates_in(self.formula)
         self.functions: list[Expression] = [stl.predicate_function(p)[0] for p in self.predicates]
-        self.tapes = np.zeros(1, TAPE)
+        self.tapes = np.zeros(1, Tape.dtype)
         tape = Assembler(self.tapes[0], 1 + len(self.names))
         slots = {name: 1 + index for index, name in self.numbered}
         segment = tape.finish([tape.expression(function, slots) for function in self.functions])
@@ -168,7 +168,7 @@ class Monitor:
         self._bind()
 
     def _bind(self) -> None:
-        tapes = np.zeros(1, TAPE)  # its own, as a tape holds its working values
+        tapes = np.zeros(1, Tape.dtype)  # its own, as a tape holds its working values
         copy_tape(self._prepared.tapes, tapes)
         tables = self._nodes, self._cells, tapes, self._prepared.results
         self._take = bind(_update, *tables, self._sample, self._values, later=(0,))

@@ -8,13 +8,14 @@ Children come before their parents, so the root is last.
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, record
+from ..compiled import Array
 from ..errors import FormulaError
+from ..records import Record
 from . import formula as stl
 from .formula import FOREVER
 from .rewrite import positive_normal_form
@@ -28,28 +29,30 @@ LEAF, CONSTANT, PAIR, WINDOW, CHAIN = range(5)
 # What a node means in the formula. An until is several nodes, all but one of them HIDDEN.
 LITERAL, AND, OR, EVENTUALLY, ALWAYS, UNTIL, RELEASE, HIDDEN = range(8)
 
-NODE = record(
-    kind=np.int8,
-    role=np.int8,
-    decisive=np.int8,  # the value of one operand that settles the node; a constant's value
-    sign=np.int8,  # -1 on a negated predicate
-    strict=np.bool_,  # whether a leaf is false at zero
-    is_set=np.bool_,  # no temporal operator at or below it
-    avoids=np.bool_,  # a set made of negated predicates alone
-    predicate=np.int32,
-    left=np.int32,
-    right=np.int32,
-    hold=np.int32,  # an until's left side
-    goal=np.int32,  # an until's right side, or the child of F or G
-    begin=np.int32,  # the first node of its subtree
-    low=np.int64,
-    high=np.int64,
-    first=np.int64,
-    last=np.int64,
-    end=np.int64,  # `last`, were there room for every sample
-    offset=np.int64,
-    weight=np.float64,  # how many things it asks to be done
-)
+
+class NodeRecord(Record):
+    kind: Annotated[int, np.int8]
+    role: Annotated[int, np.int8]
+    decisive: Annotated[
+        int, np.int8
+    ]  # the value of one operand that settles the node; a constant's value
+    sign: Annotated[int, np.int8]  # -1 on a negated predicate
+    strict: bool  # whether a leaf is false at zero
+    is_set: bool  # no temporal operator at or below it
+    avoids: bool  # a set made of negated predicates alone
+    predicate: Annotated[int, np.int32]
+    left: Annotated[int, np.int32]
+    right: Annotated[int, np.int32]
+    hold: Annotated[int, np.int32]  # an until's left side
+    goal: Annotated[int, np.int32]  # an until's right side, or the child of F or G
+    begin: Annotated[int, np.int32]  # the first node of its subtree
+    low: int
+    high: int
+    first: int
+    last: int
+    end: int  # `last`, were there room for every sample
+    offset: int
+    weight: float  # how many things it asks to be done
 
 
 @dataclass(frozen=True)
@@ -105,8 +108,8 @@ def compile_formula(
     """
     builder = _Builder(dt, regions or {}, predicates, between_samples)
     builder.add(formula)
-    nodes = np.zeros(len(builder.rows), NODE)
-    for name in NODE.names or ():
+    nodes = np.zeros(len(builder.rows), NodeRecord.dtype)
+    for name in NodeRecord.dtype.names or ():
         nodes[name] = [row.get(name, 0) for row in builder.rows]
     rows = _place(nodes, end * builder.stride, capacity)
     if rows > limits.MONITOR_CELLS:

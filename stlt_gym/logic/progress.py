@@ -7,9 +7,9 @@ within its parent's window.
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, scratch
+from ..compiled import Array, inline_kernel, kernel, scratch
 from .formula import FOREVER
-from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL
+from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL, NodeRecord
 from .verdict import next_open, value_at
 
 FEATURES = 3  # for each fragment: its status, and the time until its window opens and closes
@@ -143,5 +143,5 @@ def _potential(nodes: Array, depths: Array, focus: Array, status: Array) -> floa
 
 
 @inline_kernel
-def _either_or_both(node: Record, left: float, right: float) -> float:
+def _either_or_both(node: NodeRecord, left: float, right: float) -> float:
     return max(left, right) if node.role == OR else min(left, right)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..compiled import Array, Record, kernel, wide_kernel
-from .program import CHAIN, CONSTANT, LEAF, PAIR, TRUE, Program
+from ..compiled import Array, kernel, wide_kernel
+from .program import CHAIN, CONSTANT, LEAF, PAIR, TRUE, NodeRecord, Program
 
 # What the samples after the last known one are taken to be.
 WORST, HELD, BEST = -1, 0, 1
@@ -59,7 +59,7 @@ def fill_robustness(nodes: Array, values: Array, future: int, table: Array, spar
 
 
 @kernel
-def _chain(node: Record, hold: Array, goal: Array, own: Array, unknown: float) -> None:
+def _chain(node: NodeRecord, hold: Array, goal: Array, own: Array, unknown: float) -> None:
     sign = float(node.decisive)
     following = -math.inf if node.last == node.end else sign * unknown
     for i in range(len(own) - 1, -1, -1):
@@ -69,7 +69,7 @@ def _chain(node: Record, hold: Array, goal: Array, own: Array, unknown: float) -
 
 @kernel
 def _window(
-    node: Record, child: Record, table: Array, own: Array, spare: Array, unknown: float
+    node: NodeRecord, child: NodeRecord, table: Array, own: Array, spare: Array, unknown: float
 ) -> None:
     """A sliding maximum by van Herk's method: a window is a block's tail and the next's head."""
     sign = float(node.decisive)

@@ -7,29 +7,37 @@ derivatives (`derivative`). Results are kept in the tape: one tape serves one th
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, inner_kernel, record
+from ..compiled import Array, inline_kernel, inner_kernel
 from ..errors import MissionError
+from ..records import Record, Rows
 from .expression import Call, Expression, Number, Signal
 
 # Enough for the largest mission that `limits` admits, with its ODE unrolled into RK4's stages.
 SLOTS = 49_152
 
-SLOT = record(
-    operation=np.uint16,
-    first=np.uint16,
-    second=np.uint16,
-    third=np.uint16,
-    value=np.float64,
-    low=np.float64,
-    high=np.float64,
-    extra=np.float64,  # an adjoint or a remainder, for `derivative`
-)
-# Variables come first, then instructions up to `end`. Constants lie from `constants` on.
-TAPE = record(end=np.int64, constants=np.int64, slots=(SLOT, (SLOTS,)))
+
+class Slot(Record):
+    operation: Annotated[int, np.uint16]
+    first: Annotated[int, np.uint16]
+    second: Annotated[int, np.uint16]
+    third: Annotated[int, np.uint16]
+    value: float
+    low: float
+    high: float
+    extra: float  # an adjoint or a remainder, for `derivative`
+
+
+class Tape(Record):
+    """Variables come first, then instructions up to `end`. Constants lie from `constants` on."""
+
+    end: int
+    constants: int
+    slots: Annotated[Rows[Slot], SLOTS]
+
 
 # Beyond what users can write: `muladd` is a + b*c, `norm` is hypot, `gap` is how far a lies
 # outside [b, c], `wrap` brings an angle into [-pi, pi), and `polygon` is a signed distance.
@@ -55,7 +63,7 @@ class Segment(NamedTuple):
 class Assembler:
     """Writes a tape, one segment after another. Its methods take and return slots."""
 
-    def __init__(self, tape: Record, variables: int) -> None:
+    def __init__(self, tape: Tape, variables: int) -> None:
         self._tape, self._slots = tape, tape["slots"]
         self._begin = self._end = variables
         self._top = SLOTS
@@ -125,7 +133,7 @@ def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
 
 
 def copy_tape(source: Array, target: Array) -> None:
-    """Copy the slots in use, from one array of TAPE to every row of another."""
+    """Copy the slots in use, from one array of Tape to every row of another."""
     end, constants = source["end"][0], source["constants"][0]
     target["end"], target["constants"] = end, constants
     for used in (slice(end), slice(constants, SLOTS)):
@@ -139,7 +147,7 @@ def wrap(angle: float) -> float:
 
 
 @inner_kernel
-def run(tape: Record, begin: int, end: int) -> None:
+def run(tape: Tape, begin: int, end: int) -> None:
     """Give each slot from `begin` to `end` its value; NaN where it is undefined."""
     slots = tape.slots
     for index in range(begin, end):
@@ -220,7 +228,7 @@ def function(operation: int, a: float, b: float) -> float:
 
 
 @inner_kernel
-def polygon_depth(tape: Record, first: int, x: float, y: float) -> float:
+def polygon_depth(tape: Tape, first: int, x: float, y: float) -> float:
     """The distance to the nearest edge, positive inside."""
     slots, nearest, inside = tape.slots, math.inf, False
     corner = slots[first]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, kernel, prefetch
-from .program import CHAIN, CONSTANT, FALSE, LEAF, OPEN, PAIR, TRUE, WINDOW, Program
+from ..compiled import Array, inline_kernel, kernel, prefetch
+from .program import CHAIN, CONSTANT, FALSE, LEAF, OPEN, PAIR, TRUE, WINDOW, NodeRecord, Program
 
 # An instance's row. JUMP is 0 while it is open; then its sign is the value, and its size leads
 # towards the next open instance. RUN is the length of the run of like values that it ends.
@@ -67,7 +67,7 @@ def _at(row: int, column: int) -> tuple[Any, int]:
 
 
 @inline_kernel
-def value_at(node: Record, cells: Array, instant: int) -> int:
+def value_at(node: NodeRecord, cells: Array, instant: int) -> int:
     """TRUE, FALSE or OPEN; OPEN too outside the node's range."""
     if node.first <= instant <= node.last:
         jump = cells[_at(node.offset + instant, JUMP)]
@@ -76,15 +76,15 @@ def value_at(node: Record, cells: Array, instant: int) -> int:
 
 
 @inline_kernel
-def holds(node: Record, depth: float) -> bool:
+def holds(node: NodeRecord, depth: float) -> bool:
     """Whether a leaf is true, given its predicate's value with the leaf's sign applied."""
     return depth > 0 if node.strict else depth >= 0
 
 
 @inline_kernel
-def next_open(node: Record, cells: Array, instant: int) -> int:
+def next_open(node: NodeRecord, cells: Array, instant: int) -> int:
     """The first open instance from this one on, or `last + 1`."""
-    row = node.offset + min(max(instant, node.first), node.last + 1)
+    row: Any = node.offset + min(max(instant, node.first), node.last + 1)
     jump = np.int64(cells[_at(row, JUMP)])
     while jump:
         # Lengthen the jump for next time, as union-find does.
@@ -96,13 +96,13 @@ def next_open(node: Record, cells: Array, instant: int) -> int:
 
 
 @inline_kernel
-def _entry(node: Record, index: int, cells: Array, position: int) -> int:
+def _entry(node: NodeRecord, index: int, cells: Array, position: int) -> int:
     """The row of a log's entry. Most logs get only one, so the first ones lie side by side."""
     return len(cells) // 2 + (node.offset + node.first + position if position else index)
 
 
 @inline_kernel
-def decide(node: Record, index: int, cells: Array, low: int, high: int, value: int) -> None:
+def decide(node: NodeRecord, index: int, cells: Array, low: int, high: int, value: int) -> None:
     """Settle every open instance from `low` to `high`."""
     offset, low, high = node.offset, max(low, node.first), min(high, node.last)
     while low <= high:
@@ -121,11 +121,11 @@ def decide(node: Record, index: int, cells: Array, low: int, high: int, value: i
 
 
 @inline_kernel
-def logged(node: Record, index: int, cells: Array, position: int) -> tuple[Any, Any, int]:
+def logged(node: NodeRecord, index: int, cells: Array, position: int) -> tuple[Any, Any, int]:
     """The stretch that was decided in this position, and its value."""
     entry = _entry(node, index, cells, position)
     low, high = np.int64(cells[_at(entry, FROM)]), np.int64(cells[_at(entry, TO)])
-    return low, high, TRUE if cells[_at(node.offset + low, JUMP)] > 0 else FALSE
+    return low, high, TRUE if cells[_at(node.offset + int(low), JUMP)] > 0 else FALSE
 
 
 @kernel
@@ -175,7 +175,7 @@ def propagate(nodes: Array, cells: Array) -> int:
 
 @inline_kernel
 def _wake_pair(
-    node: Record, index: int, other: Record, cells: Array, low: int, high: int, value: int
+    node: NodeRecord, index: int, other: NodeRecord, cells: Array, low: int, high: int, value: int
 ) -> None:
     """A decisive value settles the node; the other kind only where both operands have it."""
     low, high, offset = max(low, node.first), min(high, node.last), other.offset
@@ -189,7 +189,7 @@ def _wake_pair(
 
 @inline_kernel
 def _wake_window(
-    node: Record, index: int, child: Record, cells: Array, low: int, high: int, value: int
+    node: NodeRecord, index: int, child: NodeRecord, cells: Array, low: int, high: int, value: int
 ) -> None:
     earliest, latest = low - node.high, high - node.low
     if value != node.decisive:
@@ -205,7 +205,9 @@ def _wake_window(
 
 
 @inline_kernel
-def _wake_chain(node: Record, index: int, nodes: Array, cells: Array, low: int, high: int) -> None:
+def _wake_chain(
+    node: NodeRecord, index: int, nodes: Array, cells: Array, low: int, high: int
+) -> None:
     """p U q is p & (q | next(p U q)), so a decision runs back in time while it settles more."""
     sign, instant = node.decisive, min(high, node.last)
     hold, goal = nodes[np.uint64(node.left)], nodes[np.uint64(node.right)]

@@ -3,25 +3,30 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Annotated
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, kernel, record, scratch
+from ..compiled import Array, inline_kernel, kernel, scratch
 from ..errors import MissionError
 from ..logic.expression import signals_in
 from ..logic.tape import wrap
 from ..mission import Mission
+from ..records import Record
 
 _AXES = limits.GRID_STATES
-GRID = record(
-    axes=np.int64,
-    shape=(np.int64, (_AXES,)),
-    strides=(np.int64, (_AXES,)),  # 0 past the last axis
-    periodic=(np.int64, (_AXES,)),
-    low=(np.float64, (_AXES,)),
-    density=(np.float64, (_AXES,)),  # cells in one unit
-)
+
+
+class GridRecord(Record):
+    axes: int
+    shape: Annotated[Array, np.int64, _AXES]
+    strides: Annotated[Array, np.int64, _AXES]  # 0 past the last axis
+    periodic: Annotated[Array, np.int64, _AXES]
+    low: Annotated[Array, _AXES]
+    density: Annotated[Array, _AXES]  # cells in one unit
+
+
 _CELLS = {1: 401, 2: 30_000, 3: 120_000, 4: 350_000}
 
 new_shares = scratch(_AXES, np.float32)
@@ -39,7 +44,7 @@ class Grid:
                 f"{limits.GRID_CELLS:,}. Lower the numbers under `grid`."
             )
         self.spacing = np.ptp(self.spans, axis=1) / (np.array(self.shape) - 1)
-        self.records = np.zeros(1, GRID)
+        self.records = np.zeros(1, GridRecord.dtype)
         row, count = self.records[0], len(self.shape)
         row["axes"], row["shape"][:count], row["periodic"][:count] = count, self.shape, periodic
         row["strides"][:count] = [math.prod(self.shape[axis + 1 :]) for axis in range(count)]
@@ -107,7 +112,7 @@ def grid_for(mission: Mission, points: Mapping[str, int] | None = None) -> Grid:
 
 
 @inline_kernel
-def locate(grid: Record, state: Array, shares: Array) -> tuple[int, bool]:
+def locate(grid: GridRecord, state: Array, shares: Array) -> tuple[int, bool]:
     """The first corner of the state's cell, and whether the state is off the grid.
 
     `shares` receives how far across the cell the state lies, along each axis.
@@ -127,7 +132,7 @@ def locate(grid: Record, state: Array, shares: Array) -> tuple[int, bool]:
 
 
 @inline_kernel
-def blend_plane(grid: Record, values: Array, corner: int, shares: Array) -> float:
+def blend_plane(grid: GridRecord, values: Array, corner: int, shares: Array) -> float:
     across, up = grid.strides[0], grid.strides[1]
     near, far = values[np.uint64(corner)], values[np.uint64(corner + across)]
     near += shares[1] * (values[np.uint64(corner + up)] - near)
@@ -136,7 +141,7 @@ def blend_plane(grid: Record, values: Array, corner: int, shares: Array) -> floa
 
 
 @inline_kernel
-def blend(grid: Record, values: Array, corner: int, shares: Array) -> float:
+def blend(grid: GridRecord, values: Array, corner: int, shares: Array) -> float:
     """Multilinear interpolation within a cell that `locate` found."""
     value = blend_plane(grid, values, corner, shares)
     if grid.axes > 2:
@@ -150,7 +155,7 @@ def blend(grid: Record, values: Array, corner: int, shares: Array) -> float:
 
 
 @kernel
-def sample(grid: Record, values: Array, state: Array, gradient: Array) -> float:
+def sample(grid: GridRecord, values: Array, state: Array, gradient: Array) -> float:
     """The value at a state. `gradient` receives that of the interpolant."""
     shares = new_shares()
     corner, _ = locate(grid, state, shares)

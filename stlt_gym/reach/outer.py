@@ -6,49 +6,61 @@ from closed forms and interval arithmetic, never from a grid, which errs both wa
 
 import functools
 import math
+from typing import Annotated
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, inner_kernel, record
+from ..compiled import Array, inline_kernel, inner_kernel
 from ..files.names import Separation
 from ..logic import formula as stl
 from ..logic.expression import Expression, Number, evaluate
 from ..logic.program import FALSE, LEAF
 from ..logic.verdict import decide, next_open
 from ..mission import Mission
+from ..records import Record, Rows
 from ..systems import travel
 from ..systems.motion import gap_to_span
 from ..systems.ranges import Ranges
 from ..systems.regions import Ball, Polygon, Shape, arc, write_depth
 from ..systems.stepping import TIME
 from ..systems.travel import least_time_on_each_axis, least_time_to_offset, time_to_cover
+from ..systems.world import World
 
 _FAR = 1e9
 _BISECTIONS = 52
 
-# One side of a box around a set, and how fast that state can fall and rise.
-_SIDE = record(axis=np.int64, low=np.float64, high=np.float64, fall=np.float64, rise=np.float64)
-# One for each predicate, and one for its negation.
-OUTER = record(
+
+class _Side(Record):
+    """One side of a box around a set, and how fast that state can fall and rise."""
+
+    axis: int
+    low: float
+    high: float
+    fall: float
+    rise: float
+
+
+class OuterSet(Record):
+    """One for each predicate, and one for its negation."""
+
     # About the most that the bound can come to: `distance * pace + delay`. It only saves work.
-    pace=np.float64,
-    delay=np.float64,
-    speed=np.float64,  # how fast the predicate's value can change
-    travel=travel.TRAVEL,  # of the robot that must get there
-    is_disc=np.bool_,  # fixed, and in that robot's plane
-    x=np.float64,
-    y=np.float64,
-    radius=np.float64,
-    count=np.int64,
-    sides=(_SIDE, (limits.STATES,)),
-)
+    pace: float
+    delay: float
+    speed: float  # how fast the predicate's value can change
+    travel: travel.Travel  # of the robot that must get there
+    is_disc: bool  # fixed, and in that robot's plane
+    x: float
+    y: float
+    radius: float
+    count: int
+    sides: Annotated[Rows[_Side], limits.STATES]
 
 
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
-    """OUTER by predicate and sign."""
-    outer = np.zeros((mission.watched, 2), OUTER)
+    """An OuterSet by predicate and sign."""
+    outer = np.zeros((mission.watched, 2), OuterSet.dtype)
     rates = travel.rate_bounds(mission.model)
     travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.robots]
     for predicate, pair, boxes in zip(mission.predicates, outer, _boxes(mission), strict=False):
@@ -78,7 +90,7 @@ def outer_sets(mission: Mission) -> Array:
 
 
 def no_outer_sets() -> Array:
-    return np.zeros((0, 2), OUTER)
+    return np.zeros((0, 2), OuterSet.dtype)
 
 
 def _speed(mission: Mission, region: Shape | stl.Formula, fastest: Array) -> float:
@@ -152,30 +164,34 @@ def _shave(ranges: Ranges, boxes: Array) -> Array:
 
 @inner_kernel
 def rule_out(
-    world: Record, outer: Array, nodes: Array, cells: Array, state: Array, depths: Array, step: int
+    world: World, outer: Array, nodes: Array, cells: Array, state: Array, depths: Array, step: int
 ) -> bool:
     """Tell the monitor which coming instances no input can make true. Returns whether any."""
     found = False
-    for index in range(len(nodes) if len(outer) else 0):
-        node = nodes[index]
-        if node.kind != LEAF or node.last <= step:
-            continue
-        depth = node.sign * depths[node.predicate]
-        if depth >= 0:
-            continue
-        first = next_open(node, cells, step + 1)
-        bound = outer[np.uint64(node.predicate), np.uint64(node.sign < 0)]
-        if first <= node.last and (first - step - 1) * world.dt <= bound.delay - depth * bound.pace:
-            seconds = _soonest(world, bound, state, -depth)
-            last = step + math.ceil(min(seconds / world.dt, _FAR)) - 1
-            if first <= last:
-                decide(node, index, cells, first, last, FALSE)
-                found = True
+    if len(outer):
+        for index in range(len(nodes)):
+            node = nodes[index]
+            if node.kind != LEAF or node.last <= step:
+                continue
+            depth = node.sign * depths[node.predicate]
+            if depth >= 0:
+                continue
+            first = next_open(node, cells, step + 1)
+            bound = outer[np.uint64(node.predicate), np.uint64(node.sign < 0)]
+            if (
+                first <= node.last
+                and (first - step - 1) * world.dt <= bound.delay - depth * bound.pace
+            ):
+                seconds = _soonest(world, bound, state, -depth)
+                last = step + math.ceil(min(seconds / world.dt, _FAR)) - 1
+                if first <= last:
+                    decide(node, index, cells, first, last, FALSE)
+                    found = True
     return found
 
 
 @inline_kernel
-def _soonest(world: Record, outer: Record, state: Array, distance: float) -> float:
+def _soonest(world: World, outer: OuterSet, state: Array, distance: float) -> float:
     """No input makes the leaf true in less time than this."""
     seconds = time_to_cover(distance, outer.speed) if outer.speed < math.inf else 0.0
     robot, east, north, radius = outer.travel, 0.0, 0.0, 0.0  # the way to the set, in its plane

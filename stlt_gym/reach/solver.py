@@ -19,7 +19,7 @@ from ..mission import Mission
 from ..systems.stepping import evaluate_equations
 from .cache import cached
 from .grid import grid_for
-from .sweep import SUCCESSOR, best_successors, find_successors
+from .sweep import Successor, best_successors, find_successors
 
 _CELLS_PER_STEP = 2.0  # longer steps blur less, but switch inputs more coarsely
 _GRAIN = 4096
@@ -195,7 +195,7 @@ class Solver:
 
     def _successors(self, steps: int) -> Array:
         if steps not in self._known:
-            successors = np.empty((self.grid.size, len(self.controls)), SUCCESSOR)
+            successors = np.empty((self.grid.size, len(self.controls)), Successor.dtype)
             tables = self.grid.records, self.grid.points, self.controls, steps * self.step
 
             def fill(begin: int, end: int, _thread: int) -> None:
@@ -231,7 +231,11 @@ class Solver:
         return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
 
     def _check_memory(self, slices: int) -> None:
-        each = 2 * len(self.controls) * SUCCESSOR.itemsize + 8 * len(self.grid.shape) + 4 * slices
+        each = (
+            2 * len(self.controls) * Successor.dtype.itemsize
+            + 8 * len(self.grid.shape)
+            + 4 * slices
+        )
         if self.grid.size * each > limits.GRID_BYTES:
             raise MissionError(
                 f"Solving on {' x '.join(map(str, self.grid.shape))} points would take "

@@ -5,16 +5,24 @@ and it is stable however many cells it crosses.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, kernel, record, wide_kernel
+from ..compiled import Array, kernel, wide_kernel
+from ..records import Record
 from ..systems.motion import advance_by, new_vector
 from .grid import blend, locate, new_shares
 
-# `corner` is stored as its complement where the successor lies off the grid.
-SUCCESSOR = record(corner=np.int32, shares=(np.uint8, (limits.GRID_STATES,)))
+
+class Successor(Record):
+    """`corner` is stored as its complement where the successor lies off the grid."""
+
+    corner: Annotated[int, np.int32]
+    shares: Annotated[Array, np.uint8, limits.GRID_STATES]
+
+
 _WHOLE = 255
 
 

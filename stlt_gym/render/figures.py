@@ -142,8 +142,9 @@ def _clip(text: str) -> str:
 def _fill_named(axes: Any, mission: Mission, node: SetNode) -> None:
     named = set(stl.predicates_in(node.formula))
     for look, patches in _sets_at_start(mission)[1]:
-        for rings in patches if named & look.predicates else ():
-            axes.add_patch(_patch(rings, look.role, 0.4, 0))
+        if named & look.predicates:
+            for rings in patches:
+                axes.add_patch(_patch(rings, look.role, 0.4, 0))
 
 
 def _patch(rings: Patch, role: str, opacity: float, line: float) -> PathPatch:

@@ -97,10 +97,11 @@ class Map(Chart):
                 contours = contourpy.contour_generator(across, up, values.reshape(count, count))
                 for line in contours.lines(0.0):
                     canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1.8)
-        for robot, radius in () if self.is_small else self.scenery.clearances.items():
-            ring = self.pixels(self.plane.project(scene.trail[-1:], 0, robot) + radius * CIRCLE)
-            canvas.area([ring], self.team[robot].colour, 0.14, False)
-            canvas.ring(ring, self.team[robot].colour, 0.5)
+        if not (self.is_small):
+            for robot, radius in self.scenery.clearances.items():
+                ring = self.pixels(self.plane.project(scene.trail[-1:], 0, robot) + radius * CIRCLE)
+                canvas.area([ring], self.team[robot].colour, 0.14, False)
+                canvas.ring(ring, self.team[robot].colour, 0.5)
         if self.plane.is_timed and len(self.bodies) == 1:
             left, top, width, _ = self.frame
             value = self.plane.project(scene.trail[-1:])[0, 1]

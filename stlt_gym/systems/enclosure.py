@@ -5,25 +5,45 @@ end. Each box then gives a narrower range of rates, and so a smaller box.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, inner_kernel, kernel, record, scratch
+from ..compiled import Array, inline_kernel, inner_kernel, kernel, scratch
 from ..logic.interval import BOTH, enclose
-from .world import INPUT, SPAN, STATE, TIME, Model, copy_worlds
+from ..records import Record
+from .world import INPUT, SPAN, STATE, TIME, Model, Motion, RobotRecord, World, copy_worlds
 
-BOX = record(low=(np.float64, (limits.STATES,)), high=(np.float64, (limits.STATES,)))
-# A stretch of time with the inputs held: where it starts and ends, and a box around all of it.
-SWEEP = record(start=BOX, end=BOX, inputs=BOX, path=BOX, time=np.float64, duration=np.float64)
-new_boxes, new_sweeps = scratch(2, BOX), scratch(2, SWEEP)
+
+class Intervals(Record):
+    low: Annotated[Array, limits.STATES]
+    high: Annotated[Array, limits.STATES]
+
+
+class Sweep(Record):
+    """A stretch of time with the inputs held: its start, its end, and a box around all of it."""
+
+    start: Intervals
+    end: Intervals
+    inputs: Intervals
+    path: Intervals
+    time: float
+    duration: float
+
+
+new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(2, Sweep.dtype)
 
 _PICARD_ROUNDS, _PICARD_SEED = 16, 1e-5
 
 
 def rate_limits(worlds: Array, model: Model) -> Array:
-    """A BOX of rates that holds throughout any step that starts within the bounds."""
-    worlds, sweeps, rates = copy_worlds(worlds), np.zeros(1, SWEEP), np.zeros(1, BOX)
+    """Intervals of rates that hold throughout any step that starts within the bounds."""
+    worlds, sweeps, rates = (
+        copy_worlds(worlds),
+        np.zeros(1, Sweep.dtype),
+        np.zeros(1, Intervals.dtype),
+    )
     sweep, count = sweeps[0], len(model.bounds)
     sweep["duration"] = model.horizon + model.dt
     sweep["inputs"]["low"][: len(model.inputs)] = model.inputs[:, 0]
@@ -51,14 +71,14 @@ def _all_rates(worlds: Array, sweeps: Array, rates: Array) -> None:
 
 @inner_kernel
 def _image(
-    world: Record,
-    robot: Record,
-    motion: Record,
-    sweep: Record,
-    states: Record,
+    world: World,
+    robot: RobotRecord,
+    motion: Motion,
+    sweep: Sweep,
+    states: Intervals,
     time: float,
     duration: float,
-    image: Record,
+    image: Intervals,
 ) -> None:
     """The range of a motion's results over a box of states and a span of time."""
     slots = world.tape.slots
@@ -87,7 +107,7 @@ def _peak(start: float, end: float, fall: float, rise: float) -> float:
 
 
 @inline_kernel
-def fit_cones(robot: Record, sweep: Record, rates: Record) -> bool:
+def fit_cones(robot: RobotRecord, sweep: Sweep, rates: Intervals) -> bool:
     """Set the robot's part of `path`, given rates that hold on it. Returns whether it is finite."""
     width, duration = 0.0, 0.0 if robot.is_discrete else sweep.duration
     for position in range(robot.states):
@@ -102,7 +122,7 @@ def fit_cones(robot: Record, sweep: Record, rates: Record) -> bool:
 
 
 @inner_kernel
-def find_end(world: Record, robot: Record, sweep: Record) -> None:
+def find_end(world: World, robot: RobotRecord, sweep: Sweep) -> None:
     """Set the robot's part of `end`, for a stretch no longer than its substep."""
     slot = world.tape.slots[SPAN]
     slot.low = slot.high = sweep.duration
@@ -110,7 +130,9 @@ def find_end(world: Record, robot: Record, sweep: Record) -> None:
 
 
 @inner_kernel
-def enclose_path(world: Record, robot: Record, sweep: Record, limit: Record, rounds: int) -> None:
+def enclose_path(
+    world: World, robot: RobotRecord, sweep: Sweep, limit: Intervals, rounds: int
+) -> None:
     """Set the robot's part of `path`, narrowing it `rounds` times. `limit` is `rate_limits`."""
     rates = new_boxes()[0]
     is_known = fit_cones(robot, sweep, limit)
@@ -124,7 +146,7 @@ def enclose_path(world: Record, robot: Record, sweep: Record, limit: Record, rou
 
 
 @inline_kernel
-def _picard(world: Record, robot: Record, sweep: Record, rates: Record) -> bool:
+def _picard(world: World, robot: RobotRecord, sweep: Sweep, rates: Intervals) -> bool:
     """Grow `path` until the rates on it cannot carry the start out of it."""
     start, path = sweep.start, sweep.path
     for axis in robot.state_axes[: robot.states]:

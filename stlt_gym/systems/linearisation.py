@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..compiled import LANES, Array, Record, inline_kernel, inner_kernel
+from ..compiled import LANES, Array, inline_kernel, inner_kernel
 from ..logic.derivative import differentiate, tangent_row
-from ..logic.tape import run
+from ..logic.tape import Slot, run
 from .motion import new_vector
-from .world import INPUT, SPAN, STATE, TIME
+from .world import INPUT, SPAN, STATE, TIME, RobotRecord, World
 
 
 def new_tangents(worlds: Array) -> Array:
@@ -17,7 +17,7 @@ def new_tangents(worlds: Array) -> Array:
 
 
 @inline_kernel
-def _variable(robot: Record, column: int) -> np.uint64:
+def _variable(robot: RobotRecord, column: int) -> np.uint64:
     """The slot of a Jacobian's column: the robot's states, then its inputs."""
     if column < robot.states:
         return np.uint64(STATE + robot.state_axes[column])
@@ -25,14 +25,14 @@ def _variable(robot: Record, column: int) -> np.uint64:
 
 
 @inline_kernel
-def _place(slot: Record, value: float, radius: float) -> None:
+def _place(slot: Slot, value: float, radius: float) -> None:
     slot.value, slot.low, slot.high, slot.extra = value, value - radius, value + radius, 0.0
 
 
 @inner_kernel
 def linearise(
-    world: Record,
-    robot: Record,
+    world: World,
+    robot: RobotRecord,
     state: Array,
     inputs: Array,
     time: float,
@@ -66,14 +66,15 @@ def linearise(
             remainder[row] = result.extra
             for column in range(width):
                 jacobian[row, column] = tangents[np.uint64(source), column]
-        for row in range(robot.states if repeat + 1 < motion.repeats else 0):
-            slot = _variable(robot, row)
-            own = tape.slots[slot]
-            own.value, own.low, own.high, own.extra = (
-                values[row],
-                lows[row],
-                highs[row],
-                remainder[row],
-            )
-            for column in range(width):
-                tangents[slot, column] = jacobian[row, column]
+        if repeat + 1 < motion.repeats:
+            for row in range(robot.states):
+                slot = _variable(robot, row)
+                own = tape.slots[slot]
+                own.value, own.low, own.high, own.extra = (
+                    values[row],
+                    lows[row],
+                    highs[row],
+                    remainder[row],
+                )
+                for column in range(width):
+                    tangents[slot, column] = jacobian[row, column]

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, inline_kernel, inner_kernel, kernel, scratch
+from ..compiled import Array, inline_kernel, inner_kernel, kernel, scratch
 from ..logic.tape import run, wrap
-from .world import INPUT, PARAMETER, SPAN, STATE, TIME
+from .world import INPUT, PARAMETER, SPAN, STATE, TIME, Motion, RobotRecord, World
 
 new_vector = scratch(limits.STATES + limits.INPUTS)
 BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
 
 
 @inline_kernel
-def to_input(world: Record, index: int, action: float) -> float:
+def to_input(world: World, index: int, action: float) -> float:
     """One component of an action, clipped to [-1, 1] and mapped onto its input's range."""
     low, high = world.input_low[index], world.input_high[index]
     return (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
@@ -27,14 +27,14 @@ def inputs_of(spans: Array, actions: Array) -> Array:
 
 
 @inline_kernel
-def to_action(world: Record, index: int, value: float) -> float:
+def to_action(world: World, index: int, value: float) -> float:
     """The inverse of `to_input`, clipped likewise."""
     low, high = world.input_low[index], world.input_high[index]
     return min(max((2 * value - high - low) / (high - low), -1.0), 1.0)
 
 
 @inline_kernel
-def set_parameters(world: Record, parameters: Array) -> None:
+def set_parameters(world: World, parameters: Array) -> None:
     """The drawn parameters, for all that follows. At first each is the middle of its range."""
     for index in range(world.parameters):
         slot = world.tape.slots[np.uint64(PARAMETER + index)]
@@ -42,7 +42,7 @@ def set_parameters(world: Record, parameters: Array) -> None:
 
 
 @inline_kernel
-def set_point(world: Record, state: Array, inputs: Array, time: float) -> None:
+def set_point(world: World, state: Array, inputs: Array, time: float) -> None:
     """Where `depth_of` and `read_depths` look. Stepping a robot moves it."""
     slots = world.tape.slots
     for axis in range(world.states):
@@ -53,7 +53,7 @@ def set_point(world: Record, state: Array, inputs: Array, time: float) -> None:
 
 
 @inline_kernel
-def depth_of(world: Record, index: int) -> float:
+def depth_of(world: World, index: int) -> float:
     """The value of one predicate at the point that was set."""
     predicate = world.predicates[np.uint64(index)]
     run(world.tape, predicate.begin, predicate.end)
@@ -61,7 +61,7 @@ def depth_of(world: Record, index: int) -> float:
 
 
 @inline_kernel
-def read_depths(world: Record, depths: Array) -> bool:
+def read_depths(world: World, depths: Array) -> bool:
     """The values of the watched predicates at that point. Returns false if one is undefined."""
     total = 0.0
     if world.watched:
@@ -88,9 +88,9 @@ def fill_depths(
 
 @inner_kernel
 def run_motion(
-    world: Record,
-    robot: Record,
-    motion: Record,
+    world: World,
+    robot: RobotRecord,
+    motion: Motion,
     repeats: int,
     state: Array,
     inputs: Array,
@@ -117,14 +117,14 @@ def run_motion(
 
 @inline_kernel
 def advance_robot(
-    world: Record, robot: Record, state: Array, inputs: Array, time: float, after: Array
+    world: World, robot: RobotRecord, state: Array, inputs: Array, time: float, after: Array
 ) -> None:
     """One robot's states after a step that starts at `time`."""
     run_motion(world, robot, robot.step, robot.step.repeats, state, inputs, time, world.dt, after)
 
 
 @inline_kernel
-def advance(world: Record, state: Array, inputs: Array, time: float, after: Array) -> None:
+def advance(world: World, state: Array, inputs: Array, time: float, after: Array) -> None:
     """The whole state after a step that starts at `time`."""
     for index in range(world.robot_count):
         advance_robot(world, world.robots[np.uint64(index)], state, inputs, time, after)
@@ -142,7 +142,7 @@ def advance_rows(
 
 @inline_kernel
 def advance_by(
-    world: Record, state: Array, inputs: Array, time: float, duration: float, after: Array
+    world: World, state: Array, inputs: Array, time: float, duration: float, after: Array
 ) -> None:
     """The whole state of a system in continuous time, after any duration."""
     for index in range(world.robot_count):
@@ -153,7 +153,7 @@ def advance_by(
 
 
 @inline_kernel
-def rates_at(world: Record, state: Array, inputs: Array, time: float, rates: Array) -> None:
+def rates_at(world: World, state: Array, inputs: Array, time: float, rates: Array) -> None:
     """The right-hand side of the ODE."""
     for index in range(world.robot_count):
         robot = world.robots[np.uint64(index)]
@@ -161,7 +161,7 @@ def rates_at(world: Record, state: Array, inputs: Array, time: float, rates: Arr
 
 
 @inline_kernel
-def gap_to_span(world: Record, axis: int, value: float, low: float, high: float) -> float:
+def gap_to_span(world: World, axis: int, value: float, low: float, high: float) -> float:
     """How far one state lies outside [low, high]; negative inside. Angles go the short way."""
     if world.periodic[np.uint64(axis)] and high - low < math.inf:
         return abs(wrap(value - (low + high) / 2)) - (high - low) / 2
@@ -169,7 +169,7 @@ def gap_to_span(world: Record, axis: int, value: float, low: float, high: float)
 
 
 @inline_kernel
-def axis_out_of_bounds(world: Record, state: Array) -> int:
+def axis_out_of_bounds(world: World, state: Array) -> int:
     """The first state that is out of bounds, or -1."""
     for axis in range(world.states):
         gap = gap_to_span(world, axis, state[axis], world.low[axis], world.high[axis])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compiled import Array, kernel
 from ..logic.interval import BOTH, enclose
-from ..logic.tape import TAPE, Assembler
+from ..logic.tape import Assembler, Tape
 from .regions import Scope
 from .stepping import TIME
 from .world import Model
@@ -21,7 +21,7 @@ class Ranges:
         self._signals = {name: 1 + names.index(name) for name in names}
         self._states = range(1, 1 + len(model.state_names))
         self._others = np.vstack([model.inputs, model.parameters, [0, model.horizon]])
-        self._tapes = np.zeros(1, TAPE)
+        self._tapes = np.zeros(1, Tape.dtype)
         self._tape = Assembler(self._tapes[0], 1 + len(names))
         self._segments: list[tuple[int, int, int]] = []
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Annotated
 
 import numpy as np
 
-from ..compiled import Array, Record, inline_kernel, record
+from ..compiled import Array, inline_kernel
 from ..logic.expression import Call, Expression, Number, Signal
+from ..records import Record
 from .dynamics import Robot, System
 from .ranges import Ranges
 from .regions import Scope
@@ -17,15 +19,17 @@ _WIDENINGS = 10  # tries at a finite bound on how far a state strays between sam
 
 # How a robot gains ground in its plane.
 UNKNOWN, DIRECT, TURNING, ACCELERATING = range(4)
-# Each array has four entries: x and y, then the heading or the velocity.
-TRAVEL = record(
-    law=np.int64,
-    axes=(np.int64, (4,)),
-    fall=(np.float64, (4,)),  # how fast each can fall and rise
-    rise=(np.float64, (4,)),
-    wind=(np.float64, (4,)),  # the largest disturbance of each
-    dt=np.float64,
-)
+
+
+class Travel(Record):
+    """Each array has four entries: x and y, then the heading or the velocity."""
+
+    law: int
+    axes: Annotated[Array, np.int64, 4]
+    fall: Annotated[Array, 4]  # how fast each can fall and rise
+    rise: Annotated[Array, 4]
+    wind: Annotated[Array, 4]  # the largest disturbance of each
+    dt: float
 
 
 def rate_bounds(model: Model) -> Array:
@@ -99,7 +103,7 @@ def _axes(robot: Robot) -> list[int]:
 
 def travel_of(robot: Robot, model: Model, rates: Array) -> Array:
     """One TRAVEL. `rates` are the mission's `rate_bounds`."""
-    system, travel = robot.system, np.zeros((), TRAVEL)
+    system, travel = robot.system, np.zeros((), Travel.dtype)
     if system.heading or system.velocity or system.is_holonomic:
         axes = _axes(robot)
         used = slice(len(axes))
@@ -130,7 +134,7 @@ def time_to_cover(distance: float, speed: float) -> float:
 
 
 @inline_kernel
-def _fastest(travel: Record, first: int, east: float, north: float) -> float:
+def _fastest(travel: Travel, first: int, east: float, north: float) -> float:
     """The largest rate of the position, or of the velocity, along a direction."""
     total = 0.0
     if east != 0:
@@ -141,7 +145,7 @@ def _fastest(travel: Record, first: int, east: float, north: float) -> float:
 
 
 @inline_kernel
-def least_time(travel: Record, state: Array, east: float, north: float, distance: float) -> float:
+def least_time(travel: Travel, state: Array, east: float, north: float, distance: float) -> float:
     """The least time in which a robot whose law is known gains a distance along a direction."""
     top, wind = _fastest(travel, 0, east, north), travel.wind
     if travel.law == TURNING:
@@ -170,7 +174,7 @@ def least_time(travel: Record, state: Array, east: float, north: float, distance
 
 @inline_kernel
 def least_time_to_offset(
-    travel: Record, state: Array, east: float, north: float, radius: float
+    travel: Travel, state: Array, east: float, north: float, radius: float
 ) -> float:
     """The least time to come within `radius` of a point that lies this far east and north."""
     length = math.sqrt(east * east + north * north)
@@ -180,10 +184,11 @@ def least_time_to_offset(
 
 
 @inline_kernel
-def least_time_on_each_axis(travel: Record, state: Array, east: float, north: float) -> float:
+def least_time_on_each_axis(travel: Travel, state: Array, east: float, north: float) -> float:
     """A robot with momentum may be slower along one axis than along the straight line."""
     seconds = 0.0
-    for axis in range(2 if travel.law == ACCELERATING else 0):
-        across, up = (0.0, north) if axis else (east, 0.0)
-        seconds = max(seconds, least_time_to_offset(travel, state, across, up, 0.0))
+    if travel.law == ACCELERATING:
+        for axis in range(2):
+            across, up = (0.0, north) if axis else (east, 0.0)
+            seconds = max(seconds, least_time_to_offset(travel, state, across, up, 0.0))
     return seconds

@@ -7,14 +7,15 @@ working values, so whoever runs kernels on it needs a copy of its own: see `copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, Record, record
+from ..compiled import Array
 from ..logic.formula import Formula
-from ..logic.tape import SLOTS, TAPE, Assembler, Segment, copy_tape
+from ..logic.tape import SLOTS, Assembler, Segment, Tape, copy_tape
+from ..records import Record, Rows
 from . import stepping
 from .dynamics import DURATION, Robot
 from .regions import Region, Scope, arc, write_depth
@@ -29,52 +30,56 @@ SPAN = TIME + 1  # the duration of a substep
 PARAMETER = SPAN + 1
 VARIABLES = PARAMETER + PARAMETERS
 
-_EACH_STATE = (np.float64, (limits.STATES,))
-_EACH_INPUT = (np.float64, (limits.INPUTS,))
 
-# A segment of the tape with a result for each of a robot's states, and how often to run it.
-MOTION = record(
-    begin=np.int64, end=np.int64, repeats=np.int64, results=(np.uint16, (limits.STATES,))
-)
-ROBOT = record(
-    states=np.int64,
-    inputs=np.int64,
-    is_discrete=np.bool_,
-    is_linear=np.bool_,
-    is_exact=np.bool_,  # whether its step has a closed form
-    state_axes=(np.uint8, (limits.STATES,)),
-    input_axes=(np.uint8, (limits.INPUTS,)),
-    step=MOTION,  # a whole step
-    substep=MOTION,  # any duration; `repeats` of them make a step
-    rates=MOTION,
-)
-PREDICATE = record(
-    begin=np.int64,
-    end=np.int64,
-    result=np.uint16,
-    scale=np.float64,  # a typical size of its value, which the mission fills in
-)
-WORLD = record(
-    states=np.int64,
-    inputs=np.int64,
-    parameters=np.int64,
-    robot_count=np.int64,
-    watched=np.int64,  # the sets that `read_depths` gives; others may follow them
-    dt=np.float64,
-    is_timed=np.bool_,  # whether anything reads `t`
-    input_low=_EACH_INPUT,
-    input_high=_EACH_INPUT,
-    low=_EACH_STATE,  # the bounds
-    high=_EACH_STATE,
-    view_low=_EACH_STATE,  # the workspace: the bounds, made finite
-    view_high=_EACH_STATE,
-    push_low=_EACH_STATE,  # the disturbance of each rate
-    push_high=_EACH_STATE,
-    periodic=(np.uint8, (limits.STATES,)),
-    robots=(ROBOT, (limits.INPUTS,)),
-    predicates=(PREDICATE, (SETS,)),
-    tape=TAPE,
-)
+class Motion(Record):
+    """A segment of the tape with a result for each of a robot's states, and how often to run it."""
+
+    begin: int
+    end: int
+    repeats: int
+    results: Annotated[Array, np.uint16, limits.STATES]
+
+
+class RobotRecord(Record):
+    states: int
+    inputs: int
+    is_discrete: bool
+    is_linear: bool
+    is_exact: bool  # whether its step has a closed form
+    state_axes: Annotated[Array, np.uint8, limits.STATES]
+    input_axes: Annotated[Array, np.uint8, limits.INPUTS]
+    step: Motion  # a whole step
+    substep: Motion  # any duration; `repeats` of them make a step
+    rates: Motion
+
+
+class PredicateRecord(Record):
+    begin: int
+    end: int
+    result: Annotated[int, np.uint16]
+    scale: float  # a typical size of its value, which the mission fills in
+
+
+class World(Record):
+    states: int
+    inputs: int
+    parameters: int
+    robot_count: int
+    watched: int  # the sets that `read_depths` gives; others may follow them
+    dt: float
+    is_timed: bool  # whether anything reads `t`
+    input_low: Annotated[Array, limits.INPUTS]
+    input_high: Annotated[Array, limits.INPUTS]
+    low: Annotated[Array, limits.STATES]  # the bounds
+    high: Annotated[Array, limits.STATES]
+    view_low: Annotated[Array, limits.STATES]  # the workspace: the bounds, made finite
+    view_high: Annotated[Array, limits.STATES]
+    push_low: Annotated[Array, limits.STATES]  # the disturbance of each rate
+    push_high: Annotated[Array, limits.STATES]
+    periodic: Annotated[Array, np.uint8, limits.STATES]
+    robots: Annotated[Rows[RobotRecord], limits.INPUTS]
+    predicates: Annotated[Rows[PredicateRecord], SETS]
+    tape: Tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +134,8 @@ class Model:
 def build_world(
     model: Model, regions: Mapping[str, Region], sets: Sequence[Formula], watched: int
 ) -> Array:
-    """An array of one WORLD, whose predicates are the depths of `sets`."""
-    worlds = np.zeros(1, WORLD)
+    """An array of one World, whose predicates are the depths of `sets`."""
+    worlds = np.zeros(1, World.dtype)
     world, count, angles = worlds[0], len(model.state_names), model.angles
     world["states"], world["inputs"] = count, len(model.input_names)
     world["parameters"], world["robot_count"] = len(model.parameter_names), len(model.robots)
@@ -166,8 +171,8 @@ def build_world(
 
 def copy_worlds(worlds: Array, count: int = 1) -> Array:
     """Copies of a world, each with working values of its own. Unused slots take no memory."""
-    copies = np.zeros(count, WORLD)
-    for name in (WORLD.names or ())[:-1]:
+    copies = np.zeros(count, World.dtype)
+    for name in (World.dtype.names or ())[:-1]:
         copies[name] = worlds[name][0]
     copy_tape(worlds["tape"], copies["tape"])
     return copies
@@ -185,7 +190,7 @@ def variables_read(worlds: Array, count: int) -> Array:
     return np.array(rows, bool).reshape(count, len(variables))
 
 
-def _operands(world: Record, begin: int, end: int) -> Array:
+def _operands(world: World, begin: int, end: int) -> Array:
     slots = world["tape"]["slots"][begin:end]
     return np.concatenate([slots["first"], slots["second"], slots["third"]])
 
@@ -195,7 +200,7 @@ def _slots(names: Sequence[str], first: int) -> dict[str, int]:
 
 
 def _write_robot(
-    row: Record, robot: Robot, tape: Assembler, shared: Mapping[str, int], model: Model
+    row: RobotRecord, robot: Robot, tape: Assembler, shared: Mapping[str, int], model: Model
 ) -> None:
     system = robot.system
     row["states"], row["inputs"] = len(robot.states), len(robot.inputs)

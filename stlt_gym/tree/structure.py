@@ -39,8 +39,9 @@ class SetNode:
     def below(self) -> Iterator[SetNode]:
         """This node and its descendants, parents first."""
         yield self
-        for child in self.child.children if self.child else ():
-            yield from child.below()
+        if self.child:
+            for child in self.child.children:
+                yield from child.below()
 
 
 @dataclass(eq=False)
