@@ -1,13 +1,15 @@
 """What the agent and the filters need of a method."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from stlt_gym.compiled import Array, inner_kernel
+from stlt_gym.compiled import Array, kernel
 from stlt_gym.env.episodes import Episodes
+from stlt_gym.errors import StltError
 from stlt_gym.render.scene import Overlay
 
 SAME_ACTION = 1e-6  # rounding to float32 is no intervention
@@ -21,6 +23,8 @@ class Controller(ABC):
         self.proposed = np.zeros(episodes.actions.shape)
         self.applied = np.zeros(episodes.actions.shape, np.float32)
         self.intervened = np.zeros(len(self.applied), bool)
+        self.lengths = np.zeros(len(self.applied))  # of the corrections
+        self.barriers: Array | None = None  # the least slack, if the method has one
         self.certified = np.zeros(len(self.applied), bool)
         self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
         self.serials = np.zeros(len(self.applied), np.int64)  # of the episodes that it has begun
@@ -31,9 +35,6 @@ class Controller(ABC):
     def begin(self, index: int) -> None:
         """Prepare for an episode that has just been reset, or raise PlanError."""
 
-    def forget(self, which: Any = slice(None)) -> None:  # noqa: B027
-        """Let these episodes' next ones owe nothing to them, as a seeded reset must."""
-
     def begin_new(self) -> Array:
         """`begin` the episodes that have been reset since the last call. Returns their mask."""
         serials = self.episodes.records["serial"]
@@ -41,12 +42,12 @@ class Controller(ABC):
         for index in fresh.nonzero()[0].tolist():
             self.begin(index)
             self.serials[index] = serials[index]
-            self.applied[index], self.intervened[index] = 0, False
+            self.applied[index], self.intervened[index], self.lengths[index] = 0, False, 0.0
         return fresh
 
     @abstractmethod
     def correct(self, indices: Array, follow: bool) -> None:
-        """Fill `applied` and `intervened`, from `proposed` or, with `follow`, its own plan."""
+        """Fill `applied`, `intervened` and `lengths`. With `follow`, there is no proposal."""
 
     def review(self, indices: Array) -> None:  # noqa: B027
         """Take in the step that the episodes have just made."""
@@ -81,9 +82,23 @@ class Controller(ABC):
         """What the method adds to a picture."""
 
 
-@inner_kernel
-def differs(proposed: Array, applied: Array) -> bool:
-    changed = False
+def read_weights(Q: Any, count: int) -> Array:
+    """The option `Q`, checked."""
+    try:
+        weights = np.array(Q, float)
+    except (TypeError, ValueError):
+        weights = np.zeros(0)
+    is_square = weights.shape == (count, count) and np.isfinite(weights).all()
+    if not (is_square and np.allclose(weights, weights.T) and np.linalg.eigvalsh(weights)[0] > 0):
+        raise StltError(f"Q must be a symmetric, positive definite {count} x {count} matrix.")
+    return weights
+
+
+@kernel
+def correction_length(proposed: Array, applied: Array) -> float:
+    """The distance between two actions, or 0 if they are the same. Not finite counts as 2."""
+    total, is_changed = 0.0, False
     for index in range(len(applied)):
-        changed |= not abs(applied[index] - proposed[index]) <= SAME_ACTION
-    return changed
+        change = abs(applied[index] - proposed[index]) if math.isfinite(proposed[index]) else 2.0
+        total, is_changed = math.hypot(total, change), is_changed or change > SAME_ACTION
+    return total if is_changed else 0.0

@@ -17,7 +17,9 @@ __all__ = ["SafetyFilter", "VectorSafetyFilter"]
 class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
     """Changes an action only when the mission could not be completed after it.
 
-    `info` gains `filter_intervened`, `filter_action` (the action applied) and `certified`.
+    `info` gains `filter_intervened`, `filter_action` (the action applied), `correction`, `barrier`
+    and `certified`.
+
     `reset` raises `PlanError` if the method cannot fly from the start. Given a native vector
     environment, this returns a `VectorSafetyFilter`; given a team's `ParallelEnv`, another.
 
@@ -55,8 +57,6 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        if seed is not None:
-            self._guard.controller.forget()
         self._guard.begin()
         return observation, self._guard.report(info)
 

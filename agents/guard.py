@@ -155,6 +155,9 @@ class EpisodeGuard(Guard):
         info["filter_intervened"] = controller.intervened.item()
         info["filter_action"] = controller.applied[0].copy()
         info["certified"] = self.has_time and controller.certified.item()
+        info["correction"] = controller.lengths.item()
+        if controller.barriers is not None:
+            info["barrier"] = controller.barriers.item()
         if (breach := controller.breaches.item()) is not None:
             info["breach"] = breach
         if self.is_team:

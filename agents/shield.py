@@ -27,6 +27,8 @@ class Shield:
         mission: A path, a bundled mission's name, a dict or a `Mission`.
         margin: The least robustness to finish with.
         best_effort: With no plan, drive the best attempt, and do not raise `PlanError`.
+        Q: The weights of a change in the inputs. By default each input's range counts alike.
+        thorough: Work longer on a refused proposal before correcting it.
         semantics, end_when_lost: As for `MissionEnv`.
     """
 
@@ -36,12 +38,14 @@ class Shield:
         *,
         margin: float = 0.0,
         best_effort: bool = False,
+        Q: Any = None,
+        thorough: bool = False,
         semantics: str = "exact",
         end_when_lost: bool = True,
     ) -> None:
         self._episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
         self.mission = self._episodes.mission
-        options = {"margin": margin, "best_effort": best_effort}
+        options = {"margin": margin, "best_effort": best_effort, "Q": Q, "thorough": thorough}
         self._controller = make_controller(self._episodes, "certified", options)
         self._controller.is_own_plant = False
         self._due = "reset"  # the call that comes next
@@ -55,6 +59,17 @@ class Shield:
     def intervened(self) -> bool:
         """Whether `filter` changed the latest proposal."""
         return bool(self._controller.intervened[0])
+
+    @property
+    def correction(self) -> float:
+        """The length of that change, with each input scaled to [-1, 1]."""
+        return float(self._controller.lengths[0])
+
+    @property
+    def barrier(self) -> float:
+        """The least slack that the witness has, from the latest step on."""
+        assert self._controller.barriers is not None
+        return float(self._controller.barriers[0])
 
     @property
     def changed(self) -> tuple[str, ...]:
@@ -75,7 +90,6 @@ class Shield:
         """Plan from a state, or raise `PlanError`. Give each parameter that has a range."""
         self._episodes.restart(0, state, parameters)
         self._due = "reset"
-        self._controller.forget()
         self._controller.begin_new()
         self._due = "filter"
 

@@ -7,6 +7,7 @@ from pettingzoo.utils import BaseParallelWrapper
 from stlt_gym.compiled import Array
 from stlt_gym.team import ByRobot
 
+from .controller import correction_length
 from .guard import OWN_ENDING, EpisodeGuard
 
 
@@ -31,8 +32,6 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByRobot, ByRobot]:
         observations, infos = self.env.reset(seed=seed, options=options)
-        if seed is not None:
-            self._guard.controller.forget()
         self._guard.begin()
         return observations, self._report(infos)
 
@@ -55,9 +54,13 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
         return observations, rewards, terminated, truncated, infos
 
     def _report(self, infos: ByRobot) -> ByRobot:
-        shared, changed = self._guard.report({}), self._guard.controller.changed(0).tolist()
+        controller = self._guard.controller
+        shared, changed = self._guard.report({}), controller.changed(0).tolist()
         for (name, own), is_changed in zip(self._team.inputs.items(), changed, strict=True):
             infos[name] |= shared
             infos[name]["filter_intervened"] = is_changed
             infos[name]["filter_action"] = shared["filter_action"][own]
+            if shared["filter_intervened"]:
+                proposed, applied = controller.proposed[0, own], controller.applied[0, own]
+                infos[name]["correction"] = correction_length(proposed, applied)
         return infos

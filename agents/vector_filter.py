@@ -40,8 +40,6 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)
-        if seed is not None:
-            self._guard.controller.forget((options or {}).get("reset_mask", slice(None)))
         self._report(infos, self._guard.controller.begin_new())
         return observations, infos
 
@@ -93,7 +91,10 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
             "filter_intervened": controller.intervened,
             "filter_action": controller.applied,
             "certified": controller.certified & guard.has_time,
+            "correction": controller.lengths,
         }
+        if controller.barriers is not None:
+            own["barrier"] = controller.barriers
         if guard.is_team:
             names = map(controller.changed_names, range(self.num_envs))
             own["filter_changed"] = np.fromiter(names, object, self.num_envs)

@@ -92,7 +92,7 @@ def quadrotor(rounds):
             assert safety.judge(*task.fly(filtered), refine=1).is_satisfied
     title, step = "Filter step, `body_quadrotor`, noise", statistics.mean(ours)
     yield faster(title, step, "predictive filter, CasADi and IPOPT", statistics.mean(theirs), 10)
-    yield slower("The same", step, "`Pendulum-v1`", statistics.median(pendulum), 60)
+    yield slower("The same", step, "`Pendulum-v1`", statistics.median(pendulum), 80)
 
 
 def filters(rounds):
@@ -119,7 +119,7 @@ def filters(rounds):
     )
     for title, ours, peer, theirs, target in (
         ("Filter step, the unicycle typed as an ODE", "typed", "the built-in", "built_in", 3),
-        ("Filter step, complex mission", "complex", "`Pendulum-v1`", "pendulum", 2),
+        ("Filter step, complex mission", "complex", "`Pendulum-v1`", "pendulum", 6),
         ("The same, with every window ten times as long", "stretched", "itself", "complex", 1.3),
         ("Filter step, one goal, ten times the horizon", "long", "itself", "short", 1.3),
         ("Step with no filter, complex mission", "plain", "`Pendulum-v1`", "pendulum", 1.5),

@@ -114,23 +114,31 @@ prefetch: Any = (lambda *_: None) if numba.config.DISABLE_JIT else _prefetch
 LANES = 8
 
 
+def _place(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: Any) -> Any:
+    """A pointer to a vector of an array's elements."""
+    data = make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [position]), lanes.as_pointer())
+
+
+def _spread(builder: Any, value: Any, lanes: Any) -> Any:
+    """A vector with one value in every lane."""
+    vector = builder.insert_element(ir.Constant(lanes, None), value, cgutils.int32_t(0))
+    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, lanes.count), None)
+    return builder.shuffle_vector(vector, vector, zeros)
+
+
 @intrinsic
 def _blend_lanes(_context: Any, table: Any, target: Any, weights: Any, sources: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         lanes = ir.VectorType(ir.DoubleType(), LANES)
         table, target, weights, sources = arguments  # now as values
-        data = make_array(signature.args[0])(context, builder, table).data
-
-        def place(position: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [position]), lanes.as_pointer())
-
-        total, zeros = None, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None)
-        for pair in zip(
+        place = functools.partial(_place, context, builder, signature.args[0], table, lanes=lanes)
+        total = None
+        for weight, source in zip(
             *(cgutils.unpack_tuple(builder, t) for t in (weights, sources)), strict=True
         ):
-            weight = builder.insert_element(ir.Constant(lanes, None), pair[0], cgutils.int32_t(0))
-            weight = builder.shuffle_vector(weight, weight, zeros)
-            term = builder.fmul(weight, builder.load(place(pair[1]), align=8))
+            row = builder.load(place(source), align=8)
+            term = builder.fmul(_spread(builder, weight, lanes), row)
             total = term if total is None else builder.fadd(total, term)
         builder.store(total, place(target), align=8)
 
@@ -146,6 +154,32 @@ def _blend_in_python(table: Array, target: int, weights: Any, sources: Any) -> N
 # blend_lanes(table, target, weights, sources) sets LANES elements of a flattened table, from
 # `target` on, to a weighted sum of those from each source on. It is one vector instruction a term.
 blend_lanes: Any = _blend_in_python if numba.config.DISABLE_JIT else _blend_lanes
+
+
+ROW_LANES = 4
+
+
+@intrinsic
+def _add_lanes(_context: Any, target: Any, at: Any, weight: Any, source: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = ir.VectorType(ir.DoubleType(), ROW_LANES)
+        into, out_of = (
+            _place(context, builder, signature.args[i], arguments[i], arguments[i + 1], lanes)
+            for i in (0, 3)
+        )
+        term = builder.fmul(_spread(builder, arguments[2], lanes), builder.load(out_of, align=8))
+        builder.store(builder.fadd(builder.load(into, align=8), term), into, align=8)
+
+    return numba.types.void(target, at, weight, source, start), generate
+
+
+def _add_in_python(target: Array, at: int, weight: float, source: Array, start: int) -> None:
+    target.reshape(-1)[at : at + ROW_LANES] += weight * source.flat[start : start + ROW_LANES]
+
+
+# add_lanes(target, at, weight, source, start) adds a multiple of ROW_LANES elements of one
+# flattened array to as many of another.
+add_lanes: Any = _add_in_python if numba.config.DISABLE_JIT else _add_lanes
 
 
 def bind(

@@ -261,7 +261,7 @@ def test_a_lopsided_disturbance_moves_the_nominal_path():
 
 @kernel
 def has_rejoined(worlds, claims, held, trial, step):
-    return rejoins(worlds[0], claims[0], held, trial, step, 1)
+    return rejoins(worlds[0], claims[0], held, trial, step)
 
 
 def test_a_path_rejoins_only_inside_a_checkpoint():

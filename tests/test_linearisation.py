@@ -30,7 +30,10 @@ TERMS = [
 @kernel
 def linearised(worlds, state, inputs, tangents, jacobian, radii, remainder):
     world = worlds[0]
-    linearise(world, world.robots[0], state, inputs, world.dt, tangents, jacobian, radii, remainder)
+    robot = world.robots[0]
+    linearise(
+        world, robot, robot.step, state, inputs, world.dt, tangents, jacobian, radii, remainder
+    )
 
 
 def check(source, tolerance):

@@ -47,8 +47,9 @@ def test_a_bad_policy_completes_it_and_a_good_one_is_left_alone(path):
         assert filtered(env, task, good).changed <= 0.05
 
 
-def test_a_thorough_filter_leaves_a_noisy_good_policy_alone():
-    path, changed = FOLDER / "patrol_single_integrator.yaml", {}
+@pytest.mark.parametrize("thorough", [False, True])
+def test_a_noisy_good_policy_is_left_alone(thorough):
+    path = FOLDER / "patrol_single_integrator.yaml"
     task = Task(path)
     good = task.follower(task.witness(path))
     noise = np.random.default_rng(0).normal(0, 0.4, (task.steps, 2)) * np.ptp(task.inputs, axis=1)
@@ -56,25 +57,22 @@ def test_a_thorough_filter_leaves_a_noisy_good_policy_alone():
     def noisy(state, step):
         return (good(state, step) + noise[step]).clip(*task.inputs.T)
 
-    for thorough in (False, True):
-        changed[thorough] = filtered(
-            SafetyFilter(make(path), thorough=thorough), task, noisy
-        ).changed
-    assert changed[True] <= 0.02 < changed[False]
+    assert filtered(SafetyFilter(make(path), thorough=thorough), task, noisy).changed <= 0.02
 
 
-def test_one_robots_misbehaviour_leaves_the_other_alone():
+def test_weights_make_one_robot_give_way():
     """Blue drives straight to b, and red, which owes a visit to a, keeps ramming it."""
     formula = "F[0,12] red.a & F[0,12] blue.b & G[0,12](distance(red, blue) > 0.5 & !any.wall)"
-    env, names = SafetyFilter(make(team(formula))), []
+    env, changes = SafetyFilter(make(team(formula)), Q=np.diag([1, 1, 1e4, 1e4])), []
     info = env.reset(seed=0)[1]
     while info["verdict"] == "pending":
         red, blue = info["state"][:2], info["state"][2:4]
-        info = env.step(np.r_[np.clip(blue - red, -1, 1), 0.4 * (blue[0] < 4), 0])[4]
-        names.append(info["filter_changed"])
+        action = np.r_[np.clip(blue - red, -1, 1), 0.4 * (blue[0] < 4), 0]
+        info = env.step(action)[4]
+        changes.append(np.abs(info["filter_action"] - action).reshape(2, 2).max(axis=1) > 0.01)
     assert info["is_success"]
-    assert np.mean(["red" in changed for changed in names]) > 0.3
-    assert np.mean(["blue" in changed for changed in names]) < 0.05
+    assert np.mean(changes, axis=0)[0] > 0.3
+    assert np.mean(changes, axis=0)[1] < 0.05
 
 
 @pytest.mark.parametrize("is_vector", [False, True])

@@ -1,65 +1,53 @@
-"""How much planning a refused action may cause. Work is estimated, not timed, so runs repeat.
+"""How much work a refused proposal may cause. Work is estimated, not timed, so runs repeat.
 
-A smooth policy that is seldom corrected may be on a good way of its own, so it gets a full search.
-Any other gets only what a small income buys, which keeps the filter cheap in training.
+Improving the witness and searching for another are free when they let the proposal through.
+When they do not, each is charged to a budget that starts full and refills at a fixed rate.
 """
 
-from dataclasses import dataclass
+import numpy as np
 
-STEP_BUDGET = 18_000.0  # microseconds
-# Suspicion grows by 1 with a failed search. From _DISTRUST on, searches are brief.
-_DISTRUST, _MOST_SUSPICION = 3.0, 4.5
-_CORRECTION, _FORGIVENESS = 0.15, 0.03  # for each step that was changed, and that was not
-_BAD_RECORD = 0.15  # the share of changed steps, in the episode before, that forfeits trust
+from stlt_gym.compiled import Array
+from stlt_gym.records import Record
 
+from ..planners.problem import Problem
 
-@dataclass(frozen=True)
-class Means:
-    """What a robot that is not trusted may spend, in trials."""
-
-    search: int  # on one search
-    income: float  # for each step
-    savings: float  # at most
-    rest: int  # steps after a search has failed
-
-
-THRIFTY = Means(search=6, income=0.05, savings=12, rest=6)  # noise costs under two Pendulum steps
-THOROUGH = Means(search=300, income=3, savings=1200, rest=3)  # a noisy good policy is left alone
+# Microseconds: for the rollouts and programs of one step, for one search, and for both together.
+CORRECTION_WORK, SEARCH_WORK, STEP_WORK = 18_000.0, 18_000.0, 27_000.0
+WINDOW = 400  # the most steps of a witness that are improved at once
+# The budgets and what each gains in a step, in proofs of a whole window. With half as much, more
+# good policies were corrected, and a robot that leans on a wall lost ground.
+_IMPROVEMENT, _IMPROVEMENT_INCOME = 10.0, 0.2
+_SEARCH, _SEARCH_INCOME, _LEAST_SEARCH = 250.0, 0.05, 10.0
+_MOST_SEARCHES = 5  # of full length, where a proof is slow
+_THOROUGH = 8  # times all of them
 
 
-@dataclass
-class Account:
-    """Of one robot in one episode."""
+class Costs(Record):
+    """In microseconds."""
 
-    means: Means
-    has_bad_record: bool
-    debt: float
-    suspicion: float = 0.0
-    step: int = 0
-    changes: int = 0
+    proof: float  # of one step of a rollout
+    tube_proof: float
+    linearisation: float  # of one step
+    iteration: float  # of one step, in the interior-point method
+    improvement_budget: float
+    improvement_income: float
+    search_budget: float
+    search_income: float
+    least_search: float  # with less in the budget, none is begun
 
-    @classmethod
-    def after(cls, changes: int, steps: int, means: Means) -> "Account":
-        """The account that follows an episode."""
-        return cls(means, has_bad_record=changes > _BAD_RECORD * steps, debt=-means.savings)
 
-    def is_trusted(self, step: int, changes: int, is_erratic: bool) -> bool:
-        """Bring it up to date, given how many steps have been changed in all."""
-        elapsed, changed = step - self.step, changes - self.changes
-        self.step, self.changes = step, changes
-        self.debt = max(self.debt - self.means.income * elapsed, -self.means.savings)
-        self.suspicion += _CORRECTION * changed - _FORGIVENESS * (elapsed - changed)
-        self.suspicion = min(max(self.suspicion, 0.0), _MOST_SUSPICION)
-        return not (is_erratic or self.has_bad_record or self.suspicion >= _DISTRUST)
-
-    def allowance(self, trial_cost: float, is_trusted: bool) -> float:
-        return STEP_BUDGET if is_trusted else min(self.means.search * trial_cost, STEP_BUDGET)
-
-    def settle(self, trials: float, was_trusted: bool, has_succeeded: bool) -> int:
-        """Book a search. Returns the step from which there may be another."""
-        if was_trusted:
-            self.suspicion += not has_succeeded
-            return self.step + 1
-        self.debt += trials
-        rest = 1 if has_succeeded else self.means.rest
-        return self.step + max(rest, int(self.debt / self.means.income))
+def estimate_costs(problem: Problem, is_thorough: bool) -> Array:
+    """An array of one Costs."""
+    costs, mission = np.zeros(1, Costs.dtype), problem.mission
+    sizes = np.array([len(robot.states) + len(robot.inputs) for robot in mission.robots])
+    costs["proof"], costs["tube_proof"] = map(problem.proof_step_cost, (False, True))
+    costs["linearisation"] = 2 * costs["proof"]
+    costs["iteration"] = (0.06 * sizes + 0.0004 * sizes**3).sum()  # fitted to timings
+    window = problem.proof_step_cost(bool(mission.disturbance.any())) * min(mission.steps, WINDOW)
+    factor = _THOROUGH if is_thorough else 1
+    costs["improvement_budget"] = factor * _IMPROVEMENT * window
+    costs["improvement_income"] = factor * _IMPROVEMENT_INCOME * window
+    costs["search_budget"] = factor * min(_SEARCH * window, _MOST_SEARCHES * SEARCH_WORK)
+    costs["search_income"] = factor * _SEARCH_INCOME * window
+    costs["least_search"] = min(_LEAST_SEARCH * window, SEARCH_WORK / 2)
+    return costs

@@ -15,17 +15,17 @@ from stlt_gym.errors import PlanError, StltError, refuse_unknown
 from stlt_gym.render.scene import Overlay
 from stlt_gym.systems.world import copy_worlds
 
-from ..checker.tube import new_tubes
+from ..checker.tube import new_tube
 from ..checker.witness import Witness, new_witnesses
-from ..controller import Controller
-from ..planners.problem import Problem
-from ..planners.steering import RouteProgress
+from ..controller import Controller, read_weights
 from . import records
-from .budget import THOROUGH, THRIFTY, Account, Means
-from .first_plan import LONGEST_ROLLOUT, FirstPlans, first_plans
-from .holding import Holding, Standing
-from .replanning import plead, recover
-from .step import run_steps
+from .budget import estimate_costs
+from .episodes import run_steps
+from .first_plan import FirstPlans, first_plans
+from .holding import Slice, WarmStart
+from .linear import measure_scales
+from .records import Status, new_workspace
+from .replanning import recover, search
 
 _GRAIN = 8  # fewer episodes than this are filtered sooner than a thread wakes
 
@@ -40,34 +40,32 @@ class CertifiedController(Controller):
         best_effort: bool = False,
         margin: float = 0.0,
         thorough: bool = False,
+        Q: Any = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(
-            'option of method="certified"', unknown, ["best_effort", "margin", "thorough"]
-        )
+        known = ["best_effort", "margin", "thorough", "Q"]
+        refuse_unknown('option of method="certified"', unknown, known)
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
         super().__init__(episodes)
+        mission, count = episodes.mission, len(episodes.records)
+        half_ranges = np.ptp(mission.inputs, axis=1) / 2
+        self.weights: Array = np.eye(len(half_ranges))  # on the actions
+        if Q is not None:
+            self.weights = read_weights(Q, len(half_ranges)) * np.outer(half_ranges, half_ranges)
         self.best_effort: bool = best_effort
         self.margin: float = float(margin)
-        self._means: Means = THOROUGH if thorough else THRIFTY
-        problem: Problem = self.plans.problem
-        mission, count = episodes.mission, len(episodes.records)
-        self._shape: tuple[Array, int, int] = (
-            problem.terms,
-            len(mission.state_names),
-            len(mission.input_names),
-        )
+        problem = self.plans.problem
+        self.costs: Array = estimate_costs(problem, thorough)
+        sizes = len(mission.state_names), len(mission.input_names)
+        self._shape: tuple[Array, int, int] = (problem.terms, *sizes)
         self.witnesses: Witness = new_witnesses((count,), *self._shape)
-        self.records: Array = np.zeros(count, records.Course.dtype)
+        self.gains: Array = np.zeros(self.witnesses.gains.shape)
+        self.statuses: Array = np.zeros(count, Status.dtype)
         self.pasts: Array = np.zeros((count, *self.plans.blank.shape), np.int32)
-        self.controllers: Array = np.tile(
-            problem.controllers, (count if mission.parameter_names else 1, 1)
-        )
-        self.stops: Array = np.zeros((count, *problem.stops.shape), problem.stops.dtype)
-        self.progress: Array = np.zeros((count, len(mission.robots)), RouteProgress.dtype)
         self.predicted: Array = np.zeros(episodes.states.shape)
-        self.standings: list[Standing] = [Standing() for _ in range(count)]
+        self.barriers: Array = np.full(count, -math.inf)
+        self.warm_starts: list[WarmStart] = [WarmStart() for _ in range(count)]
         self._has_warned: bool = False
         self._command: int = records.REST
 
@@ -77,57 +75,53 @@ class CertifiedController(Controller):
         return first_plans(episodes.mission, episodes.semantics, episodes.tree.formula, self.margin)
 
     @functools.cached_property
-    def holdings(self) -> list[Holding]:
+    def slices(self) -> list[Slice]:
         episodes, witnesses = self.episodes, map(Witness._make, zip(*self.witnesses, strict=True))
-        own = self.records, witnesses, self.stops, self.progress, self.pasts
-        return list(map(Holding, *own, episodes.states, episodes.parameters, self.standings))
+        own = self.statuses, witnesses, self.gains, self.pasts
+        return list(map(Slice, *own, episodes.states, episodes.parameters, self.warm_starts))
 
     @functools.cached_property
-    def _run(self) -> Callable[[int, int, int], bool]:
-        """The kernel. All that a step may need are loaded with it, so that none waits for one."""
-        episodes, problem = self.episodes, self.plans.problem
-        threads = thread_count(len(self.records), _GRAIN)
+    def _kernels(self) -> list[Callable[[int, int], bool]]:
+        """One for each thread. All that a step may need are loaded now, so that none waits."""
+        problem, kernels = self.plans.problem, []
         with self.plans.lock:
-            worlds = copy_worlds(problem.worlds, threads)
-            run = bind(
-                run_steps,
-                records.Shared(problem.terms, problem.ledger.nodes, problem.layout.rules),
-                records.Courses(*(getattr(self, name) for name in records.Courses._fields)),
-                self.witnesses,
-                records.Plant(*(getattr(episodes, name) for name in records.Plant._fields)),
-                worlds,
-                new_witnesses((threads,), *self._shape),
-                new_tubes(worlds, threads) if self.plans.wants_tubes else None,
-                later=(0, 0, 0),
+            scales = measure_scales(problem.layout, self.weights)
+            shared = records.Shared(
+                problem.terms, problem.ledger.nodes, problem.layout.rules, scales, self.costs
             )
+            batch = records.Batch(*(getattr(self, name) for name in records.Batch._fields))
+            plant = records.Plant(*(getattr(self.episodes, name) for name in records.Plant._fields))
+            for _ in range(thread_count(len(self.statuses), _GRAIN)):
+                worlds, trial = copy_worlds(problem.worlds), new_witnesses((), *self._shape)
+                candidate = trial.states.copy(), trial.actions.copy()
+                tube = new_tube(worlds) if self.plans.wants_tubes else None
+                own = worlds, trial, *candidate, tube, new_workspace(worlds, problem.mission.steps)
+                kernels.append(
+                    bind(run_steps, shared, batch, self.witnesses, plant, *own, later=(0, 0))
+                )
             self.plans.load_kernels(self.is_filter, self._is_exact)
-        return run
+        return kernels
 
     @property
     def _is_exact(self) -> bool:
         return self.is_own_plant and not self.episodes.is_disturbed
 
     def begin(self, index: int) -> None:
-        holding, problem = self.holdings[index], self.plans.problem
-        course, standing = holding.course, holding.standing
-        self._run(0, 0, 0)  # no episodes: this only loads it
+        episode, command = self.slices[index], self.statuses["command"][index]
+        self._kernels  # noqa: B018 (this loads them)
         self.certified[index], self.breaches[index] = False, None
-        changes, command = course["changes"][: len(problem.counts)].tolist(), course["command"]
-        standing.accounts = [
-            Account.after(count, course["recorded"], self._means) for count in changes
-        ]
-        self.records[index] = np.zeros((), records.Course.dtype)
-        course["command"], course["is_exact"] = command, self._is_exact
-        situation = self._read_past(index), holding.state, holding.past, holding.parameters.copy()
+        self.statuses[index] = np.zeros((), Status.dtype)
+        status, costs = episode.status, self.costs[0]
+        status["command"], status["is_exact"] = command, self._is_exact
+        status["improvement_budget"] = costs["improvement_budget"]
+        status["search_budget"] = costs["search_budget"]
+        situation = self._read_past(index), episode.state, episode.past, episode.parameters.copy()
         plan = self.plans.plan(*situation, self.is_filter, self.is_own_plant)
         if plan.error is not None and not self.best_effort:
             raise PlanError(str(plan.error), plan.error.impossible)
-        if len(holding.parameters):
-            with self.plans.lock:
-                self.controllers[index] = problem.layout.geometry(holding.parameters).controllers
-        course["longest"] = LONGEST_ROLLOUT / problem.proof_step_cost(plan.style.is_robust)
-        standing.style = plan.style
-        holding.adopt(plan)
+        episode.warm.style = plan.style
+        episode.adopt(plan)
+        self.barriers[index] = plan.witness.slacks[plan.step] if plan.is_proved else -math.inf
         is_covered = plan.style.is_robust or not self.episodes.is_disturbed
         self.certified[index] = plan.is_proved and is_covered
         if plan.is_proved and not is_covered and not self._has_warned:
@@ -139,34 +133,31 @@ class CertifiedController(Controller):
                 stacklevel=4,
             )
 
-    def forget(self, which: Any = slice(None)) -> None:
-        self.records["changes"][which] = 0
-
     def _read_past(self, index: int) -> int:
         """Judge an episode's trail from its start. Returns its step."""
-        episodes, holding = self.episodes, self.holdings[index]
-        course, step = holding.course, int(episodes.records["step"][index])
+        episodes, episode = self.episodes, self.slices[index]
+        status, step = episode.status, int(episodes.records["step"][index])
         trail, inputs = episodes.trails[index], episodes.input_trails[index]
-        holding.past[:] = self.plans.read_past(trail, inputs, step, holding.parameters.copy())
-        self.predicted[index] = holding.state
-        course["recorded"] = course["retry"] = step
-        course["is_reviewed"], course["is_on_witness"] = True, False
-        if course["has_witness"]:  # this past may have less in it than the witness counted on
-            obligations, end = holding.witness.obligations, course["claim"]["end"]
-            course["has_witness"] = self.plans.suffice(holding.past, step, obligations, end)
-        self.certified[index] &= course["has_witness"]
+        episode.past[:] = self.plans.read_past(trail, inputs, step, episode.parameters.copy())
+        self.predicted[index] = episode.state
+        status["recorded"] = status["retry"] = step
+        status["is_reviewed"], status["is_on_witness"] = True, False
+        if status["has_witness"]:  # this past may have less in it than the witness counted on
+            obligations, end = episode.witness.obligations, status["claim"]["end"]
+            status["has_witness"] = self.plans.suffice(episode.past, step, obligations, end)
+        self.certified[index] &= status["has_witness"]
         return step
 
     def correct(self, indices: Array, follow: bool) -> None:
         command = records.FOLLOW if follow else records.FILTER
-        if indices is not ONLY or len(self.records) > 1:
+        if indices is not ONLY or len(self.statuses) > 1:
             self.breaches[indices] = None
             self._run_all(indices, command)
             return
         if command != self._command:
-            self._command = self.records["command"][0] = command
+            self._command = self.statuses["command"][0] = command
         self.breaches[0] = None
-        if self._run(0, 1, 0):
+        if self._kernels[0](0, 1):
             self._answer(0)
 
     def review(self, indices: Array) -> None:
@@ -178,54 +169,52 @@ class CertifiedController(Controller):
         self.certified[index] = False
 
     def _run_all(self, indices: Array, command: int) -> None:
-        commands, self._command = self.records["command"], records.REST
+        commands, self._command = self.statuses["command"], records.REST
         commands[:] = records.REST
         commands[indices] = command
-        run_split(self._run, len(commands), _GRAIN)
-        for index in indices[self.records["request"][indices] != records.DONE].tolist():
+        run_split(
+            lambda begin, end, thread: self._kernels[thread](begin, end), len(commands), _GRAIN
+        )
+        for index in indices[self.statuses["request"][indices] != records.DONE].tolist():
             self._answer(index)
 
     def _answer(self, index: int) -> None:
         """Do what the kernel asks for an episode, until its command is carried out."""
-        holding, course = self.holdings[index], self.records[index]
-        command = course["command"]
+        episode, status = self.slices[index], self.statuses[index]
+        command = status["command"]
         try:
-            while (request := course["request"]) != records.DONE:
+            while (request := status["request"]) != records.DONE:
                 with self.plans.lock:
                     if request == records.NEEDS_PAST:
                         self._note_breach(index)
                         self._read_past(index)
                     elif request == records.NEEDS_PLAN:
-                        recover(self.plans.problem, holding)
+                        recover(self.plans.problem, episode)
                     else:
-                        plead(self.plans.problem, holding)
-                        course["command"] = records.FINISH
-                self._run(index, index + 1, 0)
+                        search(self.plans.problem, episode)
+                        status["command"] = records.FINISH
+                self._kernels[0](index, index + 1)
         finally:
-            course["command"] = command
+            status["command"] = command
 
     def _note_breach(self, index: int) -> None:
-        course, mission = self.records[index], self.episodes.mission
-        if course["recorded"] == self.episodes.records["step"][index] and course["breach"] >= 0:
-            name, excess = mission.state_names[course["breach"]], float(course["excess"])
+        status, mission = self.statuses[index], self.episodes.mission
+        if status["recorded"] == self.episodes.records["step"][index] and status["breach"] >= 0:
+            name, excess = mission.state_names[status["breach"]], float(status["excess"])
             self.breaches[index] = {"state": name, "excess": excess / mission.dt}
             self.certified[index] = False
 
-    def changed(self, index: int) -> Array:
-        robots = np.arange(len(self.episodes.mission.robots))
-        return self.records["changed"][index] >> robots & 1 > 0
-
     def overlay(self, index: int) -> Overlay:
-        course, step = self.records[index], self.episodes.records["step"][index]
+        status, step = self.statuses[index], self.episodes.records["step"][index]
         label = "certified" if self.certified[index] else "not certified"
-        if not course["has_witness"]:
+        if not status["has_witness"]:
             return Overlay(label=label)
-        rows, count = slice(step, course["claim"]["end"] + 1), self.predicted.shape[1]
+        rows, count = slice(step, status["claim"]["end"] + 1), self.predicted.shape[1]
         overlay = Overlay(label=label, plan=self.witnesses.states[index, rows])
-        if course["claim"]["is_robust"] and self.episodes.is_disturbed:
+        if status["claim"]["is_robust"] and self.episodes.is_disturbed:
             overlay.tube = self.witnesses.radii[index, rows, :count]
         return overlay
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("plans", "holdings", "_run")
+        rebuilt = ("plans", "slices", "_kernels")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}

@@ -19,13 +19,14 @@ from ..checker.proof import INSUFFICIENT
 from ..checker.witness import Witness
 from ..planners.feedback import fit_gains
 from ..planners.problem import NO_CHECKPOINTS, Problem, Style
+from ..planners.routes import can_steer
 from ..planners.search import best_attempt, find_witness
 from .advice import explain_failure
 from .progress import Progress
 
 # Microseconds of work, as estimated.
 _QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 4e6
-LONGEST_ROLLOUT = 1e4
+_LONG_HORIZON = 1000  # steps
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
 _ROUNDING_RESERVE = 4.0
 
@@ -40,20 +41,19 @@ class Plan:
     is_proved: bool
     style: Style
     reserve: Array
-    stops: Array
-    counts: Array
+    itineraries: list[Array] | None  # by robot, if it follows routes
     pace: float
-    follows_routes: bool
     error: PlanError | None = None  # why a first plan is not proved
 
 
 def take_plan(problem: Problem, is_proved: bool) -> Plan:
     """A view of the problem's trial, which holds until the problem is used again."""
     style, claim = problem.style, problem.claims[0]
-    if problem.follows_routes and not (style.is_robust or style.reserve):
-        problem.trial.gains[problem.step :] = 0.0
+    if is_proved and not (style.is_robust or style.reserve or style.leaves_slack):
+        problem.trial.gains[problem.step :] = 0.0  # nothing is expected to lead off this path
     elif not (style.is_robust and is_proved):  # a rollout needs gains to come back to it
         fit_gains(problem)
+    itineraries = [stops[:n].copy() for stops, n in zip(problem.stops, problem.counts, strict=True)]
     return Plan(
         problem.trial,
         problem.step,
@@ -61,10 +61,8 @@ def take_plan(problem: Problem, is_proved: bool) -> Plan:
         is_proved,
         style,
         claim["reserve"],
-        problem.stops[:, : max(problem.counts.tolist())],
-        problem.counts,
+        itineraries if can_steer(problem) else None,
         problem.pace,
-        problem.follows_routes,
     )
 
 
@@ -83,7 +81,7 @@ class FirstPlans:
             record_sample, problem.worlds, problem.terms, problem.ledger.nodes
         )
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
-        self.wants_tubes = mission.disturbance.any() or problem.proof_cost > LONGEST_ROLLOUT
+        self.wants_tubes = mission.disturbance.any() or mission.steps > _LONG_HORIZON
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[tuple[bool, bool], tuple[bytes, Plan]] = {}
 

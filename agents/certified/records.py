@@ -7,57 +7,51 @@ import numpy as np
 from stlt_gym import limits
 from stlt_gym.compiled import Array
 from stlt_gym.records import Record
+from stlt_gym.systems.linearisation import new_tangents
 
 from ..checker.proof import Claim
-from ..checker.witness import Witness
+from ..checker.witness import Feedback, Witness
+from ..planners.riccati import row_width
+from .budget import WINDOW
+from .linear import Constraints
 
 # What the kernel is to do. FINISH goes on with a step after the planners have had their turn.
 REST, FILTER, FOLLOW, FINISH, REVIEW = range(5)
 # What it asks of its caller.
 DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST = range(4)
+_CUTS = 512
 
-_EACH_ROBOT = (limits.INPUTS,)
 
+class Status(Record):
+    """Of one episode."""
 
-class Course(Record):
     command: int
     request: int
     claim: Claim
     reserve: Annotated[Array, limits.STATES]  # the claim's, where it can be had
-    has_path: bool  # a witness, or else the best attempt at one
-    has_witness: bool
-    is_on_witness: bool
-    follows_routes: bool
-    pace: float  # that the stops' own paces are relative to
+    has_witness: bool  # or else only the best attempt at one
+    is_on_witness: bool  # it is proved from the present state
     is_exact: bool  # the plant is the model, to the last bit
-    is_bare: bool  # the witness is proved for its nominal path alone, with no reserve
+    has_no_margin: bool  # the witness is proved for its nominal path alone, with no reserve
     is_reviewed: bool
     is_filtering: bool  # the step in hand has a proposal
     recorded: int  # the last sample in the monitor of the past
     breach: int  # the state that the last step carried out of the tube, or -1
     excess: float  # by how much
-    longest: int  # steps that one rollout may take
     retry: int  # the step from which it may look for a lost witness again
-    # Masks of robots, for the step in hand.
-    refused: int
-    pleading: int  # refused, but a new plan might let them be
-    changed: int
-    # By action.
-    wanted: Annotated[Array, np.float32, limits.INPUTS]
-    proposed: Annotated[Array, limits.INPUTS]  # at the step before
-    # By robot.
-    is_steady: Annotated[
-        Array, np.uint8, limits.INPUTS
-    ]  # it pushes on as it did when it was last corrected
-    jitter: Annotated[Array, limits.INPUTS]  # the running mean change of its proposals
-    friction: Annotated[Array, limits.INPUTS]  # the running share of them that were changed
-    changes: Annotated[Array, np.int64, limits.INPUTS]  # how many were
-    next_plea: Annotated[
-        Array, np.int64, limits.INPUTS
-    ]  # the step from which it may ask for a new plan
+    proposal: Annotated[Array, np.float32, limits.INPUTS]  # clipped, and finite
+    # Microseconds of work, as estimated.
+    spent: float  # on the step in hand
+    improvement_budget: float
+    search_budget: float
 
 
-ERRATIC = 0.2  # the jitter above which the next proposal has little to do with this one
+class HalfSpaces(Record):
+    """`normals @ action >= offsets`. The normals have a length of 1."""
+
+    count: int
+    normals: Annotated[Array, _CUTS, limits.INPUTS]
+    offsets: Annotated[Array, _CUTS]
 
 
 class Shared(NamedTuple):
@@ -66,20 +60,22 @@ class Shared(NamedTuple):
     terms: Array
     nodes: Array
     rules: Array  # the obligations that every witness has
+    scales: Array
+    costs: Array
 
 
-class Courses(NamedTuple):
+class Batch(NamedTuple):
     """A row for each episode."""
 
-    records: Array
+    statuses: Array
     pasts: Array
-    controllers: Array  # one row for all, unless they depend on what is drawn
-    stops: Array
-    progress: Array
+    gains: Array  # of the backup policy
     predicted: Array
     proposed: Array
     applied: Array
     intervened: Array
+    lengths: Array
+    barriers: Array
     certified: Array
 
 
@@ -93,11 +89,43 @@ class Plant(NamedTuple):
     pushes: Array  # empty if there is no disturbance
 
 
-class Way(NamedTuple):
-    """What a rollout of one episode needs."""
+class Situation(NamedTuple):
+    """One episode's arrays, and its thread's."""
 
+    state: Array
     held: Witness
+    backup: Feedback  # what a rollout follows: the held path, with gains of its own
     trial: Witness
-    controllers: Array
-    stops: Array
-    progress: Array
+    candidate: Feedback  # an improved path, with those gains
+
+
+class Workspace(NamedTuple):
+    """One thread's, for the two programs."""
+
+    constraints: Array
+    cuts: Array
+    tangents: Array
+    jacobians: Array  # by step and robot
+    sensitivities: Array  # by robot
+    costs: Array  # by robot
+    product: Array
+    points: Array  # by step
+    moves: Array
+
+
+def new_workspace(worlds: Array, steps: int) -> Workspace:
+    world, window = worlds[0], min(steps, WINDOW)
+    robots = world["robots"][: world["robot_count"]]
+    size, columns = (robots["states"] + robots["inputs"]).max(), world["states"] + world["inputs"]
+    matrix = size, row_width(size)
+    return Workspace(
+        np.zeros(1, Constraints.dtype),
+        np.zeros(1, HalfSpaces.dtype),
+        new_tangents(worlds),
+        np.zeros((window, len(robots), *matrix)),
+        np.zeros((len(robots), size, robots["inputs"].max())),
+        np.zeros((len(robots), *matrix)),
+        np.zeros(matrix),
+        np.zeros((window, columns)),
+        np.zeros((window, columns)),
+    )

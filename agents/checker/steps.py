@@ -64,24 +64,20 @@ def describe_step(
 
 
 @inner_kernel
-def prove_step(
-    world: World, terms: Terms, sweep: Sweep, obligations: Array, step: int, robots: int
-) -> bool:
-    """Whether the robots keep their bounds, and meet the obligations that involve them."""
+def prove_step(world: World, terms: Terms, sweep: Sweep, obligations: Array, step: int) -> int:
+    """Prove that a step keeps the bounds and meets its obligations. Returns the robots in doubt."""
     between, at_end, has_end = new_flags(), new_flags(), False
-    last = np.uint64(terms.stride * (step + 1))
+    last, sweep.slack = np.uint64(terms.stride * (step + 1)), math.inf
     for position in range(terms.count):
         index = np.uint64(position)
-        matters = terms.clauses[index].robots & robots != 0
-        between[index] = terms.stride == 2 and matters and obligations[last - np.uint64(1), index]
+        between[index] = terms.stride == 2 and obligations[last - np.uint64(1), index]
         is_due = obligations[last, index] or position >= terms.count - terms.guards
-        at_end[index] = matters and is_due and not between[index]  # the stretch includes its end
+        at_end[index] = is_due and not between[index]  # the stretch includes its end
         has_end |= at_end[index]
-    if has_end and prove_at_end(world, terms, sweep, at_end, 0):
-        return False
     if terms.stride == 1:
-        return not prove_at_end(world, terms, sweep, between, robots)
-    return prove_between(world, terms, sweep, between, robots, True)
+        return prove_at_end(world, terms, sweep, at_end, EVERYONE)
+    doubtful = prove_at_end(world, terms, sweep, at_end, 0) if has_end else 0
+    return doubtful or prove_between(world, terms, sweep, between, EVERYONE, True)
 
 
 @inline_kernel
@@ -94,9 +90,8 @@ def prove_at_end(world: World, terms: Terms, sweep: Sweep, open_: Array, bounded
 @inner_kernel
 def prove_between(
     world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int, all_or_none: bool
-) -> bool:
-    """Clear each clause of `open_` that holds throughout a step. Returns whether all did, and
-    whether the `bounded` robots keep their bounds. With `all_or_none` it may give up early."""
+) -> int:
+    """`_prove_on_box`, throughout a step. With `all_or_none` it may give up early."""
     piece, failed, trying = new_sweeps()[0], new_flags(), new_flags()
     for axis in range(world.states):  # the ODE's own path ends short of the push
         mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
@@ -111,11 +106,12 @@ def prove_between(
         fit_cones(world.robots[np.uint64(index)], piece, terms.rates)
     doubtful = _prove_on_path(world, terms, sweep, piece, open_, bounded)
     if not doubtful:
-        return True
+        return 0
     for index in range(terms.count):
         trying[index] = open_[index]
-    if all_or_none and prove_at_end(world, terms, sweep, trying, bounded):
-        return False
+    lost = prove_at_end(world, terms, sweep, trying, bounded) if all_or_none else 0
+    if lost:
+        return lost
     for index in range(world.inputs):
         piece.inputs.low[index] = sweep.inputs.low[index]
         piece.inputs.high[index] = sweep.inputs.high[index]
@@ -141,12 +137,12 @@ def prove_between(
             for index in range(terms.count):
                 failed[index] |= trying[index]
             if doubtful and all_or_none and pieces > 1:
-                return False
+                return doubtful
         for index in range(terms.count):
             open_[index] = failed[index]
         if not doubtful:
-            return True
-    return False
+            break
+    return doubtful
 
 
 @inline_kernel
@@ -189,14 +185,19 @@ def _prove_on_box(
             axis = robot.state_axes[np.uint64(position)]
             slot = slots[np.uint64(STATE + axis)]
             slot.low, slot.high = box.low[axis], box.high[axis]
-            if not _is_within_bounds(world, axis, slot.low, slot.high):
+            room = _room_in_bounds(world, axis, slot.low, slot.high)
+            if room >= -_BOUNDS_ROUNDING:
+                sweep.slack = min(sweep.slack, max(room, 0.0))
+            else:
                 doubtful |= bounded & 1 << index
     for position in range(terms.count):
         at = np.uint64(position)
         if open_[at]:
             clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
-            open_[at] = not (depth > clause.rounding or (depth == 0 and clause.is_closed))
-            doubtful |= clause.robots if open_[at] else 0
+            if depth > clause.rounding or (depth == 0 and clause.is_closed):
+                open_[at], sweep.slack = False, min(sweep.slack, depth)
+            else:
+                doubtful |= clause.robots
     return doubtful
 
 
@@ -212,10 +213,13 @@ def _least_depth(world: World, index: np.uint64) -> float:
 
 
 @inline_kernel
-def _is_within_bounds(world: World, axis: int, low: float, high: float) -> bool:
+def _room_in_bounds(world: World, axis: int, low: float, high: float) -> float:
+    """How far a range of one state lies inside its bounds."""
     floor, ceiling = world.low[axis], world.high[axis]
+    if not high - low < math.inf:
+        return -math.inf
     if not world.periodic[axis]:
-        is_inside = low >= floor - _BOUNDS_ROUNDING and high <= ceiling + _BOUNDS_ROUNDING
-        return is_inside and high - low < math.inf
-    gap = gap_to_span(world, axis, (low + high) / 2, floor, ceiling) + (high - low) / 2
-    return gap <= _BOUNDS_ROUNDING or (ceiling - floor >= math.tau and high - low < math.inf)
+        return min(low - floor, ceiling - high)
+    if ceiling - floor >= math.tau:
+        return math.inf
+    return -gap_to_span(world, axis, (low + high) / 2, floor, ceiling) - (high - low) / 2

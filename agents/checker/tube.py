@@ -36,37 +36,44 @@ class Tube(NamedTuple):
     tangents: Array
 
 
-def new_tubes(worlds: Array, count: int) -> Tube:
-    """Arrays with a leading axis of `count`."""
+def new_tube(worlds: Array) -> Tube:
     states, robots, tangents = worlds["states"][0], worlds["robot_count"][0], new_tangents(worlds)
     return Tube(
-        np.zeros((count, 2, states, _MOST_GENERATORS)),
-        np.zeros((count, robots), np.int64),
-        np.zeros((count, robots, _MOST_GENERATORS), np.uint8),
-        np.zeros((count, robots, limits.STATES, tangents.shape[1])),
-        np.zeros((count, *tangents.shape)),
+        np.zeros((2, states, _MOST_GENERATORS)),
+        np.zeros(robots, np.int64),
+        np.zeros((robots, _MOST_GENERATORS), np.uint8),
+        np.zeros((robots, limits.STATES, tangents.shape[1])),
+        tangents,
     )
+
+
+@inner_kernel
+def spread_actions(world: World, index: int, tube: Tube, witness: Witness, step: int) -> None:
+    """Fill in how far the feedback may move one robot's actions, within its tube."""
+    robot, count = world.robots[index], tube.counts[index]
+    row = _new_row()[:count]
+    for channel in robot.input_axes[: robot.inputs]:
+        _combine(robot, witness.gains[step, channel], tube.generators[step & 1], row)
+        witness.radii[step, world.states + channel] = _total(row) + _ACTION_ROUNDING * (count > 0)
 
 
 @inner_kernel
 def advance_tube(
     world: World, terms: Terms, index: int, tube: Tube, witness: Witness, step: int, first: int
 ) -> bool:
-    """Carry one robot's tube, which is a point at step `first`, to the next sample.
+    """Carry one robot's tube to the next sample, after `spread_actions`. It began at `first`.
 
     Fills in the radii. Returns whether the feedback stays within the range of the inputs.
     """
     robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
     states, gains, fits = robot.states, witness.gains[step], True
-    count = 0 if step == first else tube.counts[index]
+    count = tube.counts[index]
     old, new = tube.generators[step & 1], tube.generators[1 - (step & 1)]
-    inputs, sizes, box, row = new_vector(), new_vector(), new_vector(), _new_row()[:count]
+    inputs, sizes, box = new_vector(), new_vector(), new_vector()
 
     for own in range(robot.inputs):
         channel = robot.input_axes[own]
-        _combine(robot, gains[channel], old, row)
-        spread = _total(row) + (_ACTION_ROUNDING if count else 0.0)
-        radii[step, world.states + channel] = spread
+        spread = radii[step, world.states + channel]
         fits &= abs(witness.actions[step, channel]) + spread <= 1
         inputs[channel] = to_input(world, channel, witness.actions[step, channel])
         sizes[states + own] = spread * _half_range(world, channel)
@@ -74,7 +81,9 @@ def advance_tube(
         sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
     point, time = witness.states[step], step * world.dt
     if step == first or not robot.is_linear:
-        linearise(world, robot, point, inputs, time, tube.tangents, jacobian, sizes, box)
+        linearise(
+            world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
+        )
 
     closed_loop, is_finite = new_vector(), True
     for own in range(states):

@@ -48,6 +48,15 @@ class Witness(NamedTuple):
     gains: Array
     radii: Array  # of a box around the tube: the states', then the actions'
     obligations: Array  # by instant and clause: whether it must hold
+    slacks: Array  # by step: the least that the proof has to spare, from then on
+
+
+class Feedback(NamedTuple):
+    """The policy `actions[k] + gains[k] @ (x - states[k])`, clipped. Nothing is assumed of it."""
+
+    states: Array
+    actions: Array
+    gains: Array
 
 
 def new_witnesses(batch: tuple[int, ...], terms: Array, states: int, inputs: int) -> Witness:
@@ -59,4 +68,5 @@ def new_witnesses(batch: tuple[int, ...], terms: Array, states: int, inputs: int
         np.zeros((*batch, steps + 1, inputs, states)),
         np.zeros((*batch, steps + 1, states + inputs)),
         np.zeros((*batch, stride * steps + 1, count), np.bool_),
+        np.zeros((*batch, steps + 1)),
     )

@@ -9,7 +9,7 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, new_vector, rates_at, set_point, to_action, to_input
 from stlt_gym.systems.world import World
 
-from ..controller import differs
+from ..controller import correction_length
 
 # A disc has the paper's R(t)^2 - |x - c|^2, any other shape its signed distance.
 DISC, SHAPE, ON_GRID, BOUND = range(4)
@@ -224,11 +224,11 @@ def pose(
 
 
 @kernel
-def write_action(worlds: Array, proposed: Array, applied: Array, inputs: Array) -> bool:
-    """Map inputs to an action. Returns whether it differs from the proposed one."""
+def write_action(worlds: Array, proposed: Array, applied: Array, inputs: Array) -> float:
+    """Map inputs to an action. Returns its distance from the proposed one."""
     for index in range(len(applied)):
         applied[index] = to_action(worlds[0], index, inputs[index])
-    return differs(proposed, applied)
+    return correction_length(proposed, applied)
 
 
 @kernel

@@ -11,7 +11,7 @@ from stlt_gym.env.episodes import Episodes
 from stlt_gym.errors import StltError, check_option, refuse_unknown
 from stlt_gym.render.scene import Overlay
 
-from ..controller import Controller
+from ..controller import Controller, read_weights
 from .design import design_for
 from .program import SOLVERS, QuadraticProgram
 from .run import Run
@@ -38,9 +38,7 @@ class PaperController(Controller):
         super().__init__(episodes)
         mission = episodes.mission
         count = len(mission.inputs)
-        self.weights = np.eye(count) if Q is None else np.array(Q, float)
-        if self.weights.shape != (count, count) or not _is_positive_definite(self.weights):
-            raise StltError(f"Q must be a symmetric, positive definite {count} x {count} matrix.")
+        self.weights = np.eye(count) if Q is None else read_weights(Q, count)
         self.design = design_for(episodes.tree)
         self.gains = np.array(gain, float)
         fragments = len(self.design.tree.fragments())
@@ -78,8 +76,9 @@ class PaperController(Controller):
             if self.runs[index].pose is None:  # a copy, whose views and kernels did not travel
                 self._attach(index)
             time = int(episodes.records["step"][index]) * episodes.mission.dt
-            self.feasible[index], changed = self.runs[index].step(time, follow)
-            self.intervened[index] = changed and not follow
+            self.feasible[index], length = self.runs[index].step(time, follow)
+            self.lengths[index] = length = 0.0 if follow else length
+            self.intervened[index] = length > 0
 
     def extra_info(self) -> dict[str, Array]:
         return {"qp_infeasible": ~self.feasible}
@@ -92,8 +91,3 @@ class PaperController(Controller):
             label="paper's CBF-QP" + ("" if self.feasible[index] else ": infeasible"),
             barriers=lambda states: run.values(states, time)[:, active],
         )
-
-
-def _is_positive_definite(matrix: Array) -> bool:
-    is_symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
-    return bool(is_symmetric and np.linalg.eigvalsh(matrix).min() > 0)

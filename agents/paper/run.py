@@ -74,8 +74,8 @@ class Run:
             for f in self.branch.fragments
         ]
 
-    def step(self, time: float, follow: bool) -> tuple[bool, bool]:
-        """Write this step's action. Returns whether the QP was feasible, and the action changed."""
+    def step(self, time: float, follow: bool) -> tuple[bool, float]:
+        """Write this step's action. Returns whether the QP was feasible, and the correction."""
         while (task := self.pose(time, follow)) == HANDLE_EVENT:  # one may set off the next
             nodes = [
                 self.branch.fragments[row].node

@@ -154,7 +154,9 @@ def _linearise_all(world: World, path: Witness, work: Descent, step: int, is_new
         if robot.is_linear and not is_new:
             continue
         state, time, spare = path.states[step], step * world.dt, new_vector()
-        linearise(world, robot, state, inputs, time, work.tangents, block, spare[:0], spare)
+        linearise(
+            world, robot, robot.step, state, inputs, time, work.tangents, block, spare[:0], spare
+        )
         for row in range(robot.states):
             axis = robot.state_axes[row]
             for own in range(robot.states):

@@ -29,7 +29,6 @@ class Search(Record):
     trials: float  # how many itineraries it may still fly
     probe_share: float  # what one of the controllers' `probes` costs, in trials
     grace: int  # and how many more, to relax one that meets the formula
-    movable: int  # a mask of the robots whose itineraries may change
     pace: float
     glides: bool  # whether every robot is taken as a POINT
     is_warm: bool  # the itineraries were good a moment ago

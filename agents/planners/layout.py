@@ -54,6 +54,8 @@ class Layout:
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self.is_coarse = False  # whether a step is long against the room that a plan keeps
+        self.deepest: Array  # by clause: about the most depth that it has
+        self.slopes: Array  # by clause and state: about the steepest slope at its edge
         self.outlines = self._outline()
         self._calibrated = functools.lru_cache(maxsize=64)(self._calibrate)
         self._laid_out = functools.lru_cache(maxsize=64)(self._lay_out)
@@ -167,9 +169,12 @@ class Layout:
         deepest, known = np.full(len(outlines), np.inf), np.nan_to_num(depths, nan=-np.inf)
         small = np.flatnonzero((known > 0).mean(axis=0) < _SMALL)
         deepest[small] = self._deepest(small, states[known[:, small].argmax(axis=0)])
+        self.deepest = np.where(deepest < np.inf, deepest, known.max(axis=0))
+        self.slopes = np.zeros((len(outlines), self.count))
         deepest = np.where(deepest > terms["margin"], deepest - terms["margin"], np.inf)
         for clause, outline in enumerate(outlines):
             near = slopes[:, np.argsort(sizes[:, clause])[:8], clause]  # the samples by its edge
+            self.slopes[clause] = near.max(axis=1)
             outline["robots"] = robots = terms["clauses"]["robots"][clause]
             outline["robot"] = robot = int(robots & -robots).bit_length() - 1
             axes = self.positions[robot]

@@ -7,7 +7,6 @@ import numpy as np
 
 from stlt_gym.compiled import Array
 
-from ..checker.steps import EVERYONE
 from .problem import Problem, Trials
 
 _ITERATIONS = 4  # between two updates of the penalties
@@ -77,8 +76,6 @@ def optimise(
     """
     limit, cost = max(problem.budget - work, 0.0), problem.iteration_cost
     if problem.first >= problem.mission.steps or problem.budget - limit < 2 * cost:
-        return
-    if problem.movable != EVERYONE and problem.follows_routes:  # it would move them all
         return
     problem.follows_routes = False
     if whim is not None:

@@ -14,7 +14,7 @@ from stlt_gym.systems.motion import set_parameters
 from ..checker.clauses import Specification
 from ..checker.proof import PROVED, Claim, check
 from ..checker.steps import EVERYONE, advance_nominal
-from ..checker.tube import Tube, new_tubes
+from ..checker.tube import Tube, new_tube
 from ..checker.witness import Witness, new_witnesses
 from .ilqr import descend
 from .itineraries import CANDIDATE, Itineraries, Search
@@ -104,7 +104,6 @@ class Problem:
         self.style, self.parameters = Style(), mission.parameter_ranges.mean(axis=1)
         self.step = self.first = self.failure = self.refusals = 0
         self.budget = 0.0  # microseconds of work, as estimated, so that runs repeat
-        self.movable = EVERYONE  # the robots whose itineraries may change
         self.pace = 1.0  # that the stops' own paces are relative to
         self.follows_routes = False  # whether the trial is what the itineraries give
 
@@ -114,7 +113,7 @@ class Problem:
         """Plan from this state. With an `action`, the witness must begin with it."""
         self.step, self.first, self.refusals = step, step + (action is not None), 0
         self.monitors[0], self.trial.states[step], self.claims["step"] = past, state, step
-        self.ledger.dice["state"], self.parameters, self.movable = step + 1, parameters, EVERYONE
+        self.ledger.dice["state"], self.parameters = step + 1, parameters
         if len(parameters):
             self.itineraries = self.itineraries._replace(
                 **self.layout.geometry(parameters)._asdict()
@@ -215,7 +214,7 @@ class Problem:
 
     @functools.cached_property
     def _check_tube(self) -> Callable[[], int]:
-        return self._bind_check(Tube(*(array[0] for array in new_tubes(self.worlds, 1))))
+        return self._bind_check(new_tube(self.worlds))
 
     @functools.cached_property
     def _search(self) -> Callable[[Itineraries], float]:

@@ -50,7 +50,6 @@ def _search(problem: Problem, work: float, pace: float, glides: bool, is_warm: b
     )
     delays = 1 if is_warm else problem.stops.shape[1]
     job["delays"] = delays if problem.style.leaves_slack and not glides else 0
-    job["movable"] = problem.movable
     job["probe_share"] = problem.probe_cost / cost
     stops = problem.stops[:, : max(problem.counts.tolist())]
     stops["pace"] *= pace / problem.pace

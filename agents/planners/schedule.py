@@ -151,10 +151,10 @@ def _move(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, lapses:
     robots, robot = terms.clauses[lapse.clause].robots if len(lapses) else EVERYONE, 0
     for _ in range(8 * world.robot_count):
         robot = pick(dice, world.robot_count)
-        if (robots & job.movable if robots & job.movable else job.movable) >> robot & 1:
+        if robots >> robot & 1:
             break
     controller, roadmap, outlines = plan.controllers[robot], plan.roadmaps[robot], ledger.outlines
-    if controller.kind == STILL or not job.movable >> robot & 1:
+    if controller.kind == STILL:
         return
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
     if len(lapses) and draw(dice) < _MENDS:

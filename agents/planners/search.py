@@ -1,17 +1,16 @@
 """The planners in turn, cheapest first, until the checker accepts a trial."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..checker.steps import EVERYONE
 from .feedback import add_checkpoints, is_certified
 from .optimiser import optimise
 from .problem import Problem, Style, Trials
 from .routes import can_sketch, can_steer, follow_routes, guess, sketch, stay
 
 _FIRST_TRIALS = 500  # of itineraries, in the first round
-_BRIEF = 15  # trials: too few to start afresh
 _GROWTH = 1.4  # of the work from one round to the next
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
 _SIDELINE = 0.3  # of a round's work, for sketches and guesses beside routes
@@ -19,7 +18,7 @@ _WHIM = 0.7  # of a guess's obligations
 _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
 # Shares of a step's work for the held routes, their near miss and a held path; of the rest, for
 # new routes.
-_WARM_ROUTES, _POLISH, _WARM_PATH, _AFRESH = 0.2, 0.25, 0.4, 0.6
+_WARM_ROUTES, _POLISH, _WARM_PATH, _AFRESH = 0.2, 0.15, 0.15, 0.7
 _CALM_PACE = 0.75
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
@@ -84,17 +83,20 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
 
 def _from_held(problem: Problem, had_routes: bool) -> Trials:
     """Mend what there is; then start afresh, since the policy may be on quite another way."""
-    steers, work = can_steer(problem), problem.budget
-    is_brief = work < _BRIEF * problem.trial_cost
-    if had_routes:
-        yield from follow_routes(problem, work * (1.0 if is_brief else _WARM_ROUTES), is_warm=True)
-        yield from optimise(problem, work * _POLISH)
-    else:
-        yield from optimise(
-            problem, work * (_WARM_PATH if steers and not is_brief else 1.0), has_gaps=True
-        )
-    if steers and problem.budget > 3 * problem.trial_cost:
-        if not is_brief and (had_routes or problem.step % 3) and problem.movable == EVERYONE:
+    work, held, end = problem.budget, copy.deepcopy(problem.trial), problem.claims["end"][0]
+    if not can_steer(problem):
+        yield from optimise(problem, work, has_gaps=True)
+        return
+    if not had_routes:
+        stay(problem)
+    yield from follow_routes(problem, work * _WARM_ROUTES, is_warm=True)
+    yield from optimise(problem, work * _POLISH)
+    for array, kept in zip(problem.trial, held, strict=True):
+        array[:] = kept
+    problem.claims["end"] = end
+    yield from optimise(problem, work * _WARM_PATH, has_gaps=True)
+    if problem.budget > 3 * problem.trial_cost:
+        if had_routes:
             stay(problem)
         yield from follow_routes(problem, problem.budget * _AFRESH, is_warm=True)
         yield from optimise(problem, problem.budget)

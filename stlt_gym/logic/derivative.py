@@ -1,6 +1,6 @@
 """A tape's derivatives, and bounds on what a linearisation leaves out.
 
-Both need the values from `tape.run`. They cover the operations that dynamics can hold.
+Both need the values from `tape.run`.
 """
 
 import math
@@ -11,6 +11,8 @@ from ..compiled import LANES, Array, blend_lanes, inline_kernel, inner_kernel
 from . import tape as ops
 from .interval import BOTH, enclose
 from .tape import Slot, Tape
+
+_NUDGE = 1e-7  # for the slope of a polygon's depth, which no proof reads
 
 
 @inline_kernel
@@ -29,6 +31,12 @@ def _partials(tape: Tape, slot: Slot) -> tuple[float, float, float]:
         return -1.0, 0.0, 0.0
     if operation == ops.WHERE:
         return 0.0, 1.0 * (a > 0), 1.0 * (a <= 0)
+    if operation == ops.GAP:
+        return (-1.0, 1.0, 0.0) if slot.value == b - a else (1.0, 0.0, -1.0)
+    if operation == ops.POLYGON:  # by the point alone
+        across = ops.polygon_depth(tape, slot.third, a + _NUDGE, b) - slot.value
+        up = ops.polygon_depth(tape, slot.third, a, b + _NUDGE) - slot.value
+        return across / _NUDGE, up / _NUDGE, 0.0
     first, second = _other_partials(operation, a, b, slot.value)
     return first if math.isfinite(first) else 0.0, second if math.isfinite(second) else 0.0, 0.0
 
@@ -43,6 +51,8 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
         return 1 / b, -value / b
     if operation == ops.SQUARE:
         return 2 * a, 0.0
+    if operation == ops.WRAP:
+        return 1.0, 0.0
     if operation == ops.TAN:
         return 1 + value * value, 0.0
     if operation == ops.SINC:
@@ -70,6 +80,21 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
     if operation == ops.ATAN:
         return 1 / (1 + a * a), 0.0
     return 1 - value * value if operation == ops.TANH else 0.0, 0.0
+
+
+@inner_kernel
+def add_gradient(tape: Tape, begin: int, end: int, result: int, adjoints: Array) -> None:
+    """Reverse mode: add to each variable's adjoint the derivative of a segment's result by it."""
+    for index in range(begin, end):
+        adjoints[np.uint64(index)] = 0.0
+    adjoints[result] += 1.0
+    for index in range(end - 1, begin - 1, -1):
+        slot, adjoint = tape.slots[np.uint64(index)], adjoints[np.uint64(index)]
+        if adjoint != 0:
+            p, q, r = _partials(tape, slot)
+            adjoints[slot.first] += p * adjoint
+            adjoints[slot.second] += q * adjoint
+            adjoints[slot.third] += r * adjoint
 
 
 @inline_kernel

@@ -30,6 +30,7 @@ class Sweep(Record):
     path: Intervals
     time: float
     duration: float
+    slack: float  # the least by which a proof on it has cleared a set or a bound
 
 
 new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(2, Sweep.dtype)

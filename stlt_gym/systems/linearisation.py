@@ -6,7 +6,7 @@ from ..compiled import LANES, Array, inline_kernel, inner_kernel
 from ..logic.derivative import differentiate, tangent_row
 from ..logic.tape import Slot, run
 from .motion import new_vector
-from .world import INPUT, SPAN, STATE, TIME, RobotRecord, World
+from .world import INPUT, SPAN, STATE, TIME, Motion, RobotRecord, World
 
 
 def new_tangents(worlds: Array) -> Array:
@@ -33,6 +33,7 @@ def _place(slot: Slot, value: float, radius: float) -> None:
 def linearise(
     world: World,
     robot: RobotRecord,
+    motion: Motion,
     state: Array,
     inputs: Array,
     time: float,
@@ -41,12 +42,12 @@ def linearise(
     radii: Array,
     remainder: Array,
 ) -> None:
-    """The derivatives of the robot's next states, by its states and then its inputs.
+    """The derivatives of a motion's results, by the robot's states and then its inputs.
 
-    Unless `radii` is empty, `remainder` bounds how far each next state lies from its linearisation
+    Unless `radii` is empty, `remainder` bounds how far each result lies from its linearisation
     while those states and inputs stay within `radii` of the point.
     """
-    tape, motion, width = world.tape, robot.step, robot.states + robot.inputs
+    tape, width = world.tape, robot.states + robot.inputs
     span, is_bounded = world.dt / motion.repeats, len(radii) > 0
     values, lows, highs = new_vector(), new_vector(), new_vector()
     _place(tape.slots[SPAN], span, 0.0)

@@ -1,0 +1,329 @@
+"""The same program with the later actions free too, so that the witness follows the policy.
+
+    minimise  (u[0] - proposal)' Q (u[0] - proposal) * weight / 2  +  sum of (s / target - log s)
+
+over the linearised dynamics, where s is the slack of each constraint. A `target` is the slack that
+the held witness has, or a little more, so the witness moves only where it must. A primal-dual
+interior-point method solves it, with a Riccati recursion for each Newton step (Rao, Wright and
+Rawlings, 1998). The gains of the last one are stiff where a constraint is near, and soft elsewhere.
+"""
+
+import numpy as np
+
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.systems.motion import new_vector
+from stlt_gym.systems.world import World
+
+from ..checker.witness import Feedback, Terms, Witness
+from ..planners.riccati import clear_rows, eliminate, substitute
+from .linear import (
+    Constraint,
+    Constraints,
+    Scales,
+    add_bound,
+    add_constraints,
+    is_full,
+    linearise_motion,
+    read_point,
+    slack_at,
+)
+from .records import Workspace
+
+# Corrections under noise changed by under 4% when any of these was made several times as large.
+_REACH = 20.0  # steps: a constraint that is further off has no effect
+_CUSHION = 0.03  # of a slack's change in one step, for what the linearisation misses
+_ACTION_WEIGHT = 0.1  # against 1 for other constraints: feedback is meant to use up the actions
+_ACTION_COMFORT = 0.3  # the slack that an action's bounds are led back to
+_STATE_PULL, _ACTION_PULL = 10.0, 0.5  # on a change across the whole range: a trust region
+_FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 100.0, 5.0, 2500.0  # on the proposal, by iteration
+_ITERATIONS, _FULL_STEP = 6, 0.9  # it ends sooner after such a step at the last weight
+_LEAST_START = 0.3  # of its target: where a slack begins, if it is below that
+_TO_BOUNDARY = 0.99  # of the step that would reach it
+_TERMINAL = 1e3  # on one step's change in the last state, of a window that the witness outlasts
+
+
+@inner_kernel
+def pose(
+    world: World,
+    terms: Terms,
+    scales: Scales,
+    work: Workspace,
+    held: Witness,
+    trial: Witness,
+    first: int,
+    failed: int,
+    last: int,
+) -> int:
+    """Linearise about the held witness, and where a trial failed. Returns the last sample."""
+    constraints = work.constraints[0]
+    constraints.count = 0
+    for step in range(first, last):
+        if is_full(constraints):
+            return step
+        point, begin = work.points[step - first], constraints.count
+        read_point(world, held, step, point)
+        for index in range(world.robot_count):
+            robot = world.robots[index]
+            if step == first or not robot.is_linear:
+                F = work.jacobians[step - first, index]
+                state, action = held.states[step], held.actions[step]
+                linearise_motion(world, robot, robot.step, state, action, step, work.tangents, F)
+        add_constraints(world, terms, scales, held, held, step, _REACH, constraints)
+        if step == failed:
+            add_constraints(world, terms, scales, trial, held, step, 1.0, constraints)
+        for row in constraints.rows[begin : constraints.count]:
+            slack = slack_at(constraints, row, point)
+            row.slack -= min(row.loss + _CUSHION * row.unit, max(slack, 0.0) / 2)
+            _start(constraints, row, point, 1.0, min(row.unit, _round_off(constraints, row) / 4))
+        for column in range(world.states, world.states + world.inputs):
+            room = 1 - held.radii[step, column] * (step > first)
+            for sign in (1.0, -1.0):
+                add_bound(constraints, step, column, 0.0, sign, room, 1.0)
+                row = constraints.rows[constraints.count - 1]
+                _start(constraints, row, point, _ACTION_WEIGHT, _ACTION_COMFORT * room)
+    return last
+
+
+@inline_kernel
+def _round_off(constraints: Constraints, row: Constraint) -> float:
+    """Replace a half-space with the ball that touches it and is as deep as its set.
+
+    That is exact for a disc, along whose tangent a path would slide out. Returns the radius.
+    """
+    radius = max(row.inset + row.slack, 1e-3 * row.unit)
+    share = row.slack / radius
+    row.slack *= 1 - share / 2
+    for entry in constraints.entries[row.begin : row.end]:
+        entry.gradient *= 1 - share
+        entry.curvature /= radius
+    return radius
+
+
+@inline_kernel
+def _start(
+    constraints: Constraints, row: Constraint, point: Array, weight: float, comfort: float
+) -> None:
+    _evaluate(constraints, row, point)
+    row.weight, row.target = weight, max(row.value, comfort, 1e-9)
+    row.t = max(row.value, _LEAST_START * row.target)
+    row.multiplier = weight / row.t
+
+
+@inline_kernel
+def _evaluate(constraints: Constraints, row: Constraint, point: Array) -> None:
+    value = row.slack
+    for position in range(row.begin, row.end):
+        entry = constraints.entries[np.uint64(position)]
+        offset = point[np.uint64(entry.column)] - entry.origin
+        entry.slope = entry.gradient - entry.curvature * offset
+        value += (entry.gradient + entry.slope) / 2 * offset
+    row.value = value
+
+
+@inner_kernel
+def solve(
+    world: World,
+    scales: Scales,
+    work: Workspace,
+    held: Witness,
+    state: Array,
+    proposal: Array,
+    first: int,
+    last: int,
+    is_cut_short: bool,
+    gains: Array,
+) -> int:
+    """Leave the solution in `work.points`, and its gains. Returns the number of iterations."""
+    constraints, gap = work.constraints[0], new_vector()
+    for axis in range(world.states):
+        gap[axis] = state[axis] - held.states[first, axis]
+    weight, iterations = _FIRST_WEIGHT, 0
+    while iterations < _ITERATIONS:
+        iterations += 1
+        _sweep_back(world, scales, work, held, proposal, weight, first, last, is_cut_short, gains)
+        _sweep_forward(world, work, gap, first, last, gains)
+        primal, dual = _step_lengths(constraints, work.moves, first)
+        for k in range(last - first):
+            for column in range(world.states + world.inputs):
+                work.points[np.uint64(k), column] += primal * work.moves[np.uint64(k), column]
+        for position in range(constraints.count):
+            row = constraints.rows[np.uint64(position)]
+            row.t += primal * row.t_move
+            row.multiplier += dual * row.multiplier_move
+        for axis in range(world.states):
+            gap[axis] *= 1 - primal
+        if weight >= _LAST_WEIGHT and primal > _FULL_STEP:
+            break
+        weight = min(weight * _WEIGHT_GROWTH, _LAST_WEIGHT)
+    return iterations
+
+
+@inline_kernel
+def _sweep_back(
+    world: World,
+    scales: Scales,
+    work: Workspace,
+    held: Witness,
+    proposal: Array,
+    weight: float,
+    first: int,
+    last: int,
+    is_cut_short: bool,
+    gains: Array,
+) -> None:
+    """Riccati's recursion, for each robot. Leaves the feed-forward changes in `work.moves`."""
+    constraints, W, anchor = work.constraints[0], work.costs, new_vector()
+    position = constraints.count
+    for index in range(world.robot_count):
+        clear_rows(W[index], 0, W.shape[1])
+    for step in range(last - 1, first - 1, -1):
+        k = np.uint64(step - first)
+        point = work.points[k]
+        read_point(world, held, step, anchor)
+        for at in range(world.states + world.inputs):  # where the linearisation holds
+            column = scales.columns[np.uint64(at)]
+            pull = (_STATE_PULL if at < world.states else _ACTION_PULL) / column.span**2
+            if is_cut_short and step == last - 1 and at < world.states:
+                pull = _TERMINAL / column.change**2
+            _add_cost(world, scales, W, at, pull * (point[at] - anchor[at]), pull)
+        while position and constraints.rows[np.uint64(position - 1)].step == step:
+            position -= 1
+            _add_barrier(
+                world, scales, constraints, constraints.rows[np.uint64(position)], point, W
+            )
+        if step == first:
+            _add_proposal(world, scales, point, proposal, weight, W)
+        for index in range(world.robot_count):
+            robot, own = world.robots[np.uint64(index)], W[np.uint64(index)]
+            n, size = robot.states, robot.states + robot.inputs
+            F = work.jacobians[np.uint64(0) if robot.is_linear else k, np.uint64(index)]
+            substitute(own, F, work.product, size)
+            eliminate(own, n, size)
+            for i in range(robot.inputs):
+                channel = robot.input_axes[np.uint64(i)]
+                work.moves[k, world.states + channel] = -own[n + i, size]
+                for j in range(n):
+                    gains[np.uint64(step), channel, robot.state_axes[np.uint64(j)]] = -own[n + i, j]
+            clear_rows(own, n, size)
+
+
+@inline_kernel
+def _add_cost(world: World, scales: Scales, W: Array, at: int, slope: float, curve: float) -> None:
+    column = scales.columns[np.uint64(at)]
+    index, place = np.uint64(column.robot), np.uint64(column.place)
+    W[index, place, place] += curve
+    W[index, place, np.uint64(world.robots[index].states + world.robots[index].inputs)] += slope
+
+
+@inline_kernel
+def _add_barrier(
+    world: World, scales: Scales, constraints: Constraints, row: Constraint, point: Array, W: Array
+) -> None:
+    """A constraint's part of the Newton system, with its slack and its multiplier eliminated."""
+    _evaluate(constraints, row, point)
+    stiffness = row.multiplier / row.t
+    force = row.weight * (1 / row.target - 1 / row.t) + stiffness * (row.value - row.t)
+    for position in range(row.begin, row.end):
+        entry = constraints.entries[np.uint64(position)]
+        slope, curve = force * entry.slope, row.multiplier * entry.curvature
+        _add_cost(world, scales, W, entry.column, slope, curve)
+        own, factor = scales.columns[np.uint64(entry.column)], stiffness * entry.slope
+        # Robots are solved for apart, so each is made as stiff as if the other moved with it.
+        for other in range(row.begin, row.end):
+            if (
+                scales.columns[np.uint64(constraints.entries[np.uint64(other)].column)].robot
+                != own.robot
+            ):
+                factor = 2 * stiffness * entry.slope
+        for other in range(row.begin, row.end):
+            second = constraints.entries[np.uint64(other)]
+            column = scales.columns[np.uint64(second.column)]
+            if column.robot == own.robot:
+                W[np.uint64(own.robot), np.uint64(own.place), np.uint64(column.place)] += (
+                    factor * second.slope
+                )
+
+
+@inline_kernel
+def _add_proposal(
+    world: World, scales: Scales, point: Array, proposal: Array, weight: float, W: Array
+) -> None:
+    for i in range(world.inputs):
+        own = scales.columns[world.states + i]
+        for j in range(world.inputs):
+            other, entry = scales.columns[world.states + j], weight * scales.Q[i, j]
+            slope = entry * (point[world.states + j] - proposal[j])
+            _add_cost(world, scales, W, world.states + i, slope, 0.0)
+            if other.robot == own.robot:
+                W[own.robot, own.place, other.place] += entry
+
+
+@inline_kernel
+def _sweep_forward(
+    world: World, work: Workspace, gap: Array, first: int, last: int, gains: Array
+) -> None:
+    """Complete `work.moves`, from the `gap` between the state and where the path begins."""
+    z, moves = new_vector(), work.moves
+    for index in range(world.robot_count):
+        robot = world.robots[index]
+        n, m = robot.states, robot.inputs
+        for step in range(first, last):
+            k = np.uint64(step - first)
+            F = work.jacobians[np.uint64(0) if robot.is_linear else k, np.uint64(index)]
+            for j in range(n):
+                axis = robot.state_axes[np.uint64(j)]
+                z[j] = moves[k - np.uint64(1), axis] if k else gap[axis]
+            for i in range(m):
+                channel = robot.input_axes[np.uint64(i)]
+                total = moves[k, world.states + channel]
+                for j in range(n):
+                    total += gains[np.uint64(step), channel, robot.state_axes[np.uint64(j)]] * z[j]
+                z[n + i] = moves[k, world.states + channel] = total
+            for i in range(n):
+                total = 0.0
+                for j in range(n + m):
+                    total += F[np.uint64(i), np.uint64(j)] * z[np.uint64(j)]
+                moves[k, robot.state_axes[np.uint64(i)]] = total
+
+
+@inline_kernel
+def _step_lengths(constraints: Constraints, moves: Array, first: int) -> tuple[float, float]:
+    """How much of the Newton step keeps the slacks, and the multipliers, positive."""
+    primal = dual = 1 / _TO_BOUNDARY
+    for index in range(constraints.count):
+        row = constraints.rows[np.uint64(index)]
+        move = row.value - row.t
+        for position in range(row.begin, row.end):
+            entry = constraints.entries[np.uint64(position)]
+            move += entry.slope * moves[np.uint64(row.step - first), np.uint64(entry.column)]
+        row.t_move = move
+        row.multiplier_move = (row.weight - row.multiplier * move) / row.t - row.multiplier
+        if row.t + primal * move < 0:
+            primal = -row.t / move
+        if row.multiplier + dual * row.multiplier_move < 0:
+            dual = -row.multiplier / row.multiplier_move
+    return _TO_BOUNDARY * primal, _TO_BOUNDARY * dual
+
+
+@inner_kernel
+def blend(
+    world: World,
+    points: Array,
+    held: Witness,
+    share: float,
+    first: int,
+    last: int,
+    end: int,
+    candidate: Feedback,
+) -> None:
+    """The path that is a share of the way from the held one to the solution, within its window."""
+    point = new_vector()
+    for step in range(first, end):
+        read_point(world, held, step, point)
+        if step < last:
+            for column in range(world.states + world.inputs):
+                point[column] += share * (points[step - first, column] - point[column])
+        for axis in range(world.states):
+            candidate.states[step + 1, axis] = point[axis]
+        for channel in range(world.inputs):
+            candidate.actions[step, channel] = min(max(point[world.states + channel], -1.0), 1.0)

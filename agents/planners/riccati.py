@@ -1,0 +1,60 @@
+"""One step of Riccati's recursion, as Gaussian elimination on whole rows.
+
+A quadratic cost y' W y / 2 + w' y is the matrix [W w]. Its rows are padded to `row_width`.
+"""
+
+import numpy as np
+
+from stlt_gym.compiled import ROW_LANES, Array, add_lanes, inline_kernel, inner_kernel
+
+
+def row_width(size: int) -> int:
+    """Room for `size` columns and a gradient."""
+    return (size // ROW_LANES + 1) * ROW_LANES
+
+
+@inline_kernel
+def add_row(target: Array, row: int, weight: float, source: Array, other: int) -> None:
+    """target[row] += weight * source[other], for two matrices of one width."""
+    width = target.shape[1]
+    if weight != 0:
+        for at in range(0, width, ROW_LANES):
+            add_lanes(target, row * width + at, weight, source, other * width + at)
+
+
+@inline_kernel
+def clear_rows(matrix: Array, begin: int, end: int) -> None:
+    flat = matrix.reshape(matrix.size)
+    for position in range(begin * matrix.shape[1], end * matrix.shape[1]):
+        flat[np.uint64(position)] = 0.0
+
+
+@inner_kernel
+def substitute(W: Array, F: Array, WF: Array, size: int) -> None:
+    """Turn a cost of y = F z into that of z: [W w] becomes F' [W F  w]. WF is working space."""
+    clear_rows(WF, 0, size)
+    for i in range(size):
+        for j in range(size):
+            add_row(WF, i, W[np.uint64(i), np.uint64(j)], F, j)
+        WF[i, size] = W[i, size]
+    clear_rows(W, 0, size)
+    for i in range(size):
+        for j in range(size):
+            add_row(W, j, F[np.uint64(i), np.uint64(j)], WF, i)
+
+
+@inner_kernel
+def eliminate(W: Array, begin: int, size: int) -> None:
+    """Minimise over the variables from `begin` on, whose block must be positive definite.
+
+    Their rows become -[K 0 k], where K x + k is the minimiser. The other rows become the cost of x.
+    """
+    for pivot in range(begin, size):
+        at = np.uint64(pivot)
+        inverse = 1 / W[at, at]
+        for column in range(size + 1):
+            W[at, np.uint64(column)] *= inverse
+        for row in range(size):
+            if row != pivot:
+                add_row(W, row, -W[np.uint64(row), at], W, pivot)
+                W[np.uint64(row), at] = 0.0
