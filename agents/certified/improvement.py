@@ -32,10 +32,11 @@ from .records import Workspace
 # Corrections under noise changed by under 4% when any of these was made several times as large.
 _REACH = 20.0  # steps: a constraint that is further off has no effect
 _CUSHION = 0.03  # of a slack's change in one step, for what the linearisation misses
+_KEPT = 0.9  # of a slack that is smaller than that
 _ACTION_WEIGHT = 0.1  # against 1 for other constraints: feedback is meant to use up the actions
 _ACTION_COMFORT = 0.3  # the slack that an action's bounds are led back to
 _STATE_PULL, _ACTION_PULL = 10.0, 0.5  # on a change across the whole range: a trust region
-_FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 100.0, 5.0, 2500.0  # on the proposal, by iteration
+_FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 100.0, 5.0, 500.0  # on the proposal, by iteration
 _ITERATIONS, _FULL_STEP = 6, 0.9  # it ends sooner after such a step at the last weight
 _LEAST_START = 0.3  # of its target: where a slack begins, if it is below that
 _TO_BOUNDARY = 0.99  # of the step that would reach it
@@ -68,12 +69,12 @@ def pose(
                 F = work.jacobians[step - first, index]
                 state, action = held.states[step], held.actions[step]
                 linearise_motion(world, robot, robot.step, state, action, step, work.tangents, F)
-        add_constraints(world, terms, scales, held, held, step, _REACH, constraints)
+        add_constraints(world, terms, scales, held, held, step, _REACH, False, constraints)
         if step == failed:
-            add_constraints(world, terms, scales, trial, held, step, 1.0, constraints)
+            add_constraints(world, terms, scales, trial, held, step, 1.0, False, constraints)
         for row in constraints.rows[begin : constraints.count]:
             slack = slack_at(constraints, row, point)
-            row.slack -= min(row.loss + _CUSHION * row.unit, max(slack, 0.0) / 2)
+            row.slack -= min(row.loss + _CUSHION * row.unit, _KEPT * max(slack, 0.0))
             _start(constraints, row, point, 1.0, min(row.unit, _round_off(constraints, row) / 4))
         for column in range(world.states, world.states + world.inputs):
             room = 1 - held.radii[step, column] * (step > first)

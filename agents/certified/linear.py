@@ -23,6 +23,7 @@ from ..planners.layout import Layout
 
 COLUMNS = limits.STATES + limits.INPUTS
 _CONSTRAINTS, _ENTRIES = 1 << 15, 1 << 16  # past these, a program covers fewer steps
+_PACE_ROOM = 1.3  # how much longer the next step of a path may be
 _SPARE = 2 * COLUMNS + SETS  # what one step may add
 
 
@@ -169,10 +170,15 @@ def add_constraints(
     held: Witness,
     step: int,
     reach: float,
+    is_pace_known: bool,
     constraints: Constraints,
 ) -> None:
-    """Add a step's bounds and obligations, where a path is within `reach` steps of their edges."""
+    """Add a step's bounds and obligations, where a path is within `reach` steps of their edges.
+
+    Unless the pace is known, the next step may be as fast as any.
+    """
     point, inside, radii, widest = new_vector(), new_vector(), new_vector(), 0.0
+    motion = new_vector()
     read_point(world, path, step, point)
     read_point(world, held, step, inside)
     now, later = np.uint64(step), np.uint64(step + 1)
@@ -180,6 +186,8 @@ def add_constraints(
         push = world.dt * max(world.push_high[axis], -world.push_low[axis], 0.0)
         radii[axis] = path.radii[later, axis] + push * (terms.stride - 1)
         change = scales.columns[axis].change
+        moved = abs(point[axis] - path.states[now, axis])
+        motion[axis] = _PACE_ROOM * moved if is_pace_known else 2 * change
         widest = max(widest, radii[axis] / change)
         low, high = world.low[axis], world.high[axis]
         if world.periodic[axis]:
@@ -207,12 +215,12 @@ def add_constraints(
         depth, profile = depth_of(world, clause), scales.profiles[clause]
         if not depth - terms.margin < (reach + widest) * profile.change:
             continue
-        row = _tangent(world, terms, scales, clause, depth, point, radii, constraints)
+        row = _tangent(world, terms, scales, clause, depth, point, radii, motion, constraints)
         if slack_at(constraints, row, inside) < min(row.slack, 0.0) or not row.unit > 0:
             # The path has come out on the far side, or where there is no slope.
             _place(world, inside, step)
             depth, is_placed = depth_of(world, clause), False
-            row = _tangent(world, terms, scales, clause, depth, inside, radii, constraints)
+            row = _tangent(world, terms, scales, clause, depth, inside, radii, motion, constraints)
         row.step, row.loss = step, row.loss if lasts and terms.stride == 2 else 0.0
         row.lasts = held.obligations[after, clause]
         constraints.count += math.isfinite(row.slack) and 0 < row.unit < math.inf
@@ -260,6 +268,7 @@ def _tangent(
     depth: float,
     point: Array,
     radii: Array,
+    motion: Array,
     constraints: Constraints,
 ) -> Constraint:
     """Write the next row, for a clause whose depth has just been evaluated at a point."""
@@ -271,7 +280,7 @@ def _tangent(
     add_gradient(world.tape, predicate.begin, predicate.end, predicate.result, adjoints)
     row.end, row.slack = row.begin + profile.count, depth - terms.margin
     row.unit, row.inset = 0.0, max(profile.deepest - depth, 0.0)
-    total = largest = abs(adjoints[TIME]) * world.dt / 2
+    total = largest = abs(adjoints[TIME]) * world.dt
     for own in range(profile.count):
         entry, column = constraints.entries[np.uint64(row.begin + own)], profile.columns[own]
         entry.column, entry.origin, entry.curvature = (
@@ -281,7 +290,7 @@ def _tangent(
         )
         if column < world.states:
             entry.gradient = adjoints[STATE + column]
-            change = abs(entry.gradient) * scales.columns[column].change
+            change = abs(entry.gradient) * motion[column]
             total, largest = total + change, max(largest, change)
         else:
             channel = column - world.states
@@ -290,5 +299,5 @@ def _tangent(
         row.slack -= abs(entry.gradient) * radii[column]
         row.unit += abs(entry.gradient) * scales.columns[column].change
     # A box around a piece of the step is exact along one axis, and sticks out along the others.
-    row.loss = 2 * (total - largest) / terms.pieces
+    row.loss = (total - largest) / terms.pieces
     return row

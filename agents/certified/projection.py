@@ -18,8 +18,9 @@ from .records import HalfSpaces, Situation, Workspace
 
 _REACH = 4.0  # steps. One action cannot bring a constraint that is further off into play.
 _PAST_PEAK, _LOOKAHEAD = 2, 30  # the least and the most steps that it looks past a failure
+_CUSHION = 0.015  # of a slack's change in one step, for what its linearisation misses
+_MOST_ROOM = 0.3  # of what any action could give. All of it would leave one corner of the inputs.
 _REGAIN = 0.05  # the change of action that may be spent on regaining room
-_MOST_ROOM = 0.6  # of what any action could give. All of it would leave one corner of the inputs.
 _SOLVED = 1e-9  # a violation, as a distance between actions
 
 _new_gram = scratch((limits.INPUTS + 1) * (limits.INPUTS + ROW_LANES))
@@ -45,11 +46,11 @@ def add_cuts(
     work: Workspace,
     failed: int,
     own: Array,
-    cushion: float,
+    caution: float,
 ) -> int:
     """Linearise the slacks along a refused rollout, with respect to its first action.
 
-    Each is asked for a `cushion` of its typical change. Returns how many steps it looked at.
+    They are given `caution` times the usual room. Returns how many steps it looked at.
     """
     constraints, S, point, least = work.constraints[0], work.sensitivities, new_vector(), math.inf
     held, trial, policy, cuts = now.held, now.trial, now.backup, work.cuts[0]
@@ -64,7 +65,7 @@ def add_cuts(
                 linearise_motion(world, robot, robot.step, state, action, step, work.tangents, F)
             _propagate(world, robot, trial, policy, step, step == first, F, S[index])
         constraints.count, before, least = 0, least, math.inf
-        add_constraints(world, terms, scales, trial, held, step, _REACH, constraints)
+        add_constraints(world, terms, scales, trial, held, step, _REACH, step > first, constraints)
         read_point(world, trial, step, point)
         for row in constraints.rows[: constraints.count]:
             slack = slack_at(constraints, row, point)
@@ -76,11 +77,11 @@ def add_cuts(
                 robot = world.robots[column.robot]
                 for j in range(robot.inputs):
                     normal[robot.input_axes[j]] += entry.gradient * S[column.robot, column.place, j]
-            room = row.loss + cushion * row.unit
-            if step == first and row.lasts and row.unit > slack and terms.stride == 2:
+            tried, room = trial.actions[first], row.loss + caution * _CUSHION * row.unit
+            if row.lasts and slack < row.unit and terms.stride == 2:
                 rate = _rate_cut(world, scales, work, trial, row, normal, slope)
-                _keep_cut(world.inputs, slope, trial.actions[first], own, slack + rate, room, cuts)
-            _keep_cut(world.inputs, normal, trial.actions[first], own, slack, room, cuts)
+                _keep_cut(world.inputs, slope, tried, own, slack + rate, room, caution, cuts)
+            _keep_cut(world.inputs, normal, tried, own, slack, room, caution, cuts)
         if step >= failed + _PAST_PEAK and least >= min(before, 0.0):
             break
     return step + 1 - first
@@ -171,17 +172,19 @@ def _keep_cut(
     own: Array,
     slack: float,
     room: float,
+    caution: float,
     cuts: HalfSpaces,
 ) -> None:
     """Add `slack + normal @ (action - tried) >= room`, if that excludes any action.
 
-    Room that the witness's `own` action lacks too is regained a little at a time.
+    Where the witness's `own` action falls short of that too, it is regained a little at a time.
     """
     edge, at_own = _dot(inputs, normal, tried) - slack, _dot(inputs, normal, own)
     highest, length = 0.0, math.sqrt(_dot(inputs, normal, normal))
     for channel in range(inputs):
         highest += abs(normal[channel])
-    offset = min(edge + room, at_own + _REGAIN * length, edge + _MOST_ROOM * (highest - edge))
+    most = highest - (highest - edge) * (1 - _MOST_ROOM) / caution
+    offset = min(edge + room, at_own + _REGAIN * length, most)
     if -highest < offset and _SOLVED < length < math.inf and cuts.count < len(cuts.offsets):
         for channel in range(inputs):
             cuts.normals[cuts.count, channel] = normal[channel] / length

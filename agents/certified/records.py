@@ -40,6 +40,7 @@ class Status(Record):
     excess: float  # by how much
     retry: int  # the step from which it may look for a lost witness again
     proposal: Annotated[Array, np.float32, limits.INPUTS]  # clipped, and finite
+    sought: Annotated[Array, np.float32, limits.INPUTS]  # what a search is to let through
     # Microseconds of work, as estimated.
     spent: float  # on the step in hand
     improvement_budget: float

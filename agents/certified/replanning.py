@@ -22,7 +22,7 @@ def search(problem: Problem, episode: Slice) -> None:
     If a team's robots cannot all be helped at once, it tries for one of them, in turn.
     """
     status, corrected = episode.status, episode.own_action()
-    proposal = status["proposal"][: len(corrected)]
+    proposal = status["sought"][: len(corrected)]
     inputs = [list(robot.inputs) for robot in problem.mission.robots]
     refused = [own for own in inputs if np.abs(corrected - proposal)[own].max() > SAME_ACTION]
     attempts = [(proposal, 1.0)] if refused else []

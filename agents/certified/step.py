@@ -19,9 +19,7 @@ from .projection import add_cuts, admit, project, start_with_box
 from .records import DONE, NEEDS_PLAN, WANTS_PLAN, Shared, Situation, Status, Workspace
 
 _PROJECTIONS = 2  # and one more for each robot
-# The room that a projection leaves for what its linearisation misses, as a share of a slack's
-# change in one step; and the factor on that, each time that the checker refuses.
-_CUSHION, _CUSHION_GROWTH = 0.015, 6.0
+_CAUTION = 5.0  # the factor on the room that a projection leaves, each time that one is refused
 _RETREATS = (0.25, 0.5, 1.0)  # shares of the way that is left to the witness's own action
 _SHARES = (1.0, 0.4)  # of an improvement, where the model is too far from linear for all of it
 
@@ -46,10 +44,11 @@ def filter_proposal(
         failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
     if not doubtful:
         return DONE
-    is_hopeless = failed == first and _breaks_a_rule(world, shared, now.trial, first)
+    breaks_a_rule = failed == first and _breaks_a_rule(world, shared, now.trial, first)
+    _copy(world, status.proposal, status.sought)
 
     start_with_box(world.inputs, cuts)
-    cushion, improving = _CUSHION, 0.0  # the work that went into an improvement
+    caution, improving = 1.0, 0.0  # the work that went into an improvement
     for _ in range(_PROJECTIONS + world.robot_count):
         # What failed may have been the later actions. Then improve those, and begin again.
         if failed > first and not improving and status.improvement_budget > 0:
@@ -59,17 +58,20 @@ def filter_proposal(
                 return DONE
             status.improvement_budget -= improving
             start_with_box(world.inputs, cuts)
-            cushion = _CUSHION
-        _project(world, shared, status, now, work, failed, cushion, action)
+            caution = 1.0
+        _project(world, shared, status, now, work, failed, caution, action)
+        if breaks_a_rule:  # no witness begins with the proposal, but one may with this
+            _copy(world, action, status.sought)
+            breaks_a_rule = False
         failed, doubtful = _try(world, shared, status, now, tube, action)
         if not doubtful or status.spent > CORRECTION_WORK:
             break
-        cushion *= _CUSHION_GROWTH
+        caution *= _CAUTION
 
     if doubtful:
         _bisect(world, shared, status, now, tube, doubtful, action)
     may_search = status.search_budget > shared.costs[0].least_search
-    return WANTS_PLAN if may_search and not is_hopeless else DONE
+    return WANTS_PLAN if may_search and not _is_own(world, status, now, status.sought) else DONE
 
 
 @inner_kernel
@@ -81,6 +83,21 @@ def own_action(world: World, status: Status, now: Situation, action: Array) -> N
 
 
 @inner_kernel
+def _is_own(world: World, status: Status, now: Situation, action: Array) -> bool:
+    own, is_own = new_action(), True
+    own_action(world, status, now, own)
+    for channel in range(world.inputs):
+        is_own &= abs(action[channel] - own[channel]) <= SAME_ACTION / 2
+    return is_own
+
+
+@inline_kernel
+def _copy(world: World, source: Array, target: Array) -> None:
+    for channel in range(world.inputs):
+        target[channel] = source[channel]
+
+
+@inner_kernel
 def _try(
     world: World, shared: Shared, status: Status, now: Situation, tube: Tube | None, action: Array
 ) -> tuple[int, int]:
@@ -88,11 +105,7 @@ def _try(
 
     Returns the step at which the rollout stopped, and the robots in doubt, if any.
     """
-    own, is_own = new_action(), status.is_on_witness
-    own_action(world, status, now, own)
-    for channel in range(world.inputs):
-        is_own &= abs(action[channel] - own[channel]) <= SAME_ACTION / 2
-    if is_own:
+    if status.is_on_witness and _is_own(world, status, now, action):
         return status.claim.step, 0
     return _roll_out(world, shared, status, now, tube, action, now.backup, 0)
 
@@ -111,8 +124,7 @@ def _roll_out(
     claim, costs, trial = status.claim, shared.costs[0], now.trial
     for axis in range(world.states):
         trial.states[claim.step, axis] = now.state[axis]
-    for channel in range(world.inputs):
-        trial.actions[claim.step, channel] = action[channel]
+    _copy(world, action, trial.actions[claim.step])
     cost, latest = costs.tube_proof if claim.is_robust else costs.proof, claim.end
     if status.is_on_witness:  # it has one to fall back on
         latest = claim.step + int((CORRECTION_WORK - status.spent) / cost)
@@ -133,13 +145,13 @@ def _project(
     now: Situation,
     work: Workspace,
     failed: int,
-    cushion: float,
+    caution: float,
     action: Array,
 ) -> None:
     """Add the conditions of the rollout that has just failed to the QP, and solve it."""
     scales, cuts, own, nearest = shared.scales[0], work.cuts[0], new_action(), new_vector()
     own_action(world, status, now, own)
-    steps = add_cuts(world, shared.terms[0], scales, status.claim, now, work, failed, own, cushion)
+    steps = add_cuts(world, shared.terms[0], scales, status.claim, now, work, failed, own, caution)
     status.spent += steps * shared.costs[0].linearisation
     is_solved = project(world.inputs, scales.inverse_Q, cuts, status.proposal, nearest)
     if not is_solved:
