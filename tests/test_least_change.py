@@ -92,11 +92,11 @@ def test_only_the_part_that_crosses_a_wall_is_taken_off(wall):
 
 @pytest.mark.parametrize("weights", [[1, 1], [1, 4], [9, 1]])
 def test_the_weights_are_on_the_inputs_in_their_own_units(weights):
-    """With n'u <= 0.2, the least change is along Q^-1 n."""
-    mission = planar("G[0,5] x + y <= 2.02", inputs={"vx": [-1, 1], "vy": [-3, 3]})
-    change = first_step(mission, [1, 1], [0.6, 0.6], Q=np.diag(weights))[0] - 0.6
+    """With n'u <= 1, the least change is along Q^-1 n."""
+    mission = planar("G[0,5] x + y <= 2.1", inputs={"vx": [-1, 1], "vy": [-3, 3]})
+    change = first_step(mission, [1, 1], [0.9, 0.9], Q=np.diag(weights))[0] - 0.9
     assert change[0] * weights[0] == pytest.approx(change[1] * weights[1], rel=1e-4)
-    assert -1.2 < change.sum() < -1
+    assert -1 < change.sum() < -0.8
 
 
 @pytest.mark.parametrize("Q", [np.eye(3), [[1, 2], [2, 1]], "heavy", [[1, 0], [0]]])

@@ -22,10 +22,10 @@ from . import records
 from .budget import estimate_costs
 from .episodes import run_steps
 from .first_plan import FirstPlans, first_plans
-from .holding import Slice, WarmStart
 from .linear import measure_scales
 from .records import Status, new_workspace
 from .replanning import recover, search
+from .slices import Slice, WarmStart
 
 _GRAIN = 8  # fewer episodes than this are filtered sooner than a thread wakes
 

@@ -8,7 +8,7 @@ from ..planners.routes import can_steer
 from ..planners.search import best_attempt, find_witness, mend_witness
 from .budget import SEARCH_WORK, STEP_WORK
 from .first_plan import take_plan
-from .holding import Slice
+from .slices import Slice
 
 _TOGETHER = 0.8  # of a search, for all of a team's refused robots at once
 _RETRY = 5  # steps between two searches for a lost witness
@@ -30,7 +30,7 @@ def search(problem: Problem, episode: Slice) -> None:
         own = refused[episode.step % len(refused)]
         corrected[own] = proposal[own]
         attempts = [(proposal, _TOGETHER), (corrected, 1 - _TOGETHER)]
-    budget = min(status["search_budget"] / 2, SEARCH_WORK, STEP_WORK - status["spent"])
+    budget = min(status["search_budget"] / 2, SEARCH_WORK, max(STEP_WORK - status["spent"], 0.0))
     for action, share in attempts:
         episode.pose(problem, episode.warm.style, action)
         problem.budget = share * budget
@@ -38,7 +38,7 @@ def search(problem: Problem, episode: Slice) -> None:
         if is_affordable and mend_witness(problem, episode.warm.itineraries is not None):
             episode.adopt(take_plan(problem, is_proved=True))
             return
-        status["search_budget"] -= max(share * budget, 0.0)
+        status["search_budget"] -= share * budget - problem.budget if is_affordable else budget
 
 
 def recover(problem: Problem, episode: Slice) -> None:

@@ -101,6 +101,24 @@ def sketch(problem: Problem, work: float, pace: float) -> None:
             problem.budget -= _MATCHING_COST[0] + _MATCHING_COST[1] * len(path)
 
 
+def carry_on(problem: Problem) -> bool:
+    """Hold the first action for as long as that keeps the bounds, and choose obligations from that.
+
+    Returns whether it lasts until the last of them. Afterwards the path stands still.
+    """
+    (states, actions, *_), first, bounds = problem.trial, problem.first, problem.mission.bounds
+    actions[first:] = actions[problem.step]
+    problem.simulate()
+    is_inside = (bounds[:, 0] <= states[first:]) & (states[first:] <= bounds[:, 1])
+    is_inside[:, problem.mission.model.angles] = True
+    beyond = first + max(np.logical_and.accumulate(is_inside.all(axis=1)).sum(), 1)
+    states[beyond:] = np.nan
+    problem.claims["end"] = end = problem.choose_obligations(problem.step, 0.0)
+    states[beyond:], actions[beyond:] = states[beyond - 1], rest_actions(problem)
+    problem.follows_routes, problem.budget = False, problem.budget - 2 * problem.trial_cost
+    return end < beyond
+
+
 def guess(problem: Problem, attempt: int) -> bool:
     """A path from nothing: at rest, or under smooth noise. Returns whether it has gaps."""
     trial, first, rng = problem.trial, problem.first, np.random.default_rng(attempt)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from .feedback import add_checkpoints, is_certified
 from .optimiser import optimise
 from .problem import Problem, Style, Trials
-from .routes import can_sketch, can_steer, follow_routes, guess, sketch, stay
+from .routes import can_sketch, can_steer, carry_on, follow_routes, guess, sketch, stay
 
 _FIRST_TRIALS = 500  # of itineraries, in the first round
 _GROWTH = 1.4  # of the work from one round to the next
@@ -16,9 +16,9 @@ _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets 
 _SIDELINE = 0.3  # of a round's work, for sketches and guesses beside routes
 _WHIM = 0.7  # of a guess's obligations
 _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
-# Shares of a step's work for the held routes, their near miss and a held path; of the rest, for
-# new routes.
-_WARM_ROUTES, _POLISH, _WARM_PATH, _AFRESH = 0.2, 0.15, 0.15, 0.7
+# Shares of a step's work: for the held routes; for each run of the optimiser, beside routes and
+# with none; and of the rest, for new routes.
+_WARM_ROUTES, _POLISH, _POLISH_ALONE, _AFRESH = 0.2, 0.15, 0.5, 0.7
 _CALM_PACE = 0.75
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
@@ -84,18 +84,24 @@ def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) ->
 def _from_held(problem: Problem, had_routes: bool) -> Trials:
     """Mend what there is; then start afresh, since the policy may be on quite another way."""
     work, held, end = problem.budget, copy.deepcopy(problem.trial), problem.claims["end"][0]
-    if not can_steer(problem):
-        yield from optimise(problem, work, has_gaps=True)
-        return
-    if not had_routes:
-        stay(problem)
-    yield from follow_routes(problem, work * _WARM_ROUTES, is_warm=True)
-    yield from optimise(problem, work * _POLISH)
+    steers = can_steer(problem)
+    share = _POLISH if steers else _POLISH_ALONE
+    if steers:
+        if not had_routes:
+            stay(problem)
+        yield from follow_routes(problem, work * _WARM_ROUTES, is_warm=True)
+        yield from optimise(problem, work * share)
     for array, kept in zip(problem.trial, held, strict=True):
-        array[:] = kept
-    problem.claims["end"] = end
-    yield from optimise(problem, work * _WARM_PATH, has_gaps=True)
-    if problem.budget > 3 * problem.trial_cost:
+        array[problem.first + 1 :] = kept[problem.first + 1 :]
+    problem.trial.actions[problem.first], problem.claims["end"] = held.actions[problem.first], end
+    problem.trial.obligations[:] = held.obligations
+    yield from optimise(problem, work * share, has_gaps=True)
+    if problem.first > problem.step:
+        if carry_on(problem):
+            yield
+        if not steers:
+            yield from optimise(problem, problem.budget, has_gaps=True)
+    if steers and problem.budget > 3 * problem.trial_cost:
         if had_routes:
             stay(problem)
         yield from follow_routes(problem, problem.budget * _AFRESH, is_warm=True)
