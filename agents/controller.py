@@ -35,6 +35,9 @@ class Controller(ABC):
     def begin(self, index: int) -> None:
         """Prepare for an episode that has just been reset, or raise PlanError."""
 
+    def rehearse(self, state: Array, parameters: Array) -> None:  # noqa: B027
+        """Raise what `begin` would from this start, and change nothing."""
+
     def begin_new(self) -> Array:
         """`begin` the episodes that have been reset since the last call. Returns their mask."""
         serials = self.episodes.records["serial"]

@@ -29,6 +29,7 @@ class Shield:
         best_effort: With no plan, drive the best attempt, and do not raise `PlanError`.
         Q: The weights of a change in the inputs. By default each input's range counts alike.
         thorough: Work longer on a refused proposal before correcting it.
+        audit: Prove the witness again from nothing at every step. It is slow.
         semantics, end_when_lost: As for `MissionEnv`.
     """
 
@@ -40,12 +41,19 @@ class Shield:
         best_effort: bool = False,
         Q: Any = None,
         thorough: bool = False,
+        audit: bool = False,
         semantics: str = "exact",
         end_when_lost: bool = True,
     ) -> None:
         self._episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
         self.mission = self._episodes.mission
-        options = {"margin": margin, "best_effort": best_effort, "Q": Q, "thorough": thorough}
+        options: dict[str, Any] = {
+            "margin": margin,
+            "best_effort": best_effort,
+            "Q": Q,
+            "thorough": thorough,
+        }
+        options["audit"] = audit
         self._controller = make_controller(self._episodes, "certified", options)
         self._controller.is_own_plant = False
         self._due = "reset"  # the call that comes next
@@ -88,8 +96,9 @@ class Shield:
 
     def reset(self, state: Any, parameters: Mapping[str, float] | None = None) -> None:
         """Plan from a state, or raise `PlanError`. Give each parameter that has a range."""
-        self._episodes.restart(0, state, parameters)
-        self._due = "reset"
+        start, values = self._episodes.read_start(state, parameters)
+        self._controller.rehearse(start, values)
+        self._episodes.restart(0, start, values)
         self._controller.begin_new()
         self._due = "filter"
 

@@ -29,7 +29,7 @@ from .systems import blocks
 from .systems.dynamics import System
 from .systems.motion import fill_depths
 from .systems.regions import Shape
-from .systems.workspace import find_deepest, find_workspace, spread_probes
+from .systems.workspace import find_deepest, find_workspace, narrow_workspace, spread_probes
 from .systems.world import SETS, Model, build_world, copy_worlds
 
 SEMANTICS = ("exact", "paper")
@@ -218,6 +218,21 @@ class Mission:
         return value(positive_normal_form(formula))
 
     @functools.cached_property
+    def focused(self) -> Mission:
+        """The same mission, whose workspace leaves out bounds that are far wider than it needs.
+
+        Tolerances and plans take their scales from this. Observations do not.
+        """
+        shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
+        workspace = narrow_workspace(self.model, self.start, shapes, self.predicates)
+        if np.array_equal(workspace, self.workspace):
+            return self
+        other = object.__new__(Mission)
+        vars(other).update(vars(self), workspace=workspace, focused=other)
+        other.model = replace(self.model, workspace=workspace)
+        return other
+
+    @functools.cached_property
     def probes(self) -> Array:
         """States spread over the workspace, with more in and around each shape."""
         shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
@@ -316,7 +331,8 @@ class Mission:
             dt=self.dt,
             horizon=self.horizon,
         )
-        return replace(model, workspace=find_workspace(model, self.start, shapes, self.predicates))
+        model = replace(model, workspace=find_workspace(model, self.start, shapes, self.predicates))
+        return replace(model, substeps=model.count_substeps())
 
 
 MissionSource = str | os.PathLike[str] | Mapping[str, Any] | Mission

@@ -25,6 +25,13 @@ def own_cache(tmp_path_factory):
 
 
 @pytest.fixture
+def hasty(monkeypatch):
+    """Give up early on a mission with no plan."""
+    for name in ("_QUICK", "_THOROUGH", "_ROBUST"):
+        monkeypatch.setattr(f"stlt_agents.certified.first_plan.{name}", 3e4)
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs the command in an empty folder. Returns (status, output, errors)."""
     from stlt_agents.cli import main

@@ -16,13 +16,6 @@ from stlt_agents import CBFAgent, SafetyFilter
 from stlt_gym import Mission, PlanError, StltError
 
 
-@pytest.fixture
-def hasty(monkeypatch):
-    """Give up early on a mission with no plan."""
-    for name in ("_QUICK", "_THOROUGH", "_ROBUST"):
-        monkeypatch.setattr(f"stlt_agents.certified.first_plan.{name}", 3e4)
-
-
 def changed(infos):
     return np.mean([info["filter_intervened"] for info in infos[1:]])
 
@@ -42,8 +35,8 @@ def test_every_policy_completes_the_mission_and_a_good_one_is_left_alone(path):
     agent = CBFAgent(env)
     assert judged(mission, run(env, agent), refine=10) > 0
     assert agent.info == {"certified": True}
+    assert_promise_kept(mission, SafetyFilter(env, audit=True), seed=0)
     env = SafetyFilter(env)
-    assert_promise_kept(mission, env, seed=0)
     if path.stem != "door_puzzle":  # docs/promise.md gives this limit
         assert changed(run(env, witness)) <= 0.05
 
@@ -54,7 +47,7 @@ def test_every_policy_completes_the_mission_and_a_good_one_is_left_alone(path):
 )
 def test_on_missions_made_from_a_drive(kind, system, seed):
     mission, _ = generate.generate(kind, system, seed)
-    assert_promise_kept(mission, SafetyFilter(make(mission)), seed)
+    assert_promise_kept(mission, SafetyFilter(make(mission), audit=True), seed)
 
 
 @pytest.mark.parametrize("name", IDS)
@@ -260,7 +253,10 @@ def test_on_hazards_every_certified_episode_holds_between_samples(hasty):
     @settings(max_examples=60)
     @given(st.integers(0, 10**6))
     def holds(seed):
-        env, task = SafetyFilter(make(mission := hazard(seed)), best_effort=True), Task(mission)
+        env, task = (
+            SafetyFilter(make(mission := hazard(seed)), best_effort=True, audit=True),
+            Task(mission),
+        )
         for attempt, name in enumerate(["noise", "full throttle", "full throttle"]):
             policy = acting(task, BAD[name](task, None, np.random.default_rng([seed, attempt])))
             infos = run(env, policy)
@@ -279,7 +275,7 @@ def test_on_hazards_every_certified_episode_holds_between_samples(hasty):
 
 
 def test_it_plans_again_after_a_push():
-    env = SafetyFilter(make(planar("F[0,12] b & G[0,12] !wall"), end_when_lost=False))
+    env = SafetyFilter(make(planar("F[0,12] b & G[0,12] !wall"), end_when_lost=False), audit=True)
 
     def pushed(pushes):
         def policy(step, info):
@@ -299,7 +295,7 @@ def test_it_plans_again_after_a_push():
 
 @pytest.mark.parametrize("name", ["delivery", "response", "corridor"])
 def test_a_small_disturbance_is_certified(name):
-    env = SafetyFilter(make(Mission(name, disturbance=0.05)))
+    env = SafetyFilter(make(Mission(name, disturbance=0.05)), audit=True)
     for seed in range(5):
         infos = run(env, noise(seed), seed)
         assert all(info["certified"] for info in infos)

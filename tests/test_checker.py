@@ -3,6 +3,8 @@
 benchmarks/breaks.py breaks it on purpose, to show that these tests can see it.
 """
 
+import re
+
 import numpy as np
 import pytest
 from hazards import UNIT, hazard
@@ -12,7 +14,9 @@ from hypothesis import strategies as st
 from judge import Task
 from policies import WINDS
 
+from stlt_agents import Shield
 from stlt_agents.certified.first_plan import first_plans
+from stlt_agents.checker.certificate import Certificates
 from stlt_agents.checker.proof import INSUFFICIENT, PROVED, rejoins
 from stlt_agents.checker.witness import Witness
 from stlt_agents.planners.feedback import fit_gains
@@ -26,9 +30,12 @@ PLAIN = Style()
 
 def posed(source, style=PLAIN, margin=0.0):
     mission = Mission(source)
-    plans = first_plans(mission, "exact", mission.judged_form(mission.formula, "exact"), margin)
+    formula = mission.judged_form(mission.formula, "exact")
+    plans = first_plans(mission, "exact", formula, margin)
     start, parameters = mission.start[:, 0].copy(), np.zeros(0)
-    past = plans.read_past(start[None], mission.idle_inputs[None], 0, parameters)
+    past = Certificates(mission, formula, margin, 0).judge(
+        start[None], mission.idle_inputs[None], parameters
+    )
     plans.problem.pose(0, start, past, parameters)
     plans.problem.adopt_style(style)
     return plans.problem
@@ -148,9 +155,87 @@ def test_a_map_has_no_time_between_samples():
     assert offer(source | {"dynamics": {"next": {"x": "x + u"}}}, [1]).is_proved()
 
 
-def test_a_state_where_a_predicate_is_undefined_is_refused():
-    source = planar("F[0,2](sqrt(2 - x) > 5 | x > 2.5)")
-    assert not offer(source, [1, 0]).is_proved()
+ROBUST = Style(is_robust=True)
+TANK = {"x": "u - sqrt(x)"}
+# A mission and action that stay where all is defined, then ones that may not.
+DOMAINS = {
+    "a predicate that nothing asks for": [
+        (planar("F[0,2](sqrt(edge - x) > 5 | x > 2.5)", parameters={"edge": edge}), [1, 0])
+        for edge in (3.01, 2)
+    ],
+    "a pole between two samples": [
+        (planar(f"F[0,1](x > 1.5 | 1/(x - {pole}) > 99)"), [1, 0]) for pole in (3, 1.25)
+    ],
+    "a radius": [
+        (planar("G[0,2] !a", regions={"a": disc(8, 8, f"sqrt({end} - t)")}), [0, 0])
+        for end in (2, 1.95)
+    ],
+    "a branch": [
+        (planar(f"G[0,1] where(x > {edge}, sqrt(x - 1.55), 0) < 2"), [1, 0])
+        for edge in (1.55, 1.52)
+    ],
+    "a tube, in a predicate": [
+        (ode({"x": "u"}, "G[0,1] sqrt(x) < 3", 0.1, [x], disturbance=0.1), [0]) for x in (0.2, 0.05)
+    ],
+    "a tube, in a map": [
+        (
+            ode(TANK, "G[0,0.3] x < 9", 0.1, [x], disturbance=0.3)
+            | {"dynamics": {"next": {"x": "x + 0.1*u + 0*sqrt(x)"}}},
+            [0],
+        )
+        for x in (0.2, 0.05)
+    ],
+    "a tank that drains": [(ode(TANK, "G[0,1] x < 9", 0.1, [x]), [-0.5]) for x in (4, 0.3)],
+}
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_a_step_is_proved_only_where_all_is_defined(name):
+    for (source, action), is_defined in zip(DOMAINS[name], (True, False), strict=True):
+        style = ROBUST if "disturbance" in source else PLAIN
+        assert offer(source, action, style=style).is_proved() == is_defined
+
+
+def test_a_sample_has_the_environments_time():
+    """51 * 0.1 is just above 5.1, and 50 * 0.1 + 0.1 is not."""
+    for steps in (50, 51):
+        due = f"{steps / 10:g}"
+        source = ode({"x": "u"}, f"F[{due},{due}] t <= {due}", 0.1, [0])
+        assert offer(source, [0]).is_proved() == (steps * 0.1 <= steps / 10) == (steps == 50)
+
+
+def test_a_start_outside_the_bounds_is_not_proved():
+    source = ode({"x": "u"}, "F[1,1] x < 4", 1, [3], bounds={"x": [0, 4]})
+    problem = offer(source | {"dynamics": {"next": {"x": "x + u"}}}, [-1])
+    assert problem.is_proved()
+    problem.trial.states[0] = 4.5
+    assert not problem.is_proved()
+
+
+def test_a_start_on_a_bound_is_proved_if_every_wind_leads_away():
+    source = ode({"x": "u"}, "F[0,1] x > 0.2", 0.1, [0], bounds={"x": [0, 5]})
+    for wind, is_true in ((0.2, True), ([-0.6, 0.6], False)):
+        problem = offer(source | {"disturbance": {"x": wind}}, [0.5], style=ROBUST)
+        problem.is_proved()
+        assert (problem.failure != 0) == is_true
+
+
+@pytest.mark.parametrize(("speed", "is_true"), [(1, True), (25, False)])
+def test_the_integrators_error_is_checked_where_the_path_goes(speed, is_true):
+    rates = {"x": "-w*y", "y": "w*x", "w": "u"}
+    problem = offer(ode(rates, "G[0,1] x < 2", 0.1, [1, 0, 0]), [0])
+    problem.trial.states[0, 2] = speed
+    assert problem.is_proved() == is_true
+
+
+def test_a_tube_holds_the_solution_across_a_jump():
+    source = ode({"x": "u + where(t > 0.5, 6, 0)"}, "G[0,1] x < 9", 0.1, [0])
+    assert not offer(source, [0]).is_proved()
+    problem = offer(source, [0], style=ROBUST)
+    assert problem.is_proved()
+    errors = np.abs(problem.trial.states[:, 0] - 6 * (np.arange(11) / 10 - 0.5).clip(0))
+    assert errors.max() > 0.04
+    assert (errors <= problem.trial.radii[:, 0]).all()
 
 
 def test_a_long_chain_with_no_bounds_is_enclosed():
@@ -158,11 +243,11 @@ def test_a_long_chain_with_no_bounds_is_enclosed():
     assert offer(ode(rates, "G[0,1] x0 + x31 < 1", 0.1, [0] * 32), [1]).is_proved()
 
 
-def test_a_step_that_cannot_be_integrated_names_one_that_can():
+def test_a_step_that_cannot_be_integrated_names_one_that_can(hasty):
     rates = {"x": "u + 50*sin(200*clock)", "clock": "1"}
     with pytest.raises(PlanError, match=r"Set dt to 0\.00\d+ or less") as error:
-        posed(ode(rates, "G[0,1] x < 1", 0.1, [0, 0]))
-    dt = float(str(error.value).split()[-3])
+        Shield(ode(rates, "G[0,1] x < 1", 0.1, [0, 0])).reset([0, 0])
+    dt = float(re.search(r"dt to (\S+)", str(error.value))[1])
     assert offer(ode(rates, "G[0,1] x < 1", dt, [0, 0]), [0]).is_proved()
 
 

@@ -37,13 +37,17 @@ def nearest(states, point):
 @pytest.mark.parametrize("proposal", [None, [0, 0], [2, 1], [-9, 9], [np.nan, 0]])
 @pytest.mark.parametrize("margin", [0, 0.4])
 def test_any_proposal_completes_the_mission(proposal, margin):
-    states = loop(Shield(MISSION, margin=margin), lambda: proposal)
+    states = loop(Shield(MISSION, margin=margin, audit=True), lambda: proposal)
     assert nearest(states, [4, 1]) <= 0.8 - margin
 
 
 @pytest.mark.parametrize("wind", [[-0.05, 0.05], [0.05, 0.05]])
 def test_wind_at_a_corner_of_its_bound(wind):
-    states = loop(Shield(WINDY), lambda: [-1, 1], lambda state, inputs: slide(state, inputs + wind))
+    states = loop(
+        Shield(WINDY, audit=True),
+        lambda: [-1, 1],
+        lambda state, inputs: slide(state, inputs + wind),
+    )
     assert nearest(states, [4, 1]) <= 0.8
 
 
@@ -122,6 +126,10 @@ def test_a_refused_call_changes_nothing():
     for before, after in zip(expected, expected[1:], strict=False):
         refused("Call filter", shield.observe, before)
         refused("2 finite", shield.reset, [np.nan, 1])
+        refused("impossible", shield.reset, [4, 3.5])
+        refused("impossible", shield.reset, [-1, 1])
+        refused("no parameter", shield.reset, [1, 1], {"gain": 2})
+        assert (shield.certified, shield.reason) == (True, None)
         refused(r"\(vx, vy\)", shield.filter, [1, 2, 3])
         assert np.array_equal(slide(before, shield.filter([0, 1])), after)
         refused("Call observe", shield.filter, None)
@@ -131,6 +139,17 @@ def test_a_refused_call_changes_nothing():
         verdict = shield.observe(after)
     assert verdict == "satisfied"
     refused("Call reset", shield.filter, None)
+
+
+def test_a_state_where_a_predicate_is_undefined_changes_nothing():
+    shield = Shield(planar("G[0,1] sqrt(x - 0.5) < 3"))
+    shield.reset([1, 1])
+    inputs = shield.filter([0.5, 0])
+    for call in (shield.reset, shield.observe):
+        with pytest.raises(StltError, match="undefined"):
+            call([0.2, 1])
+    assert shield.observe(slide(1, inputs)) == "pending"
+    assert (shield.certified, shield.breach) == (True, None)
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])

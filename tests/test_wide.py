@@ -42,7 +42,8 @@ def test_published_scenarios(path):
 def test_a_bad_policy_completes_it_and_a_good_one_is_left_alone(path):
     env, task = SafetyFilter(make(path)), Task(path)
     good = task.follower(task.witness(path))
-    filtered(env, task, BAD["turning bad"](task, good, np.random.default_rng(0)))
+    audited = SafetyFilter(make(path), audit=True)
+    filtered(audited, task, BAD["turning bad"](task, good, np.random.default_rng(0)))
     if not path.stem.startswith("windy"):
         assert filtered(env, task, good).changed <= 0.05
 

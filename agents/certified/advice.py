@@ -1,5 +1,7 @@
 """What to tell a user when there is no plan."""
 
+import math
+
 import numpy as np
 
 from stlt_gym.compiled import Array
@@ -29,6 +31,19 @@ def explain_failure(problem: Problem, state: Array, proof: str | None) -> PlanEr
     )
 
 
+def explain_no_tube(problem: Problem) -> str:
+    """Why a plan that was found is not certified."""
+    if problem.mission.disturbance.any():
+        what = "for every disturbance"
+        advice = "`stlt-gym explain` says how large a disturbance can be certified."
+    else:
+        what, advice = "for the integrator's error", "Lower dt, or smooth any jump in the ODE."
+    return (
+        f"{problem.mission.name}: a plan was found, but none that holds {what}, so `certified` "
+        f"is false. The filter does its best. {advice}"
+    )
+
+
 def _diagnose(problem: Problem) -> tuple[str, str]:
     mission, specification, values = problem.mission, problem.specification, problem.ledger.table[0]
     rows = specification.program.nodes["offset"]
@@ -50,7 +65,7 @@ def _diagnose(problem: Problem) -> tuple[str, str]:
         if (worst := np.nan_to_num(excess, nan=np.inf).max(axis=0)).max() > 0:
             name = mission.state_names[int((worst / problem.sides[: len(worst)]).argmax())]
             return f"keeps {name} within its bounds", "Widen those bounds, or the inputs' ranges."
-        return "holds between samples too", "Lower dt, or let the regions that must meet overlap."
+        return _diagnose_proof(problem)
     what = f"meets {part} along with the rest"
     if any(isinstance(inner, stl.Eventually | stl.Until) for inner in stl.walk(part)):
         return what, "Widen that part's window or its regions, or the inputs' ranges."
@@ -60,3 +75,29 @@ def _diagnose(problem: Problem) -> tuple[str, str]:
         "Leave more room to keep it: widen the passages, start further from its edge, or widen "
         "the inputs' ranges."
     )
+
+
+def _diagnose_proof(problem: Problem) -> tuple[str, str]:
+    """The trial's samples are right, so say what else the checker found."""
+    mission, states, problem.claims["inaccuracy"] = problem.mission, problem.trial.states, 0.0
+    problem.is_proved()
+    step, inaccuracy = max(problem.failure, problem.step), float(problem.claims["inaccuracy"][0])
+    if 0 < inaccuracy < math.inf:  # RK4's error falls with the fourth power of the step
+        shorter = mission.dt / mission.model.substeps / (2 * inaccuracy**0.25)
+        advice = f"The ODE changes too fast for its step. Set dt to {shorter:.2g} or less."
+        return "can be integrated accurately", advice
+    if (
+        inaccuracy
+        or problem.terms["guards"][0]
+        or problem.terms["robots"]["may_be_undefined"].any()
+    ):
+        return "is sure to stay where the mission is defined, between samples too", (
+            f"Near t = {step * mission.dt:g} s, look for a division by zero, or a root or "
+            "logarithm of a negative number. Otherwise lower dt, or let the regions that must "
+            "meet overlap."
+        )
+    room = np.abs(mission.bounds - states[step][:, None]).min(axis=1)
+    if step == problem.step and (on_edge := room <= problem.step_radii).any():
+        name = mission.state_names[int(on_edge.argmax())]
+        return f"keeps {name} within its bounds in the first step", "Start further inside them."
+    return "holds between samples too", "Lower dt, or let the regions that must meet overlap."

@@ -15,13 +15,15 @@ from stlt_gym.errors import PlanError, StltError, refuse_unknown
 from stlt_gym.render.scene import Overlay
 from stlt_gym.systems.world import copy_worlds
 
+from ..checker.certificate import Certificates
 from ..checker.tube import new_tube
-from ..checker.witness import Witness, new_witnesses
+from ..checker.witness import new_witnesses
 from ..controller import Controller, read_weights
 from . import records
+from .advice import explain_no_tube
 from .budget import estimate_costs
 from .episodes import run_steps
-from .first_plan import FirstPlans, first_plans
+from .first_plan import FirstPlans, Plan, first_plans
 from .linear import measure_scales
 from .records import Status, new_workspace
 from .replanning import recover, search
@@ -41,9 +43,10 @@ class CertifiedController(Controller):
         margin: float = 0.0,
         thorough: bool = False,
         Q: Any = None,
+        audit: bool = False,
         **unknown: Any,
     ) -> None:
-        known = ["best_effort", "margin", "thorough", "Q"]
+        known = ["best_effort", "margin", "thorough", "Q", "audit"]
         refuse_unknown('option of method="certified"', unknown, known)
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
@@ -54,16 +57,18 @@ class CertifiedController(Controller):
         if Q is not None:
             self.weights = read_weights(Q, len(half_ranges)) * np.outer(half_ranges, half_ranges)
         self.best_effort: bool = best_effort
+        self.audit: bool = audit
         self.margin: float = float(margin)
         problem = self.plans.problem
         self.costs: Array = estimate_costs(problem, thorough)
         sizes = len(mission.state_names), len(mission.input_names)
         self._shape: tuple[Array, int, int] = (problem.terms, *sizes)
-        self.witnesses: Witness = new_witnesses((count,), *self._shape)
-        self.gains: Array = np.zeros(self.witnesses.gains.shape)
+        self.certificates: Certificates = Certificates(
+            mission.focused, episodes.tree.formula, self.margin, count
+        )
+        self.certified = self.certificates.held.certified
+        self.gains: Array = np.zeros(self.certificates.witnesses.gains.shape)
         self.statuses: Array = np.zeros(count, Status.dtype)
-        self.pasts: Array = np.zeros((count, *self.plans.blank.shape), np.int32)
-        self.predicted: Array = np.zeros(episodes.states.shape)
         self.barriers: Array = np.full(count, -math.inf)
         self.warm_starts: list[WarmStart] = [WarmStart() for _ in range(count)]
         self._has_warned: bool = False
@@ -72,13 +77,15 @@ class CertifiedController(Controller):
     @functools.cached_property
     def plans(self) -> FirstPlans:
         episodes = self.episodes
-        return first_plans(episodes.mission, episodes.semantics, episodes.tree.formula, self.margin)
+        return first_plans(
+            episodes.mission.focused, episodes.semantics, episodes.tree.formula, self.margin
+        )
 
     @functools.cached_property
     def slices(self) -> list[Slice]:
-        episodes, witnesses = self.episodes, map(Witness._make, zip(*self.witnesses, strict=True))
-        own = self.statuses, witnesses, self.gains, self.pasts
-        return list(map(Slice, *own, episodes.states, episodes.parameters, self.warm_starts))
+        episodes, own = self.episodes, (self.statuses, self.gains)
+        rows = zip(*own, episodes.states, episodes.parameters, self.warm_starts, strict=True)
+        return [Slice(self.certificates, index, *row) for index, row in enumerate(rows)]
 
     @functools.cached_property
     def _kernels(self) -> list[Callable[[int, int], bool]]:
@@ -91,15 +98,17 @@ class CertifiedController(Controller):
             )
             batch = records.Batch(*(getattr(self, name) for name in records.Batch._fields))
             plant = records.Plant(*(getattr(self.episodes, name) for name in records.Plant._fields))
+            held = self.certificates.held, self.certificates.witnesses
             for _ in range(thread_count(len(self.statuses), _GRAIN)):
                 worlds, trial = copy_worlds(problem.worlds), new_witnesses((), *self._shape)
                 candidate = trial.states.copy(), trial.actions.copy()
-                tube = new_tube(worlds) if self.plans.wants_tubes else None
+                tube = new_tube(worlds) if self.plans.may_need_tubes else None
                 own = worlds, trial, *candidate, tube, new_workspace(worlds, problem.mission.steps)
-                kernels.append(
-                    bind(run_steps, shared, batch, self.witnesses, plant, *own, later=(0, 0))
-                )
-            self.plans.load_kernels(self.is_filter, self._is_exact)
+                kernels.append(bind(run_steps, shared, batch, *held, plant, *own, later=(0, 0)))
+            # An agent on an exact plant needs only those of its plan.
+            problem.load_kernels(with_optimiser=self.is_filter or not self._is_exact)
+        if not self._is_exact:
+            self.certificates.load_kernels()
         return kernels
 
     @property
@@ -107,66 +116,59 @@ class CertifiedController(Controller):
         return self.is_own_plant and not self.episodes.is_disturbed
 
     def begin(self, index: int) -> None:
-        episode, command = self.slices[index], self.statuses["command"][index]
+        episode, costs = self.slices[index], self.costs[0]
         self._kernels  # noqa: B018 (this loads them)
-        self.certified[index], self.breaches[index] = False, None
-        self.statuses[index] = np.zeros((), Status.dtype)
-        status, costs = episode.status, self.costs[0]
-        status["command"], status["is_exact"] = command, self._is_exact
-        status["improvement_budget"] = costs["improvement_budget"]
-        status["search_budget"] = costs["search_budget"]
-        situation = self._read_past(index), episode.state, episode.past, episode.parameters.copy()
+        self.breaches[index] = None
+        episode.status["improvement_budget"] = costs["improvement_budget"]
+        episode.status["search_budget"] = costs["search_budget"]
+        self.certificates.begin(index, self.is_own_plant)
+        self.certificates.reread(index, *self._trail(index))
+        plan = self._first_plan(episode.step, episode.state, episode.past, episode.parameters)
+        episode.warm.style = plan.style
+        is_proved = episode.adopt(plan)
+        self.barriers[index] = episode.witness.slacks[episode.step] if is_proved else -math.inf
+        if is_proved and not self.certified[index] and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(explain_no_tube(self.plans.problem), stacklevel=4)
+
+    def rehearse(self, state: Array, parameters: Array) -> None:
+        trail, inputs = state[None], self.episodes.mission.idle_inputs[None]
+        self._first_plan(0, state, self.certificates.judge(trail, inputs, parameters), parameters)
+
+    def _first_plan(self, step: int, state: Array, past: Array, parameters: Array) -> Plan:
+        situation = step, state, past, parameters.copy()
         plan = self.plans.plan(*situation, self.is_filter, self.is_own_plant)
         if plan.error is not None and not self.best_effort:
             raise PlanError(str(plan.error), plan.error.impossible)
-        episode.warm.style = plan.style
-        episode.adopt(plan)
-        self.barriers[index] = plan.witness.slacks[plan.step] if plan.is_proved else -math.inf
-        is_covered = plan.style.is_robust or not self.episodes.is_disturbed
-        self.certified[index] = plan.is_proved and is_covered
-        if plan.is_proved and not is_covered and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"{self.episodes.mission.name}: a plan was found, but none that holds for every "
-                "disturbance, so `certified` is false. The filter does its best. "
-                "`stlt-gym explain` says how large a disturbance can be certified.",
-                stacklevel=4,
-            )
+        return plan
 
-    def _read_past(self, index: int) -> int:
-        """Judge an episode's trail from its start. Returns its step."""
-        episodes, episode = self.episodes, self.slices[index]
-        status, step = episode.status, int(episodes.records["step"][index])
-        trail, inputs = episodes.trails[index], episodes.input_trails[index]
-        episode.past[:] = self.plans.read_past(trail, inputs, step, episode.parameters.copy())
-        self.predicted[index] = episode.state
-        status["recorded"] = status["retry"] = step
-        status["is_reviewed"], status["is_on_witness"] = True, False
-        if status["has_witness"]:  # this past may have less in it than the witness counted on
-            obligations, end = episode.witness.obligations, status["claim"]["end"]
-            status["has_witness"] = self.plans.suffice(episode.past, step, obligations, end)
-        self.certified[index] &= status["has_witness"]
-        return step
+    def _trail(self, index: int) -> tuple[Array, Array, Array]:
+        """An episode's states so far, the inputs that led to them, and its parameters."""
+        episodes = self.episodes
+        return episodes.trail(index), episodes.input_trails[index], episodes.parameters[index]
 
     def correct(self, indices: Array, follow: bool) -> None:
         command = records.FOLLOW if follow else records.FILTER
         if indices is not ONLY or len(self.statuses) > 1:
             self.breaches[indices] = None
             self._run_all(indices, command)
-            return
-        if command != self._command:
-            self._command = self.statuses["command"][0] = command
-        self.breaches[0] = None
-        if self._kernels[0](0, 1):
-            self._answer(0)
+        else:
+            if command != self._command:
+                self._command = self.statuses["command"][0] = command
+            self.breaches[0] = None
+            if self._kernels[0](0, 1):
+                self._answer(0)
+        if self.audit:
+            for index in indices.tolist():
+                self.certificates.audit(index, *self._trail(index), self.episodes.states[index])
 
     def review(self, indices: Array) -> None:
-        if self.episodes.states.tobytes() != self.predicted.tobytes():
+        if self.episodes.states.tobytes() != self.certificates.held.predicted.tobytes():
             self._run_all(indices, records.REVIEW)
 
     def reread(self, index: int) -> None:
-        self._read_past(index)
-        self.certified[index] = False
+        self.certificates.reread(index, *self._trail(index))
+        self.certified[index], self.statuses["retry"][index] = False, 0
 
     def _run_all(self, indices: Array, command: int) -> None:
         commands, self._command = self.statuses["command"], records.REST
@@ -187,7 +189,7 @@ class CertifiedController(Controller):
                 with self.plans.lock:
                     if request == records.NEEDS_PAST:
                         self._note_breach(index)
-                        self._read_past(index)
+                        self.certificates.reread(index, *self._trail(index))
                     elif request == records.NEEDS_PLAN:
                         recover(self.plans.problem, episode)
                     else:
@@ -198,21 +200,24 @@ class CertifiedController(Controller):
             status["command"] = command
 
     def _note_breach(self, index: int) -> None:
-        status, mission = self.statuses[index], self.episodes.mission
-        if status["recorded"] == self.episodes.records["step"][index] and status["breach"] >= 0:
-            name, excess = mission.state_names[status["breach"]], float(status["excess"])
+        own, mission = self.slices[index].certificate, self.episodes.mission
+        if own["recorded"] == self.episodes.records["step"][index] and own["breach"] >= 0:
+            name, excess = mission.state_names[own["breach"]], float(own["excess"])
             self.breaches[index] = {"state": name, "excess": excess / mission.dt}
             self.certified[index] = False
 
     def overlay(self, index: int) -> Overlay:
-        status, step = self.statuses[index], self.episodes.records["step"][index]
-        label = "certified" if self.certified[index] else "not certified"
-        if not status["has_witness"]:
+        episode, step = self.slices[index], self.episodes.records["step"][index]
+        label, claim = (
+            "certified" if self.certified[index] else "not certified",
+            episode.certificate["claim"],
+        )
+        if not episode.certificate["suffices"]:
             return Overlay(label=label)
-        rows, count = slice(step, status["claim"]["end"] + 1), self.predicted.shape[1]
-        overlay = Overlay(label=label, plan=self.witnesses.states[index, rows])
-        if status["claim"]["is_robust"] and self.episodes.is_disturbed:
-            overlay.tube = self.witnesses.radii[index, rows, :count]
+        rows = slice(step, claim["end"] + 1)
+        overlay = Overlay(label=label, plan=episode.witness.states[rows])
+        if claim["is_robust"] and self.episodes.is_disturbed:
+            overlay.tube = episode.witness.radii[rows, : len(episode.state)]
         return overlay
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,19 +3,16 @@
 import copy
 import functools
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from stlt_gym import Mission
-from stlt_gym.compiled import Array, bind
+from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import disproof
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
-from stlt_gym.logic.verdict import new_cells
 
+from ..checker.certificate import Certificates
 from ..checker.clauses import specify
-from ..checker.past import record_sample, replay_step
-from ..checker.proof import INSUFFICIENT
 from ..checker.witness import Witness
 from ..planners.feedback import fit_gains
 from ..planners.problem import NO_CHECKPOINTS, Problem, Style
@@ -33,14 +30,11 @@ _ROUNDING_RESERVE = 4.0
 
 @dataclass(frozen=True)
 class Plan:
-    """A witness from `step` to `end`; unless it `is_proved`, only the best attempt at one."""
+    """A witness for the checker to prove; with an `error`, only the best attempt at one."""
 
     witness: Witness
-    step: int
-    end: int
-    is_proved: bool
+    claim: Array
     style: Style
-    reserve: Array
     itineraries: list[Array] | None  # by robot, if it follows routes
     pace: float
     error: PlanError | None = None  # why a first plan is not proved
@@ -48,21 +42,15 @@ class Plan:
 
 def take_plan(problem: Problem, is_proved: bool) -> Plan:
     """A view of the problem's trial, which holds until the problem is used again."""
-    style, claim = problem.style, problem.claims[0]
+    style = problem.style
     if is_proved and not (style.is_robust or style.reserve or style.leaves_slack):
         problem.trial.gains[problem.step :] = 0.0  # nothing is expected to lead off this path
     elif not (style.is_robust and is_proved):  # a rollout needs gains to come back to it
         fit_gains(problem)
     itineraries = [stops[:n].copy() for stops, n in zip(problem.stops, problem.counts, strict=True)]
+    claim = problem.claims.copy()
     return Plan(
-        problem.trial,
-        problem.step,
-        int(claim["end"]),
-        is_proved,
-        style,
-        claim["reserve"],
-        itineraries if can_steer(problem) else None,
-        problem.pace,
+        problem.trial, claim, style, itineraries if can_steer(problem) else None, problem.pace
     )
 
 
@@ -76,45 +64,14 @@ class FirstPlans:
         self.problem = Problem(mission, specify(mission, formula, margin))
         self.lock = threading.RLock()  # whoever uses the problem holds it
         problem = self.problem
-        self.blank = new_cells(problem.specification.program)
-        self._record_sample = functools.partial(
-            record_sample, problem.worlds, problem.terms, problem.ledger.nodes
-        )
+        self._judge = Certificates(mission, formula, margin, 0).judge
+        self.is_disturbed = bool(mission.disturbance.any())
+        self._needs_tube = self.is_disturbed or problem.layout.is_rough
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
-        self.wants_tubes = mission.disturbance.any() or mission.steps > _LONG_HORIZON
+        self._prefers_tube = self._needs_tube or mission.steps > _LONG_HORIZON
+        self.may_need_tubes = self._prefers_tube or problem.terms["robots"]["is_inexact"].any()
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[tuple[bool, bool], tuple[bytes, Plan]] = {}
-
-    def load_kernels(self, is_filter: bool, is_exact: bool) -> None:
-        """Those that a step may need. An agent on an exact plant needs only those of its plan."""
-        if not is_exact:
-            self.replay_step  # noqa: B018
-        self.problem.load_kernels(with_optimiser=is_filter or not is_exact)
-
-    def read_past(self, trail: Array, inputs: Array, step: int, parameters: Array) -> Array:
-        """The monitor of an episode's past, judged from its start."""
-        problem, past = self.problem, self.blank.copy()
-        with self.lock:
-            problem.pose(0, trail[0], past, parameters)
-            for sample in range(step + 1):
-                if not (sample and self.replay_step(past, trail, inputs, sample - 1)):
-                    self._record_sample(past, trail, inputs, sample)
-        return past
-
-    @functools.cached_property
-    def replay_step(self) -> Callable[..., bool]:
-        problem, trail = self.problem, self.problem.trial.states
-        tables = problem.worlds, problem.terms, problem.ledger.nodes, problem.trial
-        return bind(replay_step, *tables, later=(self.blank, trail, trail, 0))
-
-    def suffice(self, past: Array, step: int, obligations: Array, end: int) -> bool:
-        """Whether obligations complete a past."""
-        with self.lock:
-            problem = self.problem
-            problem.pose(step, problem.trial.states[step], past, problem.parameters)
-            problem.adopt_style(Style())
-            problem.trial.obligations[:], problem.claims["end"] = obligations, end
-            return problem.is_proved() or problem.failure != INSUFFICIENT
 
     def plan(
         self,
@@ -127,7 +84,7 @@ class FirstPlans:
     ) -> Plan:
         key = _key(step, state, past, parameters)
         with self.lock:
-            usual = self._usual(leaves_slack, is_exact) if self.mission.disturbance.any() else None
+            usual = self._usual(leaves_slack, is_exact) if self.is_disturbed else None
             for known in (usual, self._latest.get((leaves_slack, is_exact))):
                 if known is not None and known[0] == key:
                     return known[1]
@@ -146,7 +103,7 @@ class FirstPlans:
 
     def _pose_start(self, state: Array) -> bytes:
         parameters = self.mission.parameter_ranges.mean(axis=1)
-        past = self.read_past(state[None], self.mission.idle_inputs[None], 0, parameters)
+        past = self._judge(state[None], self.mission.idle_inputs[None], parameters)
         self.problem.pose(0, state, past, parameters)
         return _key(0, state, past, parameters)
 
@@ -162,25 +119,23 @@ class FirstPlans:
     def _search(
         self, style: Style, is_exact: bool, usual: Style | None, progress: Progress
     ) -> Plan:
+        """With a tube if that is soon found; else without, and then with one if it is needed."""
         problem, mission = self.problem, self.mission
-        is_disturbed, state = (
-            bool(mission.disturbance.any()),
-            problem.trial.states[problem.step].copy(),
-        )
-        styles = [style]
-        if is_disturbed:
-            styles.insert(0, replace(style, reserve=_WIND_RESERVE, pace=_WIND_PACE))
-        elif not is_exact:
-            styles.insert(0, replace(style, reserve=_ROUNDING_RESERVE))
+        state, problem.claims["inaccuracy"] = problem.trial.states[problem.step].copy(), 0.0
         robust = replace(style, is_robust=True)
         if usual is not None and usual.is_robust:
             robust = replace(robust, weights=usual.weights, room=usual.room)
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
-        if self.wants_tubes:
+        if self._prefers_tube:
             plan = self._attempt(robust, _QUICK / (1 + 4 * is_unlikely), progress)
-            if plan and (is_disturbed or plan.style.spacing != NO_CHECKPOINTS):
+            if plan and (self._needs_tube or plan.style.spacing != NO_CHECKPOINTS):
                 return plan
+        styles = [replace(style, is_approximate=self.is_disturbed)]
+        if self.is_disturbed:
+            styles.insert(0, replace(styles[0], reserve=_WIND_RESERVE, pace=_WIND_PACE))
+        elif not is_exact:
+            styles.insert(0, replace(style, reserve=_ROUNDING_RESERVE))
         plan = self._attempt(styles[0], _QUICK, progress)
         if plan is None and problem.step == 0:
             proof = disproof(mission, self.semantics, state, problem.parameters)
@@ -188,9 +143,11 @@ class FirstPlans:
                 return self._failure(style, state, proof)
         for other in styles:
             plan = plan or self._attempt(other, _THOROUGH / len(styles), progress)
+        if plan is None and problem.claims["inaccuracy"][0] and not self.is_disturbed:
+            plan = self._attempt(replace(style, is_approximate=True), _THOROUGH, progress)
         if plan is None:
             return self._failure(style, state, None)
-        if is_disturbed and not is_unlikely:
+        if plan.style.is_approximate and not is_unlikely:
             return self._attempt(robust, _ROBUST, progress) or plan
         return plan
 

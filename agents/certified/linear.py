@@ -15,7 +15,7 @@ from stlt_gym.logic.tape import SLOTS
 from stlt_gym.records import Record, Rows
 from stlt_gym.systems.accuracy import typical_changes
 from stlt_gym.systems.linearisation import linearise
-from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_input
+from stlt_gym.systems.motion import depth_of, new_vector, sample_time, set_point, to_input
 from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, Motion, RobotRecord, World
 
 from ..checker.witness import Terms, Witness
@@ -130,7 +130,9 @@ def linearise_motion(
     inputs, spare, size = new_vector(), new_vector(), robot.states + robot.inputs
     for channel in robot.input_axes[: robot.inputs]:
         inputs[channel] = to_input(world, channel, action[channel])
-    linearise(world, robot, motion, state, inputs, step * world.dt, tangents, F, spare[:0], spare)
+    linearise(
+        world, robot, motion, state, inputs, sample_time(world, step), tangents, F, spare[:0], spare
+    )
     for column in range(robot.states, size):
         channel = robot.input_axes[column - robot.states]
         for row in range(robot.states):
@@ -184,7 +186,9 @@ def add_constraints(
     now, later = np.uint64(step), np.uint64(step + 1)
     for axis in range(world.states):
         push = world.dt * max(world.push_high[axis], -world.push_low[axis], 0.0)
-        radii[axis] = path.radii[later, axis] + push * (terms.stride - 1)
+        radii[axis] = max(path.radii[later, axis], held.errors[now, axis]) + push * (
+            terms.stride - 1
+        )
         change = scales.columns[axis].change
         moved = abs(point[axis] - path.states[now, axis])
         motion[axis] = _PACE_ROOM * moved if is_pace_known else 2 * change
@@ -256,7 +260,7 @@ def _place(world: World, point: Array, step: int) -> None:
     inputs = new_vector()
     for channel in range(world.inputs):
         inputs[channel] = to_input(world, channel, point[world.states + channel])
-    set_point(world, point, inputs, (step + 1) * world.dt)
+    set_point(world, point, inputs, sample_time(world, step + 1))
 
 
 @inner_kernel

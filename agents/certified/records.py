@@ -9,7 +9,7 @@ from stlt_gym.compiled import Array
 from stlt_gym.records import Record
 from stlt_gym.systems.linearisation import new_tangents
 
-from ..checker.proof import Claim
+from ..checker.certificate import Certificate
 from ..checker.witness import Feedback, Witness
 from ..planners.riccati import row_width
 from .budget import WINDOW
@@ -27,17 +27,7 @@ class Status(Record):
 
     command: int
     request: int
-    claim: Claim
-    reserve: Annotated[Array, limits.STATES]  # the claim's, where it can be had
-    has_witness: bool  # or else only the best attempt at one
-    is_on_witness: bool  # it is proved from the present state
-    is_exact: bool  # the plant is the model, to the last bit
-    has_no_margin: bool  # the witness is proved for its nominal path alone, with no reserve
-    is_reviewed: bool
     is_filtering: bool  # the step in hand has a proposal
-    recorded: int  # the last sample in the monitor of the past
-    breach: int  # the state that the last step carried out of the tube, or -1
-    excess: float  # by how much
     retry: int  # the step from which it may look for a lost witness again
     proposal: Annotated[Array, np.float32, limits.INPUTS]  # clipped, and finite
     sought: Annotated[Array, np.float32, limits.INPUTS]  # what a search is to let through
@@ -69,15 +59,12 @@ class Batch(NamedTuple):
     """A row for each episode."""
 
     statuses: Array
-    pasts: Array
     gains: Array  # of the backup policy
-    predicted: Array
     proposed: Array
     applied: Array
     intervened: Array
     lengths: Array
     barriers: Array
-    certified: Array
 
 
 class Plant(NamedTuple):
@@ -87,12 +74,12 @@ class Plant(NamedTuple):
     states: Array
     trails: Array
     parameters: Array
-    pushes: Array  # empty if there is no disturbance
 
 
 class Situation(NamedTuple):
     """One episode's arrays, and its thread's."""
 
+    certificate: Certificate
     state: Array
     held: Witness
     backup: Feedback  # what a rollout follows: the held path, with gains of its own

@@ -44,7 +44,8 @@ def search(problem: Problem, episode: Slice) -> None:
 def recover(problem: Problem, episode: Slice) -> None:
     """Look for a witness from where the episode is; failing that, for the best attempt at one."""
     usual = episode.warm.style
-    plain = Style(leaves_slack=usual.leaves_slack)
+    is_approximate = usual.is_approximate or (usual.is_robust and problem.layout.is_rough)
+    plain = Style(leaves_slack=usual.leaves_slack, is_approximate=is_approximate)
     styles = list(dict.fromkeys([usual, plain]))
     for style in styles:
         episode.pose(problem, style, None)
@@ -58,5 +59,5 @@ def recover(problem: Problem, episode: Slice) -> None:
         problem.budget = _NEAR_MISS * SEARCH_WORK
         best_attempt(problem, plain)
     if is_proved or can_steer(problem):
-        episode.adopt(take_plan(problem, is_proved))
+        is_proved = episode.adopt(take_plan(problem, is_proved))
     episode.status["retry"] = episode.step + (1 if is_proved else _RETRY)

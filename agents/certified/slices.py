@@ -1,11 +1,13 @@
-"""One episode's share of the controller's arrays, and putting a plan into them."""
+"""One episode's share of the controller's arrays, as the planners need it."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from stlt_gym.compiled import Array
 
+from ..checker.certificate import Certificate, Certificates
 from ..checker.witness import Witness
 from ..planners.problem import Problem, Style
 from .first_plan import Plan
@@ -23,43 +25,51 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class Slice:
-    """Views, so that what is written here reaches the kernel."""
+    """Views of one episode's rows."""
 
+    certificates: Certificates
+    index: int
     status: Status
-    witness: Witness
-    gains: Array
-    past: Array
+    gains: Array  # of the backup policy
     state: Array
     parameters: Array
     warm: WarmStart
 
+    @functools.cached_property
+    def witness(self) -> Witness:
+        return self.certificates.witness(self.index)
+
+    @functools.cached_property
+    def certificate(self) -> Certificate:
+        return self.certificates.held.certificates[self.index]
+
+    @property
+    def past(self) -> Array:
+        return self.certificates.held.pasts[self.index]
+
     @property
     def step(self) -> int:
-        return int(self.status["claim"]["step"])
+        return int(self.certificate["claim"]["step"])
 
     def own_action(self) -> Array:
         """The witness's feedback at the present state."""
         (states, actions, gains, *_), step = self.witness, self.step
         return (actions[step] + gains[step] @ (self.state - states[step])).clip(-1, 1)
 
-    def adopt(self, plan: Plan) -> None:
-        status, claim, style, step = self.status, self.status["claim"], plan.style, plan.step
-        for held, new in zip(self.witness, plan.witness, strict=True):
-            held[step:] = new[step:]
-        self.gains[step:] = plan.witness.gains[step:]
+    def adopt(self, plan: Plan) -> bool:
+        """Returns whether the checker proved it."""
+        self.gains[self.step :] = plan.witness.gains[self.step :]
         self.warm.itineraries, self.warm.pace = plan.itineraries, plan.pace
-        claim["step"], claim["end"] = step, plan.end
-        claim["is_robust"], claim["spacing"] = style.is_robust, style.spacing
-        claim["reserve"] = status["reserve"] = plan.reserve
-        status["has_no_margin"] = not (style.is_robust or style.reserve)
-        status["has_witness"] = status["is_on_witness"] = plan.is_proved
-        status["retry"] = step + 1
+        self.status["retry"] = self.step + 1
+        own = self.state, self.parameters
+        return self.certificates.adopt(self.index, plan.witness, plan.claim, *own)
 
     def pose(self, problem: Problem, style: Style, action: Array | None) -> None:
         """Pose its problem, with what is left of its witness and itineraries to start from."""
         step, held, trial = self.step, self.witness, problem.trial
         trial.states[step:], trial.actions[step:] = held.states[step:], held.actions[step:]
-        trial.obligations[:], problem.claims["end"] = held.obligations, self.status["claim"]["end"]
+        trial.obligations[:] = held.obligations
+        problem.claims["end"] = max(self.certificate["claim"]["end"], step + 1)
         problem.pose(step, self.state, self.past, self.parameters, action)
         problem.adopt_style(style)
         problem.pace = self.warm.pace

@@ -8,7 +8,8 @@ from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import World
 
-from ..checker.proof import feedback_action, splice
+from ..checker.certificate import give_up, splice
+from ..checker.proof import feedback_action
 from ..checker.steps import describe_step, prove_step
 from ..checker.tube import Tube
 from ..checker.witness import Feedback, Witness
@@ -36,10 +37,11 @@ def filter_proposal(
     rollout that failed, and try that. In the last resort, bisect towards the witness's own action.
     Returns what it asks of the planners.
     """
-    first, action, cuts = status.claim.step, new_action(), work.cuts[0]
+    first, action, cuts = now.certificate.claim.step, new_action(), work.cuts[0]
     failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
-    if doubtful and not status.is_on_witness:
+    if doubtful and not now.certificate.is_proved:
         if not _prove_again(world, shared, status, now, tube, work):
+            give_up(now.certificate)
             return NEEDS_PLAN
         failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
     if not doubtful:
@@ -71,21 +73,21 @@ def filter_proposal(
     if doubtful:
         _bisect(world, shared, status, now, tube, doubtful, action)
     may_search = status.search_budget > shared.costs[0].least_search
-    return WANTS_PLAN if may_search and not _is_own(world, status, now, status.sought) else DONE
+    return WANTS_PLAN if may_search and not _is_own(world, now, status.sought) else DONE
 
 
 @inner_kernel
-def own_action(world: World, status: Status, now: Situation, action: Array) -> None:
+def own_action(world: World, now: Situation, action: Array) -> None:
     """The witness's action at the present state; off the witness, the backup policy's."""
-    gains = now.held.gains if status.is_on_witness else now.backup.gains
+    gains = now.held.gains if now.certificate.is_proved else now.backup.gains
     policy = Feedback(now.held.states, now.held.actions, gains)
-    feedback_action(world, policy, status.claim.step, now.state, action)
+    feedback_action(world, policy, now.certificate.claim.step, now.state, action)
 
 
 @inner_kernel
-def _is_own(world: World, status: Status, now: Situation, action: Array) -> bool:
+def _is_own(world: World, now: Situation, action: Array) -> bool:
     own, is_own = new_action(), True
-    own_action(world, status, now, own)
+    own_action(world, now, own)
     for channel in range(world.inputs):
         is_own &= abs(action[channel] - own[channel]) <= SAME_ACTION / 2
     return is_own
@@ -105,9 +107,9 @@ def _try(
 
     Returns the step at which the rollout stopped, and the robots in doubt, if any.
     """
-    if status.is_on_witness and _is_own(world, status, now, action):
-        return status.claim.step, 0
-    return _roll_out(world, shared, status, now, tube, action, now.backup, 0)
+    if now.certificate.is_proved and _is_own(world, now, action):
+        return now.certificate.claim.step, 0
+    return _roll_out(world, shared, status, now, tube, action, now.backup, 0, False)
 
 
 @inner_kernel
@@ -120,20 +122,29 @@ def _roll_out(
     action: Array,
     policy: Feedback,
     earliest: int,
+    waives_reserve: bool,
 ) -> tuple[int, int]:
-    claim, costs, trial = status.claim, shared.costs[0], now.trial
-    for axis in range(world.states):
-        trial.states[claim.step, axis] = now.state[axis]
-    _copy(world, action, trial.actions[claim.step])
-    cost, latest = costs.tube_proof if claim.is_robust else costs.proof, claim.end
-    if status.is_on_witness:  # it has one to fall back on
-        latest = claim.step + int((CORRECTION_WORK - status.spent) / cost)
-    terms = shared.terms[0]
-    step, doubtful = splice(world, terms, claim, now.held, trial, tube, policy, earliest, latest)
-    status.spent += (step + 1 - claim.step) * cost
-    if not doubtful:
-        status.is_on_witness = True
-        status.has_no_margin = not (claim.is_robust or claim.reserve[0] > 0)
+    own, costs, terms = now.certificate, shared.costs[0], shared.terms[0]
+    first, latest = own.claim.step, own.claim.end
+    cost = costs.tube_proof if own.claim.is_robust else costs.proof
+    if own.is_proved:  # it has a witness to fall back on
+        latest = first + int((CORRECTION_WORK - status.spent) / cost)
+    held, trial, state = now.held, now.trial, now.state
+    step, doubtful = splice(
+        world,
+        terms,
+        own,
+        held,
+        trial,
+        tube,
+        state,
+        action,
+        policy,
+        earliest,
+        latest,
+        waives_reserve,
+    )
+    status.spent += (step + 1 - first) * cost
     return step, doubtful
 
 
@@ -150,8 +161,10 @@ def _project(
 ) -> None:
     """Add the conditions of the rollout that has just failed to the QP, and solve it."""
     scales, cuts, own, nearest = shared.scales[0], work.cuts[0], new_action(), new_vector()
-    own_action(world, status, now, own)
-    steps = add_cuts(world, shared.terms[0], scales, status.claim, now, work, failed, own, caution)
+    own_action(world, now, own)
+    steps = add_cuts(
+        world, shared.terms[0], scales, now.certificate.claim, now, work, failed, own, caution
+    )
     status.spent += steps * shared.costs[0].linearisation
     is_solved = project(world.inputs, scales.inverse_Q, cuts, status.proposal, nearest)
     if not is_solved:
@@ -173,7 +186,7 @@ def _bisect(
 ) -> None:
     """Move the robots in doubt towards the witness's own action, which needs no new proof."""
     own = new_action()
-    own_action(world, status, now, own)
+    own_action(world, now, own)
     for attempt in range(len(_RETREATS) + world.robot_count - 1):
         if not doubtful or status.spent > CORRECTION_WORK:
             return
@@ -192,19 +205,14 @@ def _prove_again(
 
     It is tried as it is, then improved, then with no reserve.
     """
-    action, claim = new_action(), status.claim
-    own_action(world, status, now, action)
+    action = new_action()
+    own_action(world, now, action)
     failed, doubtful = _try(world, shared, status, now, tube, action)
     if doubtful:
         _improve(world, shared, status, now, tube, work, failed)
-    if not status.is_on_witness:
-        for axis in range(world.states):
-            claim.reserve[axis] = 0.0
-        _try(world, shared, status, now, tube, action)
-        for axis in range(world.states):
-            claim.reserve[axis] = status.reserve[axis]
-    status.has_witness, status.retry = status.is_on_witness, claim.step
-    return status.has_witness
+    if not now.certificate.is_proved:
+        _roll_out(world, shared, status, now, tube, action, now.backup, 0, True)
+    return now.certificate.is_proved
 
 
 @inner_kernel
@@ -218,12 +226,8 @@ def _improve(
     failed: int,
 ) -> float:
     """Bend the witness towards the proposal, with new backup gains. Returns the work it took."""
-    scales, costs, first, end = (
-        shared.scales[0],
-        shared.costs[0],
-        status.claim.step,
-        status.claim.end,
-    )
+    scales, costs, claim = shared.scales[0], shared.costs[0], now.certificate.claim
+    first, end = claim.step, claim.end
     last = min(first + len(work.points), end)
     last = pose(world, shared.terms[0], scales, work, now.held, now.trial, first, failed, last)
     gains, before = now.backup.gains, status.spent
@@ -234,7 +238,7 @@ def _improve(
     for share in _SHARES:
         blend(world, work.points, now.held, share, first, last, end, now.candidate)
         action = now.candidate.actions[first]
-        if not _roll_out(world, shared, status, now, tube, action, now.candidate, last)[1]:
+        if not _roll_out(world, shared, status, now, tube, action, now.candidate, last, False)[1]:
             break
     return status.spent - before
 
@@ -243,5 +247,5 @@ def _improve(
 def _breaks_a_rule(world: World, shared: Shared, trial: Witness, step: int) -> bool:
     """Whether the trial's step fails in a way that no other plan could mend."""
     sweep = new_sweeps()[0]
-    describe_step(world, trial.states, trial.actions, trial.radii, step, sweep)
+    describe_step(world, trial, step, sweep)
     return prove_step(world, shared.terms[0], sweep, shared.rules, step) != 0

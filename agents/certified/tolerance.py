@@ -29,7 +29,7 @@ def _has_tube(mission: Mission, semantics: str, start: Array, share: float) -> b
     for robot in keys.get("robots", {"": keys}).values():
         if "disturbance" in robot:
             robot["disturbance"] = _scaled(robot["disturbance"], share)
-    scaled = Mission(keys)
+    scaled = Mission(keys).focused
     plans = FirstPlans(scaled, semantics, scaled.judged_form(scaled.formula, semantics), 0.0)
     return plans.has_tube(start, is_thorough=share == 1)
 

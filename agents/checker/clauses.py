@@ -1,32 +1,36 @@
 """From a mission's tree to what the checker proves: clauses, and the formula over them."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+import functools
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import expm
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
-from stlt_gym.logic.expression import Call, Expression, Number
 from stlt_gym.logic.program import Program, compile_formula
 from stlt_gym.logic.rewrite import positive_normal_form
-from stlt_gym.systems.accuracy import longest_accurate_step, typical_changes
-from stlt_gym.systems.enclosure import rate_limits
-from stlt_gym.systems.regions import Region
-from stlt_gym.systems.world import SETS, variables_read
+from stlt_gym.systems.accuracy import typical_changes
+from stlt_gym.systems.dynamics import Robot
+from stlt_gym.systems.enclosure import LARGEST, survey
+from stlt_gym.systems.ranges import Ranges
+from stlt_gym.systems.regions import Region, write_depth
+from stlt_gym.systems.stepping import is_linear, linear_matrices
+from stlt_gym.systems.world import SETS, Model, variables_read
 
 from .steps import EVERYONE
 from .witness import Terms
 
-_ROUNDING = 2e-7  # of a depth
 _PIECES = 8
 # A plant whose step is this close to the model's counts as exact: the lesser of a share of each
 # state's range, and of its usual change in a step. It covers float32 and another integrator.
 _RANGE_TOLERANCE, _CHANGE_TOLERANCE = 2e-5, 1e-3
-_PARTIAL = ("/", "^", "sqrt", "log", "asin", "acos", "mod")
+_FLOAT32 = 1.2e-7  # of a state's size, where that is large against its range
+_NEGLIGIBLE = 1e-3  # of that tolerance
 
 
 @dataclass(frozen=True)
@@ -44,16 +48,12 @@ class Specification:
         return _map_operands(part, self.spell)
 
 
+@functools.lru_cache(maxsize=8)
 def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specification:
     """`formula` is that of the environment's tree."""
     model, found = mission.model, dict[stl.Formula, stl.Name]()
-    if (longest := longest_accurate_step(model)) < mission.dt:
-        raise PlanError(
-            f"{mission.name}: the ODE changes too fast for a step of {mission.dt:g} to be "
-            f"integrated accurately, so nothing can be certified. Set dt to {longest:.2g} or less."
-        )
     over_clauses = _name_clauses(formula, mission.regions, found)
-    guards = list(dict.fromkeys(_guards(mission.predicates[: mission.watched])))
+    guards = _partial_predicates(mission)
     clauses = [*found, *guards]
     if len(clauses) > SETS:
         raise PlanError(f"The formula has over {SETS} distinct sets. Simplify it.")
@@ -70,16 +70,17 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
 
     terms = np.zeros(1, Terms.dtype)
     terms["steps"], terms["stride"], terms["margin"] = mission.steps, 1 + is_continuous, margin
-    terms["pieces"], terms["rates"] = max(model.substeps, _PIECES), rate_limits(worlds, model)
-    terms["count"], terms["guards"] = len(clauses), len(guards)
-    states = len(model.state_names)
-    by_range = _RANGE_TOLERANCE * np.ptp(model.workspace, axis=1)
-    by_change = _CHANGE_TOLERANCE * typical_changes(model)
-    terms["tolerance"][0, :states] = np.maximum(np.minimum(by_range, by_change), by_range / 100)
+    terms["pieces"], terms["count"] = max(model.substeps, _PIECES), len(clauses)
+    states, tolerance, found_out = len(model.state_names), _tolerance(model), survey(worlds, model)
+    terms["guards"], terms["rates"] = len(guards), found_out.rates
+    terms["tolerance"][0, :states], robots = tolerance, terms["robots"][0, : len(model.robots)]
+    robots["may_be_undefined"] = found_out.may_be_undefined
+    robots["is_inexact"] = [_is_inexact(model, robot, tolerance) for robot in model.robots]
+    robots["may_jump"] = found_out.may_jump & robots["is_inexact"]
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):
         own = [read[[*r.states, *(states + i for i in r.inputs)]].any() for r in model.robots]
         row["robots"] = sum(1 << index for index in np.flatnonzero(own).tolist()) or EVERYONE
-        row["is_closed"], row["rounding"] = _is_closed(clause, mission.regions), _ROUNDING
+        row["is_closed"] = _is_closed(clause, mission.regions)
     return Specification(worlds, terms, program, clauses, reads)
 
 
@@ -131,30 +132,34 @@ def _is_closed(clause: stl.Formula, regions: Mapping[str, Region]) -> bool:
     return all(_is_closed(part, regions) for part in stl.children(clause))
 
 
-def _guards(predicates: list[stl.Predicate]) -> Iterator[stl.Formula]:
-    """For each term that may be undefined, a clause that fails there: an episode would stop."""
-
-    def partial_terms(part: Expression) -> Iterator[Expression]:
-        if isinstance(part, Call):
-            if part.operation in _PARTIAL and not _is_total(part):
-                yield part
-            for argument in part.arguments[: 1 if part.operation == "where" else None]:
-                yield from partial_terms(argument)
-
-    for predicate in predicates:
-        for term in partial_terms(stl.predicate_function(predicate)[0]):
-            yield stl.Comparison(Call("*", (Number(0.0), term)), ">", Number(-1e12))
+def _tolerance(model: Model) -> Array:
+    by_range = _RANGE_TOLERANCE * np.ptp(model.workspace, axis=1)
+    by_change = _CHANGE_TOLERANCE * typical_changes(model)
+    by_size = _FLOAT32 * np.abs(model.workspace).max(axis=1)
+    return np.maximum(np.minimum(by_range, by_change), np.maximum(by_range / 100, by_size))
 
 
-def _is_total(call: Call) -> bool:
-    last = call.arguments[-1]
-    if call.operation == "sqrt":
-        return _is_sum_of_squares(last)
-    is_whole = isinstance(last, Number) and last.value >= 0 and math.fmod(last.value, 1) == 0
-    return is_whole if call.operation == "^" else isinstance(last, Number)
+def _partial_predicates(mission: Mission) -> list[stl.Predicate]:
+    """Those that the environment reads, and that may be undefined somewhere within the bounds."""
+    watched, model = mission.predicates[: mission.watched], mission.model
+    ranges, box = Ranges(model), model.bounds.clip(-LARGEST, LARGEST) + [-1e-9, 1e-9]
+    for predicate in watched:
+        ranges.add(write_depth(predicate, mission.regions, ranges.scope(model.angles)))
+    box[model.angles] = -LARGEST, LARGEST
+    return list(itertools.compress(watched, ranges.may_be_undefined(box))) if watched else []
 
 
-def _is_sum_of_squares(part: Expression) -> bool:
-    if isinstance(part, Call) and part.operation == "+":
-        return all(map(_is_sum_of_squares, part.arguments))
-    return isinstance(part, Call) and part.operation == "^" and part.arguments[1] == Number(2.0)
+def _is_inexact(model: Model, robot: Robot, tolerance: Array) -> bool:
+    """A linear ODE's error is linear too, so one look at its matrix settles it."""
+    if robot.system.exact_step() is not None:
+        return False
+    if not is_linear(robot.system):
+        return True
+    generator, step = linear_matrices(robot.system, model.dt, model.substeps)
+    spans = np.vstack(
+        [model.workspace[list(robot.states)], model.inputs[list(robot.inputs)], [1, 1]]
+    )
+    with np.errstate(all="ignore"):
+        errors = np.abs(expm(np.nan_to_num(generator) * model.substeps) - step)
+        errors = errors[: len(robot.states)] @ np.abs(spans).max(axis=1)
+    return not (errors <= _NEGLIGIBLE * tolerance[list(robot.states)]).all()

@@ -3,11 +3,9 @@
 The formula is in positive normal form, so whatever else turns out true can only help.
 """
 
-from stlt_gym.compiled import Array, inner_kernel
+from stlt_gym.compiled import Array, inner_kernel, kernel
 from stlt_gym.logic.program import FALSE, LEAF, TRUE
 from stlt_gym.logic.verdict import copy_cells, decide, propagate
-
-from .witness import Terms
 
 
 @inner_kernel
@@ -30,12 +28,12 @@ def record_truths(nodes: Array, cells: Array, truths: Array, first: int, is_past
     return propagate(nodes, cells)
 
 
-@inner_kernel
+@kernel
 def obligations_suffice(
-    terms: Terms, nodes: Array, past: Array, spare: Array, obligations: Array, step: int, end: int
+    terms: Array, nodes: Array, past: Array, spare: Array, obligations: Array, step: int, end: int
 ) -> bool:
     """Whether those after sample `step`, up to sample `end`, complete the monitor `past`."""
     copy_cells(past, spare)
-    first = terms.stride * step + 1
-    coming = obligations[first : terms.stride * end + 1]
+    first = terms[0].stride * step + 1
+    coming = obligations[first : terms[0].stride * end + 1]
     return record_truths(nodes, spare, coming, first, False) == TRUE

@@ -1,10 +1,13 @@
 """The monitor of the past. A clause counts there only where it was proved to hold."""
 
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
+from stlt_gym.compiled import Array, bind, inner_kernel, kernel
+from stlt_gym.logic.program import Program
+from stlt_gym.logic.verdict import new_cells
 from stlt_gym.systems.enclosure import new_sweeps
-from stlt_gym.systems.motion import to_action
+from stlt_gym.systems.motion import sample_time, to_action
 from stlt_gym.systems.world import World
 
+from .integration import bound_error
 from .logic import record_truths
 from .steps import (
     EVERYONE,
@@ -33,7 +36,7 @@ def record_step(
     If the step `is_witnessed`, its obligations are proved already.
     """
     sweep, count, last = new_sweeps()[0], terms.count, terms.stride * (step + 1)
-    describe_step(world, rows.states, rows.actions, rows.radii, step, sweep)
+    describe_step(world, rows, step, sweep)
     truths, open_ = new_flags()[: 2 * count].reshape(2, count), new_flags()
     for index in range(count):
         truths[0, index] = is_witnessed and terms.stride == 2 and rows.obligations[last - 1, index]
@@ -49,14 +52,41 @@ def record_step(
     return record_truths(nodes, past, truths[2 - terms.stride :], last - terms.stride + 1, True)
 
 
-@inline_kernel
-def predict_step(world: World, terms: Terms, rows: Witness, step: int, is_exact: bool) -> None:
-    """Fill in the rows of a step from its true state and action."""
+@inner_kernel
+def predict_step(
+    world: World, terms: Terms, rows: Witness, step: int, is_exact: bool, has_errors: bool
+) -> None:
+    """Fill in where a step may end, from its true state and action.
+
+    Unless the rows have the integrator's errors already, it finds those too.
+    """
     advance_nominal(world, EVERYONE, rows.states, rows.actions, step)
     for column in range(world.states + world.inputs):
         rows.radii[step, column] = 0.0
+    if not has_errors:
+        for axis in range(world.states):
+            rows.errors[step, axis] = 0.0
+        for index in range(world.robot_count):
+            if terms.robots[index].is_inexact:
+                bound_error(world, terms, index, rows, step)
     for axis in range(world.states):
-        rows.radii[step + 1, axis] = 0.0 if is_exact else disturbance_radius(world, terms, axis)
+        radius = disturbance_radius(world, terms, axis) + rows.errors[step, axis]
+        rows.radii[step + 1, axis] = 0.0 if is_exact else radius
+
+
+def read_past(
+    worlds: Array, terms: Array, program: Program, rows: Witness, trail: Array, inputs: Array
+) -> Array:
+    """The monitor of a trail, judged from its start. `rows` are working space."""
+    past, nodes = new_cells(program), program.nodes
+    record = bind(record_sample, worlds, terms, nodes, past, trail, inputs, later=(0,))
+    record(0)
+    if len(trail) > 1:
+        replay = bind(replay_step, worlds, terms, nodes, rows, past, trail, inputs, later=(0,))
+        for step in range(len(trail) - 1):
+            if not replay(step):
+                record(step + 1)
+    return past
 
 
 @kernel
@@ -74,7 +104,7 @@ def record_sample(
     )
     for row in range(2):
         now = max(sample - 1 + row, 0)
-        sweep.time, sweep.duration = now * world.dt, 0.0
+        sweep.until = sample_time(world, now)
         for axis in range(world.states):
             sweep.end.low[axis] = sweep.end.high[axis] = trail[now, axis]
         for index in range(world.inputs):
@@ -105,11 +135,11 @@ def replay_step(
         rows.states[step, axis] = trail[step, axis]
     for index in range(world.inputs):
         rows.actions[step, index] = to_action(world, index, inputs[step + 1, index])
-    predict_step(world, terms[0], rows, step, False)
+    predict_step(world, terms[0], rows, step, False, False)
     for axis in range(world.states):
         error = abs(trail[step + 1, axis] - rows.states[step + 1, axis])
         if not error <= rows.radii[step + 1, axis]:
             return False
-        rows.states[step + 1, axis], rows.radii[step + 1, axis] = trail[step + 1, axis], error
+        rows.radii[step + 1, axis] = error
     record_step(world, terms[0], nodes, past, rows, step, False)
     return True

@@ -1,4 +1,4 @@
-"""A witness is built one proved step at a time, until it ends or rejoins one that is proved."""
+"""Proving a witness, one step at a time."""
 
 import math
 from typing import Annotated
@@ -9,11 +9,13 @@ from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.records import Record
 from stlt_gym.systems.enclosure import new_sweeps
+from stlt_gym.systems.motion import axis_out_of_bounds
 from stlt_gym.systems.world import World
 
+from .integration import GROSS_ERROR, bound_error, is_defined
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
-from .tube import Tube, advance_tube, make_checkpoint, spread_actions
+from .tube import CHECKPOINT_ROOM, Tube, advance_tube, make_checkpoint, spread_actions
 from .witness import Feedback, Terms, Witness
 
 
@@ -23,14 +25,15 @@ class Claim(Record):
     step: int  # the present, where the state is known exactly
     end: int  # the last sample that has an obligation
     is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
+    is_approximate: bool  # with no tube, the integrator's error may exceed the tolerance
     spacing: int  # steps between the tube's checkpoints
     reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
+    waives_reserve: bool
+    inaccuracy: float  # the largest such error that a step was refused for, in tolerances
 
 
 _RESERVE_STEPS = 4  # over which the reserve builds up
 _FLOAT32_STEP = 1e-7  # so that rounding cannot undo a clip
-
-
 PROVED, INSUFFICIENT = -1, -2  # what `check` returns if not the step that failed
 
 
@@ -50,54 +53,39 @@ def check(
     """
     claim, result = claims[0], PROVED
     past, spare, obligations = monitors[0], monitors[1], witness.obligations
-    if not obligations_suffice(terms[0], nodes, past, spare, obligations, claim.step, claim.end):
+    if not obligations_suffice(terms, nodes, past, spare, obligations, claim.step, claim.end):
         result = INSUFFICIENT
     for step in range(claim.step, claim.end):
         if result != PROVED and not claim.is_robust:  # a planner can learn from the whole tube
             break
         if extend(worlds[0], terms[0], claim, witness, tube, step, False) and result == PROVED:
             result = step
-    _gather_slacks(witness.slacks, claim.step, claim.end, math.inf)
+    gather_slacks(witness.slacks, claim.step, claim.end, math.inf)
     return result
 
 
-@inner_kernel
-def splice(
-    world: World,
-    terms: Terms,
-    claim: Claim,
-    held: Witness,
-    trial: Witness,
-    tube: Tube | None,
-    policy: Feedback,
-    earliest: int,
-    latest: int,
-) -> tuple[int, int]:
-    """Roll a policy out from the trial's first state and action, proving each step.
+@kernel
+def check_again(
+    worlds: Array, terms: Array, claims: Array, held: Witness, trial: Witness, tube: Tube
+) -> int:
+    """Prove the steps of a witness that may have been spliced. Returns PROVED, or one that failed.
 
-    If that reaches the last obligation, or rejoins the held witness from step `earliest` on, it
-    takes that witness's place. It gives up after step `latest`. The trial shares the held gains
-    and obligations. Returns the step at which it stopped, and the robots in doubt, if any.
+    The trial is a copy of it. At a checkpoint its path may break off, and go on from the held box.
     """
-    step, later = claim.step, math.inf
-    while True:
-        doubtful = extend(world, terms, claim, trial, tube, step, True)
-        if doubtful:
-            return step, doubtful
-        step += 1
-        if step == claim.end:
-            _copy_rows(world, trial, held, step, step + 1)
-            break
-        if step >= earliest and rejoins(world, claim, held, trial, step):
-            later = held.slacks[step]
-            break
-        if step > latest:
-            return step - 1, EVERYONE
-        now = np.uint64(step)
-        feedback_action(world, policy, step, trial.states[now], trial.actions[now])
-    _gather_slacks(trial.slacks, claim.step, step, later)
-    _copy_rows(world, trial, held, claim.step, step)
-    return step, 0
+    world, claim = worlds[0], claims[0]
+    for step in range(claim.step, claim.end):
+        is_checkpoint = claim.is_robust and step > claim.step and step % claim.spacing == 0
+        if is_checkpoint and not rejoins(world, claim, held, trial, step):
+            return step
+        for axis in range(world.states):
+            if is_checkpoint:
+                trial.states[step, axis] = held.states[step, axis]
+                trial.radii[step, axis] = held.radii[step, axis] / CHECKPOINT_ROOM
+            if trial.states[step, axis] != held.states[step, axis]:
+                return step
+        if extend(world, terms[0], claim, trial, tube, step, False):
+            return step
+    return PROVED
 
 
 @inner_kernel
@@ -115,51 +103,60 @@ def extend(
     If it `may_clip` that action, it does so to leave room for the tube's feedback.
     """
     states, actions, radii = witness.states, witness.actions, witness.radii
-    now, later, doubtful = np.uint64(step), np.uint64(step + 1), 0
+    now, later, doubtful, sweep = np.uint64(step), np.uint64(step + 1), 0, new_sweeps()[0]
     if _repeats(world, terms, claim, witness, step):
         for axis in range(world.states):
             states[later, axis], radii[later, axis] = states[now, axis], radii[now, axis]
+            witness.errors[now, axis] = witness.errors[step - 1, axis]
         witness.slacks[now] = witness.slacks[step - 1]
         return 0
-    share = min((step + 1 - claim.step) / _RESERVE_STEPS, 1.0)
+    share = min((step + 1 - claim.step) / _RESERVE_STEPS, 1.0) * (not claim.waives_reserve)
     for axis in range(world.states):
-        radii[later, axis] = share * claim.reserve[axis]
+        radii[later, axis], witness.errors[now, axis] = share * claim.reserve[axis], 0.0
         if step == claim.step:
             radii[now, axis] = 0.0
     for channel in range(world.inputs):
         radii[now, np.uint64(world.states + channel)] = 0.0
+    if step == claim.step and axis_out_of_bounds(world, states[now]) >= 0:
+        doubtful = EVERYONE
     if tube is not None:  # noqa: SIM102 (on its own, numba leaves the branch out)
         if claim.is_robust:
-            doubtful = _extend_tube(world, terms, claim, witness, tube, step, may_clip)
+            _spread_actions(world, claim, witness, tube, step, may_clip)
     advance_nominal(world, EVERYONE, states, actions, step)
-    sweep = new_sweeps()[0]
-    describe_step(world, states, actions, radii, step, sweep)
+    for index in range(world.robot_count):
+        own = terms.robots[np.uint64(index)]
+        if own.is_inexact:
+            smooth, total = bound_error(world, terms, index, witness, step)
+            is_strict = not (claim.is_robust or claim.is_approximate)
+            if not smooth <= GROSS_ERROR or (is_strict and not total <= 1):
+                doubtful, claim.inaccuracy = doubtful | 1 << index, max(claim.inaccuracy, total)
+        if tube is not None:  # noqa: SIM102
+            if claim.is_robust:
+                fits = advance_tube(world, terms, index, tube, witness, step, claim.step)
+                if not fits or (
+                    own.may_be_undefined and not is_defined(world, index, witness, step)
+                ):
+                    doubtful |= 1 << index
+    describe_step(world, witness, step, sweep)
     doubtful |= prove_step(world, terms, sweep, witness.obligations, step)
     witness.slacks[now] = sweep.slack
     return doubtful
 
 
 @inline_kernel
-def _extend_tube(
-    world: World, terms: Terms, claim: Claim, witness: Witness, tube: Tube, step: int, clips: bool
-) -> int:
-    """Returns the robots whose feedback may not fit in their inputs."""
-    doubtful = 0
+def _spread_actions(
+    world: World, claim: Claim, witness: Witness, tube: Tube, step: int, may_clip: bool
+) -> None:
     for index in range(world.robot_count):
-        robot = world.robots[index]
         if step == claim.step:  # the present state is known, so the tube is a point
             tube.counts[index] = 0
         elif step % claim.spacing == 0:
             make_checkpoint(world, index, tube, witness.radii, step)
         spread_actions(world, index, tube, witness, step)
-        if clips and step > claim.step:
-            for channel in robot.input_axes[: robot.inputs]:
-                room = max(1 - _FLOAT32_STEP - witness.radii[step, world.states + channel], 0.0)
-                action = witness.actions[step, channel]
-                witness.actions[step, channel] = min(max(action, -room), room)
-        if not advance_tube(world, terms, index, tube, witness, step, claim.step):
-            doubtful |= 1 << index
-    return doubtful
+    if may_clip and step > claim.step:
+        for channel in range(world.inputs):
+            room = max(1 - _FLOAT32_STEP - witness.radii[step, world.states + channel], 0.0)
+            witness.actions[step, channel] = min(max(witness.actions[step, channel], -room), room)
 
 
 @inline_kernel
@@ -211,20 +208,7 @@ def feedback_action(world: World, policy: Feedback, step: int, state: Array, act
 
 
 @inline_kernel
-def _gather_slacks(slacks: Array, begin: int, end: int, later: float) -> None:
+def gather_slacks(slacks: Array, begin: int, end: int, later: float) -> None:
     """Turn each step's own slack into the least from then on."""
     for step in range(end - 1, begin - 1, -1):
         slacks[np.uint64(step)] = later = min(slacks[np.uint64(step)], later)
-
-
-@inner_kernel
-def _copy_rows(world: World, source: Witness, target: Witness, begin: int, end: int) -> None:
-    for step in range(begin, end):
-        now = np.uint64(step)
-        for axis in range(world.states):
-            target.states[now, axis] = source.states[now, axis]
-        for channel in range(world.inputs):
-            target.actions[now, channel] = source.actions[now, channel]
-        for column in range(world.states + world.inputs):
-            target.radii[now, column] = source.radii[now, column]
-        target.slacks[now] = source.slacks[now]

@@ -11,19 +11,23 @@ import numpy as np
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.logic.interval import AFTER_WRAP, BEFORE_WRAP, enclose
 from stlt_gym.systems.enclosure import (
+    LARGEST,
     Intervals,
     Sweep,
+    add_push,
     enclose_path,
     find_end,
+    find_rates,
     fit_cones,
     new_sweeps,
 )
-from stlt_gym.systems.motion import advance_robot, gap_to_span, new_vector, to_input
+from stlt_gym.systems.motion import advance_robot, gap_to_span, new_vector, sample_time, to_input
 from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, World
 
-from .witness import Terms
+from .witness import Terms, Witness
 
 EVERYONE = -1  # as a mask of robots
+_ROUNDING = 2e-7  # by which a set must be cleared, so that any other judge agrees
 _BOUNDS_ROUNDING = 1e-12  # well inside the environment's own tolerance
 
 new_flags = scratch(2 * SETS, np.bool_)
@@ -33,30 +37,33 @@ new_flags = scratch(2 * SETS, np.bool_)
 def advance_nominal(world: World, robots: int, states: Array, actions: Array, step: int) -> None:
     """The robots' next states, exactly as the environment computes them, under the mean push."""
     inputs, after = new_vector(), states[np.uint64(step + 1)]
+    time = sample_time(world, step)
     for index in range(world.inputs):
         inputs[np.uint64(index)] = to_input(world, index, actions[np.uint64(step), index])
     for index in range(world.robot_count):
         if robots >> index & 1:
             robot = world.robots[np.uint64(index)]
-            advance_robot(world, robot, states[np.uint64(step)], inputs, step * world.dt, after)
+            advance_robot(world, robot, states[np.uint64(step)], inputs, time, after)
             for position in range(robot.states):
                 axis = robot.state_axes[np.uint64(position)]
                 after[axis] += world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
 
 
 @inline_kernel
-def describe_step(
-    world: World, states: Array, actions: Array, radii: Array, step: int, sweep: Sweep
-) -> None:
-    """Fill a sweep's start, end and inputs from a witness."""
+def describe_step(world: World, rows: Witness, step: int, sweep: Sweep) -> None:
+    """Fill a sweep's times, start, end and inputs from a witness."""
+    states, actions, radii = rows.states, rows.actions, rows.radii
     now, later = np.uint64(step), np.uint64(step + 1)
-    sweep.time, sweep.duration = step * world.dt, world.dt
+    sweep.time, sweep.until = sample_time(world, step), sample_time(world, step + 1)
+    sweep.duration = world.dt
     for position in range(world.states):
         axis = np.uint64(position)
+        sweep.error[axis] = rows.errors[now, axis]
+        radius = max(radii[later, axis], sweep.error[axis])  # a tube has the error in it already
         sweep.start.low[axis] = states[now, axis] - radii[now, axis]
         sweep.start.high[axis] = states[now, axis] + radii[now, axis]
-        sweep.end.low[axis] = states[later, axis] - radii[later, axis]
-        sweep.end.high[axis] = states[later, axis] + radii[later, axis]
+        sweep.end.low[axis] = states[later, axis] - radius
+        sweep.end.high[axis] = states[later, axis] + radius
     for position in range(world.inputs):
         index, spread = np.uint64(position), radii[now, np.uint64(world.states + position)]
         sweep.inputs.low[index] = to_input(world, position, actions[now, index] - spread)
@@ -69,10 +76,10 @@ def prove_step(world: World, terms: Terms, sweep: Sweep, obligations: Array, ste
     between, at_end, has_end = new_flags(), new_flags(), False
     last, sweep.slack = np.uint64(terms.stride * (step + 1)), math.inf
     for position in range(terms.count):
-        index = np.uint64(position)
-        between[index] = terms.stride == 2 and obligations[last - np.uint64(1), index]
-        is_due = obligations[last, index] or position >= terms.count - terms.guards
-        at_end[index] = is_due and not between[index]  # the stretch includes its end
+        index, is_guard = np.uint64(position), position >= terms.count - terms.guards
+        between[index] = terms.stride == 2 and (is_guard or obligations[last - np.uint64(1), index])
+        # The stretch includes its end.
+        at_end[index] = (is_guard or obligations[last, index]) and not between[index]
         has_end |= at_end[index]
     if terms.stride == 1:
         return prove_at_end(world, terms, sweep, at_end, EVERYONE)
@@ -83,8 +90,7 @@ def prove_step(world: World, terms: Terms, sweep: Sweep, obligations: Array, ste
 @inline_kernel
 def prove_at_end(world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int) -> int:
     """`_prove_on_box`, at the sample that ends a sweep."""
-    time = sweep.time + sweep.duration
-    return _prove_on_box(world, terms, sweep, sweep.end, time, 0.0, open_, bounded)
+    return _prove_on_box(world, terms, sweep, sweep.end, sweep.until, sweep.until, open_, bounded)
 
 
 @inner_kernel
@@ -92,19 +98,24 @@ def prove_between(
     world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int, all_or_none: bool
 ) -> int:
     """`_prove_on_box`, throughout a step. With `all_or_none` it may give up early."""
-    piece, failed, trying = new_sweeps()[0], new_flags(), new_flags()
+    piece, failed, trying, doubtful = new_sweeps()[0], new_flags(), new_flags(), 0
     for axis in range(world.states):  # the ODE's own path ends short of the push
         mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
-        piece.start.low[axis], piece.start.high[axis] = (
-            sweep.start.low[axis],
-            sweep.start.high[axis],
-        )
+        piece.start.low[axis] = sweep.start.low[axis]
+        piece.start.high[axis] = sweep.start.high[axis]
         piece.end.low[axis] = sweep.end.low[axis] - mean
         piece.end.high[axis] = sweep.end.high[axis] - mean
-    piece.time, piece.duration = sweep.time, sweep.duration
+    for index in range(world.inputs):
+        piece.inputs.low[index] = sweep.inputs.low[index]
+        piece.inputs.high[index] = sweep.inputs.high[index]
+    piece.time, piece.until, piece.duration = sweep.time, sweep.until, sweep.duration
     for index in range(world.robot_count):
-        fit_cones(world.robots[np.uint64(index)], piece, terms.rates)
-    doubtful = _prove_on_path(world, terms, sweep, piece, open_, bounded)
+        robot = world.robots[np.uint64(index)]
+        fit_cones(robot, piece, terms.rates)
+        add_push(world, robot, piece, terms.rates, 0.0, sweep.path)
+        doubtful |= bounded & _undefined_on_path(world, terms, index, piece)
+    time, until = sweep.time, sweep.until
+    doubtful |= _prove_on_box(world, terms, sweep, sweep.path, time, until, open_, bounded)
     if not doubtful:
         return 0
     for index in range(terms.count):
@@ -112,28 +123,16 @@ def prove_between(
     lost = prove_at_end(world, terms, sweep, trying, bounded) if all_or_none else 0
     if lost:
         return lost
-    for index in range(world.inputs):
-        piece.inputs.low[index] = sweep.inputs.low[index]
-        piece.inputs.high[index] = sweep.inputs.high[index]
     for pieces in (1, terms.pieces):
-        refined, doubtful, piece.duration = doubtful, 0, sweep.duration / pieces
+        refined, doubtful = doubtful, 0
         for index in range(terms.count):
             failed[index] = False
         for part in range(pieces):
-            piece.time = sweep.time + part * piece.duration
-            for index in range(world.robot_count):
-                robot = world.robots[index]
-                if refined >> index & 1 and not robot.is_discrete:
-                    if part:
-                        for axis in robot.state_axes[: robot.states]:
-                            piece.start.low[axis] = piece.end.low[axis]
-                            piece.start.high[axis] = piece.end.high[axis]
-                    if pieces > 1:
-                        find_end(world, robot, piece)
-                    enclose_path(world, robot, piece, terms.rates, 2 if pieces == 1 else 3)
+            doubtful |= bounded & _enclose_piece(world, terms, sweep, piece, refined, part, pieces)
             for index in range(terms.count):
                 trying[index] = open_[index]
-            doubtful |= _prove_on_path(world, terms, sweep, piece, trying, bounded & refined)
+            time, until, own = piece.time, piece.until, bounded & refined
+            doubtful |= _prove_on_box(world, terms, sweep, sweep.path, time, until, trying, own)
             for index in range(terms.count):
                 failed[index] |= trying[index]
             if doubtful and all_or_none and pieces > 1:
@@ -146,17 +145,41 @@ def prove_between(
 
 
 @inline_kernel
-def _prove_on_path(
-    world: World, terms: Terms, sweep: Sweep, piece: Sweep, open_: Array, bounded: int
+def _enclose_piece(
+    world: World, terms: Terms, sweep: Sweep, piece: Sweep, robots: int, part: int, pieces: int
 ) -> int:
-    """`_prove_on_box`, on a piece's path and whatever share of the push has acted by then."""
-    for position in range(world.states):
-        axis = np.uint64(position)
-        sweep.path.low[axis] = piece.path.low[axis] + world.dt * min(world.push_low[axis], 0.0)
-        sweep.path.high[axis] = piece.path.high[axis] + world.dt * max(world.push_high[axis], 0.0)
-    return _prove_on_box(
-        world, terms, sweep, sweep.path, piece.time, piece.duration, open_, bounded
-    )
+    """Narrow the robots' part of a sweep's `path` to one of its pieces, which come in order.
+
+    Returns the robots whose rates may be undefined there.
+    """
+    piece.duration, piece.time, undefined = sweep.duration / pieces, piece.until, 0
+    if part == 0:
+        piece.time = sweep.time
+    piece.until = sweep.until if part + 1 == pieces else piece.time + piece.duration
+    for index in range(world.robot_count):
+        robot = world.robots[index]
+        if not robots >> index & 1 or robot.is_discrete:
+            continue
+        if pieces > 1:
+            for axis in robot.state_axes[: robot.states]:
+                piece.error[axis] = sweep.error[axis] / pieces
+                if part:
+                    piece.start.low[axis] = piece.end.low[axis]
+                    piece.start.high[axis] = piece.end.high[axis]
+            find_end(world, robot, piece)
+        enclose_path(world, robot, piece, terms.rates, 2 if pieces == 1 else 3)
+        add_push(world, robot, piece, piece.rates, part * piece.duration, sweep.path)
+        undefined |= _undefined_on_path(world, terms, index, piece)
+    return undefined
+
+
+@inline_kernel
+def _undefined_on_path(world: World, terms: Terms, index: int, piece: Sweep) -> int:
+    """The robot's bit, if its ODE may be undefined on its path."""
+    robot = world.robots[np.uint64(index)]
+    if robot.is_discrete or not terms.robots[np.uint64(index)].may_be_undefined:
+        return 0
+    return 0 if find_rates(world, robot, piece) else 1 << index
 
 
 @inner_kernel
@@ -166,16 +189,16 @@ def _prove_on_box(
     sweep: Sweep,
     box: Intervals,
     time: float,
-    duration: float,
+    until: float,
     open_: Array,
     bounded: int,
 ) -> int:
-    """Clear each clause of `open_` that holds on a box.
+    """Clear each clause of `open_` that holds on a box, and each guard that is defined on it.
 
     Returns the robots that the other clauses read, and those of `bounded` that may be outside.
     """
     slots, doubtful = world.tape.slots, 0
-    slots[TIME].low, slots[TIME].high = time, time + duration
+    slots[TIME].low, slots[TIME].high = time, until
     for position in range(world.inputs):
         channel, slot = np.uint64(position), slots[np.uint64(INPUT + position)]
         slot.low, slot.high = sweep.inputs.low[channel], sweep.inputs.high[channel]
@@ -192,20 +215,26 @@ def _prove_on_box(
                 doubtful |= bounded & 1 << index
     for position in range(terms.count):
         at = np.uint64(position)
+        if not open_[at]:
+            continue
+        clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
+        if position >= terms.count - terms.guards:
+            open_[at] = math.isnan(depth)
+        elif depth > _ROUNDING or (depth == 0 and clause.is_closed):
+            open_[at], sweep.slack = False, min(sweep.slack, depth)
         if open_[at]:
-            clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
-            if depth > clause.rounding or (depth == 0 and clause.is_closed):
-                open_[at], sweep.slack = False, min(sweep.slack, depth)
-            else:
-                doubtful |= clause.robots
+            doubtful |= clause.robots
     return doubtful
 
 
 @inline_kernel
 def _least_depth(world: World, index: np.uint64) -> float:
+    """NaN if it may be undefined."""
     predicate, least = world.predicates[index], math.inf
     for side in (BEFORE_WRAP, AFTER_WRAP):
         wraps = enclose(world.tape, predicate.begin, predicate.end, side)
+        if world.tape.slots[predicate.result].may_be_undefined:
+            return math.nan
         least = min(least, world.tape.slots[predicate.result].low)
         if not wraps:
             break
@@ -216,7 +245,7 @@ def _least_depth(world: World, index: np.uint64) -> float:
 def _room_in_bounds(world: World, axis: int, low: float, high: float) -> float:
     """How far a range of one state lies inside its bounds."""
     floor, ceiling = world.low[axis], world.high[axis]
-    if not high - low < math.inf:
+    if not (low > -LARGEST and high < LARGEST):
         return -math.inf
     if not world.periodic[axis]:
         return min(low - floor, ceiling - high)

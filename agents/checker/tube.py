@@ -12,7 +12,7 @@ import numpy as np
 from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch, wide_kernel
 from stlt_gym.systems.linearisation import linearise, new_tangents
-from stlt_gym.systems.motion import new_vector, to_input
+from stlt_gym.systems.motion import new_vector, sample_time, to_input
 from stlt_gym.systems.world import RobotRecord, World
 
 from .witness import Terms, Witness
@@ -79,7 +79,7 @@ def advance_tube(
         sizes[states + own] = spread * _half_range(world, channel)
     for own in range(states):
         sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
-    point, time = witness.states[step], step * world.dt
+    point, time = witness.states[step], sample_time(world, step)
     if step == first or not robot.is_linear:
         linearise(
             world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
@@ -97,7 +97,7 @@ def advance_tube(
             if effect:
                 for other in robot.state_axes[:states]:
                     closed_loop[other] += effect * gains[channel, other]
-        box[own] += disturbance_radius(world, terms, axis)
+        box[own] += disturbance_radius(world, terms, axis) + witness.errors[step, axis]
         negligible = _NEGLIGIBLE * max(box[own], _NEGLIGIBLE * sizes[own])
         for other in range(states):  # a weak coupling is cheaper in the box
             reach = abs(closed_loop[robot.state_axes[other]]) * sizes[other]

@@ -19,7 +19,12 @@ class Clause(Record):
 
     robots: int  # a bit for each robot that it reads
     is_closed: bool  # whether a depth of exactly 0 is inside
-    rounding: float  # how far it must be cleared, so that any other judge agrees
+
+
+class RobotTerms(Record):
+    may_be_undefined: bool  # its equations, somewhere near its bounds
+    may_jump: bool  # its rates
+    is_inexact: bool  # its integrator may err by more than a little of the tolerance
 
 
 class Terms(Record):
@@ -33,7 +38,8 @@ class Terms(Record):
         Array, limits.STATES
     ]  # by which a plant's step may differ from the model's
     count: int
-    guards: int  # the last clauses only say that a predicate is defined
+    guards: int  # the last clauses are predicates that the environment reads, and must be defined
+    robots: Annotated[Rows[RobotTerms], limits.INPUTS]
     clauses: Annotated[Rows[Clause], SETS]
 
 
@@ -48,6 +54,7 @@ class Witness(NamedTuple):
     gains: Array
     radii: Array  # of a box around the tube: the states', then the actions'
     obligations: Array  # by instant and clause: whether it must hold
+    errors: Array  # by step and state: how far the ODE's solution may end from the integrator's
     slacks: Array  # by step: the least that the proof has to spare, from then on
 
 
@@ -68,5 +75,6 @@ def new_witnesses(batch: tuple[int, ...], terms: Array, states: int, inputs: int
         np.zeros((*batch, steps + 1, inputs, states)),
         np.zeros((*batch, steps + 1, states + inputs)),
         np.zeros((*batch, stride * steps + 1, count), np.bool_),
+        np.zeros((*batch, steps + 1, states)),
         np.zeros((*batch, steps + 1)),
     )

@@ -48,7 +48,7 @@ def is_certified(problem: Problem, retunes: bool) -> bool:
             _descend(problem, best) if best.size > _TOO_WIDE or problem.refusals % 4 == 3 else best
         )
         if not best.has_failed:
-            _Outcome.of(problem, best.weights)
+            best = _Outcome.of(problem, best.weights)
     problem.restyle(weights=best.weights)
     if not best.has_failed:
         return True
@@ -110,12 +110,13 @@ def _ranges(problem: Problem) -> Array:
     return ranges
 
 
-def add_checkpoints(problem: Problem) -> None:
+def add_checkpoints(problem: Problem) -> bool:
     """Give a proved tube checkpoints, as close together as it can bear."""
     for spacing in (*_SPACINGS, NO_CHECKPOINTS):
         problem.restyle(spacing=spacing)
         if problem.is_proved():
-            return
+            return True
+    return False
 
 
 def _is_read(problem: Problem) -> Array:

@@ -10,10 +10,11 @@ from stlt_gym.compiled import Array
 from stlt_gym.logic import program as table
 from stlt_gym.logic.expression import signals_in
 from stlt_gym.logic.tape import SIN
-from stlt_gym.systems.accuracy import typical_changes
+from stlt_gym.systems.accuracy import sampled_errors, typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import fill_depths
 from stlt_gym.systems.stepping import is_linear
+from stlt_gym.systems.world import copy_worlds
 
 from ..checker.clauses import Specification
 from .calibration import calibrate
@@ -27,6 +28,7 @@ _LEAST_FLOOR = 0.05  # of a step's travel: about what the checker's boxes give a
 _CELLS = {2: (600, 1700), 3: (1000, 1700)}  # of a roadmap, with few obstacles and with many
 _FEW_OBSTACLES = 7
 _SMALL, _CLIMBS = 0.005, 30  # the share of the workspace below which a set is climbed, and how long
+_OFTEN = 0.25  # of the workspace. Paths seldom visit its extremes, where errors are largest.
 _OBSTACLE_BITS = 62
 
 
@@ -40,6 +42,7 @@ class Geometry(NamedTuple):
 class Layout:
     def __init__(self, mission: Mission, specification: Specification) -> None:
         self.mission, self.specification = mission, specification
+        self.worlds = copy_worlds(specification.worlds)
         self.count = count = len(mission.state_names)
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
         self.positions = [self._position(robot) for robot in mission.robots]
@@ -52,6 +55,7 @@ class Layout:
         self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
+        self.is_rough = self._is_rough()
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self.is_coarse = False  # whether a step is long against the room that a plan keeps
         self.deepest: Array  # by clause: about the most depth that it has
@@ -75,7 +79,7 @@ class Layout:
 
     def microseconds(self) -> tuple[float, float]:
         """About what a step of the robots takes, and all the clauses at one point."""
-        world = self.specification.worlds[0]
+        world = self.worlds[0]
 
         def running(begin: int, end: int) -> float:
             operations = world["tape"]["slots"]["operation"][begin:end]
@@ -86,6 +90,16 @@ class Layout:
         return (
             sum(0.07 + step["repeats"] * running(step["begin"], step["end"]) for step in steps),
             sum(0.01 + running(clause["begin"], clause["end"]) for clause in clauses),
+        )
+
+    def _is_rough(self) -> bool:
+        """Whether the integrator's error will often exceed the tolerance, as at a jump."""
+        model, terms = self.mission.model, self.specification.terms[0]
+        return bool(terms["robots"]["may_jump"].any()) or any(
+            (sampled_errors(model, robot) > terms["tolerance"][list(robot.states)]).any(1).mean()
+            > _OFTEN
+            for robot, own in zip(model.robots, terms["robots"], strict=False)
+            if own["is_inexact"]
         )
 
     def _position(self, robot: Robot) -> list[int]:
@@ -102,7 +116,7 @@ class Layout:
         drawn = np.array(
             np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
         )
-        fill_depths(self.specification.worlds, states, inputs[rows], times[rows], drawn, depths)
+        fill_depths(self.worlds, states, inputs[rows], times[rows], drawn, depths)
         return depths
 
     def _find_conjuncts(self, index: int) -> list[int]:

@@ -37,7 +37,8 @@ class Style:
     """How an episode's witnesses are made. It is settled with the first."""
 
     is_robust: bool = False  # proved for every disturbance
-    reserve: float = 0.0  # else, how many steps' disturbances to stay clear of all the same
+    is_approximate: bool = False  # else, the integrator's error may exceed the tolerance
+    reserve: float = 0.0  # and how many steps' disturbances to stay clear of all the same
     leaves_slack: bool = False  # for a policy: obligations fall as late as they may
     pace: float = 1.0
     shuttles: bool = False  # wheeled robots keep moving while they wait
@@ -52,7 +53,7 @@ class Problem:
     def __init__(self, mission: Mission, specification: Specification) -> None:
         self.mission, self.specification = mission, specification
         self.layout = layout = Layout(mission, specification)
-        self.worlds, self.terms = specification.worlds, specification.terms
+        self.worlds, self.terms = layout.worlds, specification.terms
         program, samples = specification.program, mission.steps + 1
         states, inputs, robots = len(mission.state_names), len(mission.inputs), len(mission.robots)
         clauses = len(layout.outlines)
@@ -134,7 +135,7 @@ class Problem:
             return
         self.style, claim, outlines = style, self.claims[0], self.ledger.outlines
         claim["is_robust"], claim["spacing"] = style.is_robust, style.spacing
-        count = len(self.step_radii)
+        claim["is_approximate"], count = style.is_approximate, len(self.step_radii)
         claim["reserve"][:count] = self.spread[:, :count] = style.reserve * self.step_radii
         self.spread[:, count:] = 0.0
         reserved = np.linalg.norm(self.layout.reads[:, :count] * claim["reserve"][:count], axis=1)
@@ -163,7 +164,8 @@ class Problem:
 
     # What each kind of work takes, in microseconds. The factors were fitted to timings.
     def proof_step_cost(self, is_robust: bool) -> float:
-        step = 0.1 + 1.5 * self._step_cost + 1.5 * self._clause_cost
+        estimates = 2.0 * self.terms["robots"]["is_inexact"].any()  # of the integrator's error
+        step = 0.1 + (1.5 + estimates) * self._step_cost + 1.5 * self._clause_cost
         tube = sum(0.6 + 0.05 * len(robot.states) ** 2 for robot in self.mission.robots)
         return step + (tube + 6 * self._step_cost) * is_robust
 

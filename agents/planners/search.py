@@ -27,9 +27,9 @@ _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 def find_witness(problem: Problem, style: Style, report: Callable[[], None]) -> bool:
     """Plan from nothing. `report` is called now and then, to show that work goes on."""
     for _ in _from_nothing(problem, style, report):
-        if is_certified(problem, retunes=True):
-            if style.is_robust:
-                add_checkpoints(problem)
+        if is_certified(problem, retunes=True) and (
+            not style.is_robust or add_checkpoints(problem)
+        ):
             return True
     return False
 

@@ -199,8 +199,8 @@ class Episodes:
             None if parameters is None else self.mission.check_parameters(parameters),
         )
 
-    def restart(self, index: int, state: Any, parameters: Any = None) -> None:
-        """Start one episode where a foreign plant is. Outside the bounds it is violated at once.
+    def read_start(self, state: Any, parameters: Any = None) -> tuple[Array, Array]:
+        """A foreign plant's start, checked.
 
         `parameters` must give all that have a range: by name, or as an array in their order.
         """
@@ -210,8 +210,12 @@ class Episodes:
         values = self.mission.check_parameters({} if parameters is None else parameters)
         for missing in np.flatnonzero(np.isnan(values))[:1]:
             raise MissionError(f"The parameter {names[missing]} has a range. Give its value.")
+        return self.mission.read_state(state), values
+
+    def restart(self, index: int, state: Any, parameters: Any = None) -> None:
+        """Start one episode where a foreign plant is. Outside the bounds it is violated at once."""
         rngs = [np.random.default_rng(0)] * (index + 1)  # for pushes, which `take` does not use
-        self.reset(np.array([index]), rngs, self.mission.read_state(state), values)
+        self.reset(np.array([index]), rngs, *self.read_start(state, parameters))
 
     def take(self, index: int, state: Any, is_last: bool = False) -> tuple[int, float]:
         """Step to the state that a foreign plant reached under `actions[index]`.

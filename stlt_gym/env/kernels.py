@@ -19,6 +19,7 @@ from ..systems.motion import (
     axis_out_of_bounds,
     new_vector,
     read_depths,
+    sample_time,
     set_parameters,
     set_point,
     to_input,
@@ -118,7 +119,7 @@ def run_episodes(
         step = 0 if is_reset else episode.step + 1
         episode.fault = _move(world, batch, index, inputs, after)
         if not episode.fault:
-            set_point(world, after, inputs, step * world.dt)
+            set_point(world, after, inputs, sample_time(world, step))
             episode.fault = FINE if read_depths(world, depths) else BAD_PREDICATE
         if is_reset:
             copy_cells(rules.blank, cells)
@@ -183,7 +184,7 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
         inputs[axis] = to_input(world, axis, batch.actions[index, axis])
         largest = max(-world.input_low[axis], world.input_high[axis])
         episode.effort += (inputs[axis] / largest) ** 2 / world.inputs
-    advance(world, state, inputs, episode.step * world.dt, after)
+    advance(world, state, inputs, sample_time(world, episode.step), after)
     if episode.command >= TAKE:
         for axis in range(world.states):
             taken = batch.trails[index, episode.step + 1, axis]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiled import LANES, Array, blend_lanes, inline_kernel, inner_kernel
 from . import tape as ops
-from .interval import BOTH, enclose
+from .interval import BOTH, enclose, is_one_period
 from .tape import Slot, Tape
 
 _NUDGE = 1e-7  # for the slope of a polygon's depth, which no proof reads
@@ -70,7 +70,7 @@ def _other_partials(operation: int, a: float, b: float, value: float) -> tuple[f
     if operation == ops.ATAN2:
         return b / (a * a + b * b), -a / (a * a + b * b)
     if operation == ops.MOD:
-        return 1.0, -np.floor(a / b)
+        return 1.0, np.rint((value - a) / b)
     if operation == ops.EXP:
         return value, 0.0
     if operation == ops.LOG:
@@ -120,7 +120,7 @@ def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded:
         )
         third = width * tangent_row(tape, slot.third)
         if slot.operation == ops.WHERE:  # the other branch may be undefined
-            second = third = second if q else third
+            first = second = third = second if q else third
         for at in range(0, width, LANES):
             blend_lanes(
                 tangents, width * index + at, (p, q, r), (first + at, second + at, third + at)
@@ -136,7 +136,8 @@ def _bound(tape: Tape, index: int, p: float, q: float, r: float) -> None:
     a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
     da, db, dc, operation = _deviation(a), _deviation(b), _deviation(c), slot.operation
     linear = _times(p, da) + _times(q, db) + _times(r, dc)
-    if operation <= ops.NEGATE or ops.SIN <= operation <= ops.COS:
+    is_plain = operation <= ops.NEGATE or ops.SIN <= operation <= ops.COS
+    if is_plain and math.isfinite(slot.value + linear):
         own = da * db if operation == ops.MULTIPLY else db * dc if operation == ops.MULADD else 0.0
         if operation > ops.NEGATE:
             own = min(abs(slot.value) + da, 1.0) * da * da / 2
@@ -191,6 +192,6 @@ def _curvature(slot: Slot, a: Slot, b: Slot) -> float:
         return 0.0 if a.low > b.high or b.low > a.high else math.inf
     elif operation in (ops.ABS, ops.WHERE):
         return 0.0 if a.low > 0 or a.high < 0 else math.inf
-    elif operation == ops.MOD and db == 0:
-        return 0.0 if np.floor(a.low / b.value) == np.floor(a.high / b.value) else math.inf
+    elif operation == ops.MOD:
+        return 0.0 if is_one_period(a.low, a.high, b.low, b.high) else math.inf
     return second * da * da / 2

@@ -1,4 +1,8 @@
-"""A tape on boxes: bounds that hold for every point inside at which the result is defined."""
+"""A tape on boxes: bounds that hold for every point inside at which the result is defined.
+
+Where it may not be, the slot says so, as the decorations of IEEE 1788 do. Only a branch of `where`
+that is never taken drops that. The ends are rounded as `tape.run` rounds, so its values are inside.
+"""
 
 import math
 
@@ -13,6 +17,7 @@ from .tape import (
     ATAN2,
     COS,
     DIVIDE,
+    FLOOR,
     GAP,
     LOG,
     MAXIMUM,
@@ -24,6 +29,7 @@ from .tape import (
     NORM,
     POLYGON,
     POWER,
+    SIGN,
     SIN,
     SINC,
     SQRT,
@@ -33,6 +39,7 @@ from .tape import (
     WHERE,
     WRAP,
     ZERO,
+    Slot,
     Tape,
     function,
     polygon_depth,
@@ -55,6 +62,8 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
         slot = slots[np.uint64(index)]
         operation, first, second = slot.operation, slots[slot.first], slots[slot.second]
         a, b, c, d = first.low, first.high, second.low, second.high
+        is_doubtful = first.may_be_undefined | second.may_be_undefined
+        is_doubtful |= slots[slot.third].may_be_undefined
         if operation == SUBTRACT:
             low, high = a - d, b - c
         elif operation == ADD:
@@ -85,6 +94,8 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
             other = slots[slot.third]
             low = c if a > 0 else other.low if b <= 0 else min(c, other.low)
             high = d if a > 0 else other.high if b <= 0 else max(d, other.high)
+            is_doubtful = first.may_be_undefined | (second.may_be_undefined & (b > 0))
+            is_doubtful |= other.may_be_undefined & (a <= 0)
         elif operation == WRAP:
             low, high = wrap(a), wrap(b)
             if not b - a < math.pi:
@@ -97,8 +108,68 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
             low, high = _polygon(tape, slot.third, a, b, c, d)
         else:
             low, high = _function(operation, a, b, c, d)
+            is_doubtful |= _leaves_domain(operation, a, b, c, d)
         slot.low, slot.high = low if low == low else -math.inf, high if high == high else math.inf
+        # A pole or an overflow: infinity may then meet zero, or itself.
+        slot.may_be_undefined = is_doubtful | ((slot.high - slot.low == math.inf) & (low != high))
     return crossed
+
+
+@inner_kernel
+def bound_jumps(tape: Tape, begin: int, end: int) -> None:
+    """After `enclose`, give each slot as `extra` how much of its range may be due to jumps.
+
+    The variables' own `extra` count as such.
+    """
+    for index in range(begin, end):
+        slot = tape.slots[np.uint64(index)]
+        a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
+        operation, jump = slot.operation, math.inf
+        if operation in (ADD, SUBTRACT, NEGATE):
+            jump = a.extra + b.extra
+        elif operation == MULTIPLY:
+            jump = _product_jump(a, b)
+        elif operation == MULADD:
+            jump = a.extra + _product_jump(b, c)
+        elif operation == DIVIDE and b.extra == 0:
+            jump = a.extra / _size(b.low, b.high)[0] if a.extra else 0.0
+        elif operation == WHERE:
+            jump = b.extra if a.low > 0 else c.extra if a.high <= 0 else math.inf
+        elif a.extra + b.extra == 0 and not _may_jump(operation, a.low, a.high, b.low, b.high):
+            jump = 0.0
+        slot.extra = min(jump, slot.high - slot.low) if slot.low != slot.high else 0.0
+
+
+@inline_kernel
+def _product_jump(a: Slot, b: Slot) -> float:
+    first = a.extra * max(-b.low, b.high) if a.extra else 0.0
+    return first + (b.extra * max(-a.low, a.high) if b.extra else 0.0)
+
+
+@inline_kernel
+def _may_jump(operation: int, a: float, b: float, c: float, d: float) -> bool:
+    if operation == MOD:
+        return not is_one_period(a, b, c, d)
+    if operation == ATAN2:
+        return c <= 0 and a <= 0 <= b
+    return operation in (SIGN, FLOOR)
+
+
+@inline_kernel
+def is_one_period(a: float, b: float, c: float, d: float) -> bool:
+    """Whether mod is continuous on a box. A quotient may round wrongly at a period's end."""
+    return c == d and b - a < abs(c) * (1 - 1e-9) and a % c <= b % c
+
+
+@inline_kernel
+def _leaves_domain(operation: int, a: float, b: float, c: float, d: float) -> bool:
+    if operation in (SQRT, LOG):
+        return a < 0
+    if operation in (ASIN, ACOS):
+        return a < -1 or b > 1
+    if operation == POWER:
+        return a < 0 and (c != d or c % 1 != 0)
+    return operation == MOD and c <= 0 <= d
 
 
 @inline_kernel
@@ -118,11 +189,12 @@ def _product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Bounds on a function of [a, b], or of [a, b] and [c, d]."""
     if operation == DIVIDE:
-        if c <= 0 <= d:
+        p, q, r, s = a / c, a / d, b / c, b / d
+        if c <= 0 <= d or p != p or q != q or r != r or s != s:
             return -math.inf, math.inf
-        return _product(a, b, 1 / d, 1 / c)
+        return min(p, q, r, s), max(p, q, r, s)
     if operation == MOD:
-        if c == d and np.floor(a / c) == np.floor(b / c) and b - a < abs(c):
+        if is_one_period(a, b, c, d):
             return a % c, b % c
         return min(c, 0.0), max(d, 0.0)
     if operation == SINC:
@@ -133,7 +205,7 @@ def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[f
         a = max(a, 0.0)
     elif operation == ASIN or operation == ACOS:  # noqa: SIM109
         a, b = max(a, -1.0), min(b, 1.0)
-    elif operation == TAN and _passes(a, b, math.pi / 2, math.pi):
+    elif operation == TAN and not (b - a < 3 and math.tan(a) <= math.tan(b)):
         return -math.inf, math.inf
     elif operation == ATAN2 and c <= 0 and a <= 0 <= b:
         return -math.pi, math.pi
@@ -145,7 +217,7 @@ def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[f
         elif c % 2 == 0:
             a, b = _size(a, b)
     is_wave = operation in (SIN, COS)
-    if is_wave and not b - a < math.tau:
+    if is_wave and math.tau <= b - a:
         return -1.0, 1.0
     # Between a wave's crests, what is left is monotonic in each argument: the corners bound it.
     low, high = math.inf, -math.inf
@@ -175,6 +247,8 @@ def _polygon(tape: Tape, first: int, a: float, b: float, c: float, d: float) -> 
     while corner.third != ZERO:
         corner = slots[corner.third]
         x, y = slots[corner.first], slots[corner.second]
+        if x.may_be_undefined or y.may_be_undefined:
+            return -math.inf, math.inf
         if not (x.low <= x.value <= x.high and y.low <= y.value <= y.high):
             x.value, y.value = (x.low + x.high) / 2, (y.low + y.high) / 2
         across, up = max(x.high - x.value, x.value - x.low), max(y.high - y.value, y.value - y.low)

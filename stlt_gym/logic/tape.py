@@ -15,20 +15,22 @@ from ..compiled import Array, inline_kernel, inner_kernel
 from ..errors import MissionError
 from ..records import Record, Rows
 from .expression import Call, Expression, Number, Signal
+from .guards import guard_branches
 
 # Enough for the largest mission that `limits` admits, with its ODE unrolled into RK4's stages.
 SLOTS = 49_152
 
 
 class Slot(Record):
-    operation: Annotated[int, np.uint16]
+    operation: Annotated[int, np.uint8]
+    may_be_undefined: bool  # somewhere on the box that gave `low` and `high`
     first: Annotated[int, np.uint16]
     second: Annotated[int, np.uint16]
     third: Annotated[int, np.uint16]
     value: float
     low: float
     high: float
-    extra: float  # an adjoint or a remainder, for `derivative`
+    extra: float  # a bound on a remainder, or on a jump
 
 
 class Tape(Record):
@@ -72,7 +74,7 @@ class Assembler:
 
     def constant(self, value: float) -> int:
         if value not in self._constants:
-            self._constants[value] = self._reserve((0, 0, 0, 0, value, value, value, 0.0))
+            self._constants[value] = self._reserve((0, False, 0, 0, 0, value, value, value, 0.0))
         return self._constants[value]
 
     def emit(self, operation: str, *operands: int) -> int:
@@ -80,7 +82,7 @@ class Assembler:
         if key not in self._known:
             padded = (*operands, ZERO, ZERO)[:3]
             self._require_room()
-            self._slots[self._end] = (_NAMES.index(operation), *padded, 0.0, 0.0, 0.0, 0.0)
+            self._slots[self._end] = (_NAMES.index(operation), False, *padded, 0.0, 0.0, 0.0, 0.0)
             self._known[key], self._end = self._end, self._end + 1
         return self._known[key]
 
@@ -97,7 +99,7 @@ class Assembler:
         """The signed distance to a polygon. Its corners form a list, linked through `third`."""
         following = ZERO
         for across, up in (*corners, corners[0]):
-            following = self._reserve((0, across, up, following, 0.0, 0.0, 0.0, 0.0))
+            following = self._reserve((0, False, across, up, following, 0.0, 0.0, 0.0, 0.0))
         return self.emit("polygon", x, y, following)
 
     def finish(self, results: Sequence[int]) -> Segment:
@@ -121,7 +123,7 @@ class Assembler:
 
 
 def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
-    """One instruction for a common pair of operations. The result is the same to the last bit."""
+    """A form that is quicker, or has a tighter range. The result is the same to the last bit."""
     match call:
         case Call("^", (base, Number(2.0))):
             return "square", (base,)
@@ -129,6 +131,10 @@ def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
             return "norm", (a, b)
         case Call("+", (a, Call("*", (b, c)))):
             return "muladd", (a, b, c)
+        case Call("*", (a, b)) if a == b:
+            return "square", (a,)
+        case Call("where", _):
+            return "where", guard_branches(call).arguments
     return call.operation, call.arguments
 
 

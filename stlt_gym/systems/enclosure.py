@@ -5,13 +5,13 @@ end. Each box then gives a narrower range of rates, and so a smaller box.
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from .. import limits
 from ..compiled import Array, inline_kernel, inner_kernel, kernel, scratch
-from ..logic.interval import BOTH, enclose
+from ..logic.interval import BOTH, bound_jumps, enclose
 from ..records import Record
 from .world import INPUT, SPAN, STATE, TIME, Model, Motion, RobotRecord, World, copy_worlds
 
@@ -28,72 +28,99 @@ class Sweep(Record):
     end: Intervals
     inputs: Intervals
     path: Intervals
+    rates: Intervals  # on that path
+    error: Annotated[Array, limits.STATES]  # of the integrator, over the stretch
     time: float
+    until: float
     duration: float
     slack: float  # the least by which a proof on it has cleared a set or a bound
 
 
-new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(2, Sweep.dtype)
+new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(1, Sweep.dtype)
 
 _PICARD_ROUNDS, _PICARD_SEED = 16, 1e-5
+LARGEST = 1e15  # no state is proved beyond this, so that polynomials cannot overflow
 
 
-def rate_limits(worlds: Array, model: Model) -> Array:
-    """Intervals of rates that hold throughout any step that starts within the bounds."""
-    worlds, sweeps, rates = (
-        copy_worlds(worlds),
-        np.zeros(1, Sweep.dtype),
-        np.zeros(1, Intervals.dtype),
-    )
-    sweep, count = sweeps[0], len(model.bounds)
-    sweep["duration"] = model.horizon + model.dt
+class Survey(NamedTuple):
+    """What holds throughout any step that starts within the bounds."""
+
+    rates: Array  # one Intervals
+    may_be_undefined: Array  # by robot
+    may_jump: Array
+
+
+def survey(worlds: Array, model: Model) -> Survey:
+    worlds, sweeps = copy_worlds(worlds), np.zeros(1, Sweep.dtype)
+    sweep, count, flags = sweeps[0], len(model.bounds), np.zeros((2, len(model.robots)), bool)
+    sweep["until"] = model.horizon + model.dt
     sweep["inputs"]["low"][: len(model.inputs)] = model.inputs[:, 0]
     sweep["inputs"]["high"][: len(model.inputs)] = model.inputs[:, 1]
     inside, stray = model.bounds.copy(), np.full(count, 1e-9)
     inside[model.angles] = -math.inf, math.inf
+
+    def look(limit: float) -> Array:
+        sweep["path"]["low"][:count] = np.maximum(inside[:, 0] - stray, -limit)
+        sweep["path"]["high"][:count] = np.minimum(inside[:, 1] + stray, limit)
+        _all_rates(worlds, sweeps, flags)
+        return sweeps["rates"].copy()
+
     for attempt in range(_PICARD_ROUNDS + count + 1):
-        sweep["path"]["low"][:count] = inside[:, 0] - stray
-        sweep["path"]["high"][:count] = inside[:, 1] + stray
-        _all_rates(worlds, sweeps, rates)
+        rates = look(math.inf)
         reach = model.dt * np.maximum(-rates["low"], rates["high"])[0, :count] + 1e-9
         if (reach <= stray).all():
             break
         wider = 1.1 * reach if attempt < _PICARD_ROUNDS else math.inf
         stray = np.where(reach <= stray, stray, wider)
-    return rates
+    look(LARGEST)
+    return Survey(rates, *flags)
 
 
 @kernel
-def _all_rates(worlds: Array, sweeps: Array, rates: Array) -> None:
+def _all_rates(worlds: Array, sweeps: Array, flags: Array) -> None:
     world, sweep = worlds[0], sweeps[0]
-    for robot in world.robots[: world.robot_count]:
-        _image(world, robot, robot.rates, sweep, sweep.path, sweep.time, sweep.duration, rates[0])
+    for index in range(world.robot_count):
+        robot = world.robots[index]
+        flags[0, index], flags[1, index] = not find_rates(world, robot, sweep), False
+        bound_jumps(world.tape, robot.rates.begin, robot.rates.end)
+        for row in range(robot.states):
+            flags[1, index] |= world.tape.slots[robot.rates.results[row]].extra != 0
 
 
 @inner_kernel
-def _image(
+def image_of(
     world: World,
     robot: RobotRecord,
     motion: Motion,
-    sweep: Sweep,
+    inputs: Intervals,
     states: Intervals,
     time: float,
-    duration: float,
+    until: float,
     image: Intervals,
-) -> None:
-    """The range of a motion's results over a box of states and a span of time."""
-    slots = world.tape.slots
-    slots[TIME].low, slots[TIME].high = time, time + duration
+) -> bool:
+    """The range of a motion's results over a box. Returns whether they are defined on all of it."""
+    slots, is_defined = world.tape.slots, True
+    slots[TIME].low, slots[TIME].high, slots[TIME].extra = time, until, 0.0
     for index in robot.input_axes[: robot.inputs]:
         slot = slots[np.uint64(INPUT + index)]
-        slot.low, slot.high = sweep.inputs.low[index], sweep.inputs.high[index]
+        slot.low, slot.high, slot.extra = inputs.low[index], inputs.high[index], 0.0
     for axis in robot.state_axes[: robot.states]:
         slot = slots[np.uint64(STATE + axis)]
-        slot.low, slot.high = states.low[axis], states.high[axis]
+        slot.low, slot.high, slot.extra = states.low[axis], states.high[axis], 0.0
     enclose(world.tape, motion.begin, motion.end, BOTH)
     for row in range(robot.states):
-        result, axis = slots[motion.results[row]], robot.state_axes[row]
-        image.low[axis], image.high[axis] = result.low, result.high
+        result = slots[motion.results[row]]
+        image.low[robot.state_axes[row]] = result.low
+        image.high[robot.state_axes[row]] = result.high
+        is_defined &= not result.may_be_undefined
+    return is_defined
+
+
+@inline_kernel
+def find_rates(world: World, robot: RobotRecord, sweep: Sweep) -> bool:
+    """Set the robot's part of `rates`, from `path`. Returns whether they are defined on it."""
+    time, until = sweep.time, sweep.until
+    return image_of(world, robot, robot.rates, sweep.inputs, sweep.path, time, until, sweep.rates)
 
 
 @inline_kernel
@@ -123,39 +150,68 @@ def fit_cones(robot: RobotRecord, sweep: Sweep, rates: Intervals) -> bool:
 
 
 @inner_kernel
+def add_push(
+    world: World, robot: RobotRecord, sweep: Sweep, rates: Intervals, elapsed: float, box: Intervals
+) -> None:
+    """A box around the robot's `path` plus a disturbance, which acts evenly over the step.
+
+    The stretch begins `elapsed` seconds into that step. The sum has cones of its own.
+    """
+    early, late = elapsed, elapsed + sweep.duration
+    for position in range(robot.states):
+        axis = robot.state_axes[np.uint64(position)]
+        least, most = world.push_low[axis], world.push_high[axis]
+        low = sweep.path.low[axis] + min(early * least, late * least)
+        high = sweep.path.high[axis] + max(early * most, late * most)
+        if least != 0 or most != 0:
+            fall = rise = 0.0
+            if not robot.is_discrete:
+                fall = -(rates.low[axis] + least) * sweep.duration
+                rise = (rates.high[axis] + most) * sweep.duration
+            start, end = sweep.start.high[axis] + early * most, sweep.end.high[axis] + late * most
+            high = min(high, _peak(start, end, fall, rise))
+            start, end = sweep.start.low[axis] + early * least, sweep.end.low[axis] + late * least
+            low = max(low, -_peak(-start, -end, rise, fall))
+        box.low[axis], box.high[axis] = low, high
+
+
+@inner_kernel
 def find_end(world: World, robot: RobotRecord, sweep: Sweep) -> None:
     """Set the robot's part of `end`, for a stretch no longer than its substep."""
     slot = world.tape.slots[SPAN]
     slot.low = slot.high = sweep.duration
-    _image(world, robot, robot.substep, sweep, sweep.start, sweep.time, 0.0, sweep.end)
+    time = sweep.time
+    image_of(world, robot, robot.substep, sweep.inputs, sweep.start, time, time, sweep.end)
+    for axis in robot.state_axes[: robot.states]:
+        sweep.end.low[axis] -= sweep.error[axis]
+        sweep.end.high[axis] += sweep.error[axis]
 
 
 @inner_kernel
 def enclose_path(
     world: World, robot: RobotRecord, sweep: Sweep, limit: Intervals, rounds: int
 ) -> None:
-    """Set the robot's part of `path`, narrowing it `rounds` times. `limit` is `rate_limits`."""
-    rates = new_boxes()[0]
-    is_known = fit_cones(robot, sweep, limit)
-    if robot.is_discrete:
-        return
-    if not is_known and not _picard(world, robot, sweep, rates):
+    """Set the robot's part of `path` and `rates`, narrowing them `rounds` times.
+
+    `limit` is the `Survey`'s rates.
+    """
+    if not fit_cones(robot, sweep, limit) and not picard(world, robot, sweep):
         fit_cones(robot, sweep, limit)
     for _ in range(rounds):
-        _image(world, robot, robot.rates, sweep, sweep.path, sweep.time, sweep.duration, rates)
-        fit_cones(robot, sweep, rates)
+        find_rates(world, robot, sweep)
+        fit_cones(robot, sweep, sweep.rates)
 
 
-@inline_kernel
-def _picard(world: World, robot: RobotRecord, sweep: Sweep, rates: Intervals) -> bool:
+@inner_kernel
+def picard(world: World, robot: RobotRecord, sweep: Sweep) -> bool:
     """Grow `path` until the rates on it cannot carry the start out of it."""
-    start, path = sweep.start, sweep.path
+    start, path, rates = sweep.start, sweep.path, sweep.rates
     for axis in robot.state_axes[: robot.states]:
         # From a point, growth would take a round to reach each state along a chain.
         seed = _PICARD_SEED * (world.view_high[axis] - world.view_low[axis])
         path.low[axis], path.high[axis] = start.low[axis] - seed, start.high[axis] + seed
     for _ in range(_PICARD_ROUNDS):
-        _image(world, robot, robot.rates, sweep, path, sweep.time, sweep.duration, rates)
+        find_rates(world, robot, sweep)
         holds = True
         for axis in robot.state_axes[: robot.states]:
             fall = sweep.duration * max(-rates.low[axis], 0.0)

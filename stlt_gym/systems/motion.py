@@ -14,6 +14,12 @@ BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
 
 
 @inline_kernel
+def sample_time(world: World, step: int) -> float:
+    """The value of `t` at a sample. A sum of steps would differ in the last bit."""
+    return step * world.dt
+
+
+@inline_kernel
 def to_input(world: World, index: int, action: float) -> float:
     """One component of an action, clipped to [-1, 1] and mapped onto its input's range."""
     low, high = world.input_low[index], world.input_high[index]

@@ -40,6 +40,11 @@ class Ranges:
         _fill_ranges(self._tapes, np.array(self._segments), spans, bounds)
         return bounds
 
+    def may_be_undefined(self, box: Array) -> Array:
+        """For each expression, whether it may be so somewhere on a box."""
+        self.over(box)
+        return self._tapes["slots"]["may_be_undefined"][0, [slot for *_, slot in self._segments]]
+
 
 @kernel
 def _fill_ranges(tapes: Array, segments: Array, spans: Array, bounds: Array) -> None:

@@ -84,18 +84,22 @@ def is_linear(system: System) -> bool:
     )
 
 
+def linear_matrices(system: System, dt: float, substeps: int) -> tuple[Array, Array]:
+    """On (states, inputs, 1): a linear ODE's rates times a substep, and a whole step of RK4."""
+    count, size = len(system.states), len(system.states + system.inputs)
+    points, generator = np.eye(size + 1, size), np.zeros((size + 1, size + 1))
+    rates = evaluate_equations(system, points[:, :count], points[:, count:], {})
+    with np.errstate(all="ignore"):
+        generator[:count] = np.vstack([rates[:-1] - rates[-1], rates[-1]]).T * dt / substeps
+        powers = (np.linalg.matrix_power(generator, n) / math.factorial(n) for n in range(5))
+        return generator, np.linalg.matrix_power(np.sum(list(powers), axis=0), substeps)
+
+
 def write_linear_step(
     tape: Assembler, system: System, signals: Mapping[str, int], dt: float, substeps: int
 ) -> Segment | None:
     """All of a linear ODE's RK4 substeps as one matrix; None if that is not finite."""
-    count, names = len(system.states), system.states + system.inputs
-    points = np.eye(len(names) + 1, len(names))
-    rates = evaluate_equations(system, points[:, :count], points[:, count:], {})
-    generator = np.zeros((len(points), len(points)))  # on (states, inputs, 1)
-    with np.errstate(all="ignore"):
-        generator[:count] = np.vstack([rates[:-1] - rates[-1], rates[-1]]).T * dt / substeps
-        powers = (np.linalg.matrix_power(generator, n) / math.factorial(n) for n in range(5))
-        matrix = np.linalg.matrix_power(np.sum(list(powers), axis=0), substeps)
+    names, (_, matrix) = system.states + system.inputs, linear_matrices(system, dt, substeps)
     if not np.isfinite(matrix).all():
         return None
     terms, results = [*(signals[name] for name in names), tape.constant(1.0)], []

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Number, Signal
+from .accuracy import typical_changes
 from .regions import Shape
 from .stepping import TIME
 from .world import Model
 
 _LEAST_MARGIN = 4.0  # around the start and the regions, along a state with no bound
+_FAR_WIDER = 10.0
 _POSES = 32  # of a moving shape, that stand for all that it covers
 _FEW_STATES = 4  # in more, random probes are too sparse for a short search to finish the job
 
@@ -39,6 +42,20 @@ def find_workspace(
     workspace = np.where(np.isfinite(model.bounds), model.bounds, extent)
     workspace[model.angles] = -math.pi, math.pi
     return workspace
+
+
+def narrow_workspace(
+    model: Model, start: Array, shapes: Sequence[Shape], predicates: Iterable[stl.Predicate]
+) -> Array:
+    """The workspace, but for states of whose bounds a mission can reach only a small part."""
+    free = replace(model, bounds=np.full(model.bounds.shape, [-math.inf, math.inf]))
+    near = find_workspace(free, start, shapes, predicates).clip(*model.workspace.T[:, :, None])
+    if (np.ptp(model.workspace, axis=1) <= _FAR_WIDER * np.ptp(near, axis=1)).all():
+        return model.workspace
+    reach = typical_changes(replace(model, workspace=near)) * model.horizon / model.dt
+    near = (near + reach[:, None] * [-1, 1]).clip(*model.workspace.T[:, :, None])
+    is_wide = np.ptp(model.workspace, axis=1) > _FAR_WIDER * np.ptp(near, axis=1)
+    return np.where(is_wide[:, None], near, model.workspace)
 
 
 def _poses(shape: Shape, model: Model) -> list[Shape]:

@@ -97,6 +97,7 @@ class Model:
     disturbance: Array
     dt: float
     horizon: float
+    substeps: int = 1  # of RK4, that make a step
 
     @property
     def angles(self) -> list[int]:
@@ -118,9 +119,8 @@ class Model:
         states, inputs = draw(self.workspace), draw(self.inputs)
         return states, inputs, rng.uniform(0, self.horizon, count), draw(self.parameters)
 
-    @functools.cached_property
-    def substeps(self) -> int:
-        """How many RK4 substeps make a step."""
+    def count_substeps(self) -> int:
+        """How many RK4 needs, in nearly all of the workspace."""
         states, inputs, times, parameters = self.samples
         others = {stepping.TIME: times} | dict(zip(self.parameter_names, parameters.T, strict=True))
         modes = [
@@ -176,6 +176,12 @@ def copy_worlds(worlds: Array, count: int = 1) -> Array:
         copies[name] = worlds[name][0]
     copy_tape(worlds["tape"], copies["tape"])
     return copies
+
+
+def write_parameters(worlds: Array, parameters: Array) -> None:
+    """`motion.set_parameters`, from Python."""
+    drawn = worlds[0]["tape"]["slots"][PARAMETER : PARAMETER + len(parameters)]
+    drawn["value"] = drawn["low"] = drawn["high"] = parameters
 
 
 def variables_read(worlds: Array, count: int) -> Array:

@@ -1,0 +1,327 @@
+"""The held witnesses, and the `certified` flags. No other file changes one, or sets the other.
+
+A witness is adopted whole, spliced where a rollout rejoins it, and advanced with each step.
+"""
+
+import functools
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from stlt_gym import Mission, limits
+from stlt_gym.compiled import Array, bind, inline_kernel, inner_kernel
+from stlt_gym.errors import StltError
+from stlt_gym.logic import formula as stl
+from stlt_gym.logic.program import OPEN
+from stlt_gym.logic.verdict import new_cells
+from stlt_gym.records import Record
+from stlt_gym.systems.world import World, copy_worlds, write_parameters
+
+from .clauses import Specification, specify
+from .logic import obligations_suffice
+from .past import predict_step, read_past, record_step
+from .proof import (
+    PROVED,
+    Claim,
+    check,
+    check_again,
+    extend,
+    feedback_action,
+    gather_slacks,
+    rejoins,
+)
+from .steps import EVERYONE
+from .tube import Tube, new_tube
+from .witness import Feedback, Terms, Witness, new_witnesses
+
+AS_EXPECTED, PUSHED, PAST_IN_DOUBT = range(3)  # what a review finds
+
+
+class Certificate(Record):
+    """What is known of one episode's witness."""
+
+    claim: Claim
+    origin: int  # the step from which it was last proved
+    suffices: bool  # its obligations complete the past
+    is_proved: bool  # its steps are, from the present state
+    is_exact: bool  # the plant is the model, to the last bit
+    covers_plant: bool  # its claim covers the disturbance and the integrator's error
+    recorded: int  # the last sample in the monitor of the past
+    is_reviewed: bool  # that sample has been compared with its prediction
+    allowed: Annotated[Array, limits.STATES]  # how far from that it may lie
+    breach: int  # the state that the last step carried further, or -1
+    excess: float  # by how much
+
+
+class Held(NamedTuple):
+    """A row for each episode."""
+
+    certificates: Array
+    pasts: Array
+    predicted: Array
+    certified: Array
+
+
+class Certificates:
+    """For a batch of episodes. Others may read its arrays, and clear `certified`."""
+
+    def __init__(self, mission: Mission, formula: stl.Formula, margin: float, count: int) -> None:
+        self._source, self._states = (mission, formula, margin), len(mission.state_names)
+        self._is_disturbed = bool(mission.disturbance.any())
+        self._shape = self.specification.terms, self._states, len(mission.input_names)
+        self.witnesses: Witness = new_witnesses((count,), *self._shape)
+        self.held = Held(
+            np.zeros(count, Certificate.dtype),
+            np.tile(new_cells(self.specification.program), (count, 1, 1)),
+            np.zeros((count, self._states)),
+            np.zeros(count, bool),
+        )
+
+    @functools.cached_property
+    def specification(self) -> Specification:
+        return specify(*self._source)
+
+    @functools.cached_property
+    def _spare(self) -> tuple[Array, Witness, Tube]:
+        worlds = copy_worlds(self.specification.worlds)
+        return worlds, new_witnesses((), *self._shape), new_tube(worlds)
+
+    def witness(self, index: int) -> Witness:
+        return Witness(*(array[index] for array in self.witnesses))
+
+    def begin(self, index: int, is_own_plant: bool) -> None:
+        """Forget the episode before."""
+        self.held.certificates[index], self.held.certified[index] = 0, False
+        self.held.certificates["is_exact"][index] = is_own_plant and not self._is_disturbed
+
+    def judge(self, trail: Array, inputs: Array, parameters: Array) -> Array:
+        """The monitor of any trail."""
+        (worlds, trial, _), specification = self._spare, self.specification
+        write_parameters(worlds, parameters)
+        return read_past(worlds, specification.terms, specification.program, trial, trail, inputs)
+
+    def reread(self, index: int, trail: Array, inputs: Array, parameters: Array) -> None:
+        """Judge an episode's past anew. It may have less in it than the witness counted on."""
+        own, past = self.held.certificates[index], self.judge(trail, inputs, parameters)
+        self.held.pasts[index], self.held.predicted[index] = past, trail[-1]
+        own["recorded"] = own["claim"]["step"] = len(trail) - 1
+        own["is_reviewed"], own["is_proved"] = True, False
+        own["suffices"] = own["suffices"] and self._suffices(index, past)
+        self.held.certified[index] &= own["suffices"]
+
+    def adopt(
+        self, index: int, plan: Witness, claim: Array, state: Array, parameters: Array
+    ) -> bool:
+        """Hold a plan from the present step on, and prove it. One that fails is held as an attempt.
+
+        `claim` is an array of one Claim.
+        """
+        own, held, step = self.held.certificates[index], self.witness(index), int(claim["step"][0])
+        for array, new in zip(held, plan, strict=True):
+            array[step:] = new[step:]
+        claim, held.states[step], self.held.predicted[index] = claim.copy(), state, state
+        write_parameters(self._spare[0], parameters)
+        is_current = step == own["recorded"] and claim["end"][0] > step
+        is_proved = is_current and self._check(self.held.pasts[index], claim, held) == PROVED
+        if not is_proved:  # the proof has written over part of the path
+            held.states[step:], held.radii[step:] = plan.states[step:], 0.0
+        own["claim"], own["origin"] = claim[0], step
+        own["suffices"] = own["is_proved"] = is_proved
+        is_accurate = not (self._is_disturbed or claim["is_approximate"][0])
+        own["covers_plant"] = claim["is_robust"][0] or is_accurate
+        self.held.certified[index] = is_proved and own["covers_plant"]
+        return is_proved
+
+    def audit(
+        self, index: int, trail: Array, inputs: Array, parameters: Array, state: Array
+    ) -> None:
+        """Prove a certified episode's past and witness again, from nothing."""
+        if not self.held.certified[index]:
+            return
+        own, held = self.held.certificates[index], self.witness(index)
+        (worlds, trial, tube), step = self._spare, len(trail) - 1
+        suffices = self._suffices(index, self.judge(trail, inputs, parameters))
+        claim = self.held.certificates["claim"][index : index + 1].copy()
+        claim["step"], claim["waives_reserve"] = own["origin"], True
+        for array, kept in zip(trial, held, strict=True):
+            array[:] = kept
+        failed = bind(check_again, worlds, self.specification.terms, claim, held, trial, tube)()
+        is_inside = np.abs(state - held.states[step]) <= trial.radii[step, : self._states] + 1e-12
+        for fault, is_found in (
+            ("its obligations do not complete the past", not suffices),
+            (f"its step {failed} is not proved", failed != PROVED),
+            ("the state is outside its tube", not is_inside.all()),
+        ):
+            if is_found:
+                self.held.certified[index] = False
+                raise StltError(
+                    f"{self._source[0].name}: the audit refused the witness at step {step}: "
+                    f"{fault}. This is a fault in stlt-gym; please report it, with the mission."
+                )
+
+    def load_kernels(self) -> None:
+        """Those that a breach needs, so that it does not wait for them."""
+        mission = self._source[0]
+        trail, inputs = (np.tile(row, (2, 1)) for row in (mission.start[:, 0], mission.idle_inputs))
+        self._suffices(0, self.judge(trail, inputs, mission.parameter_ranges[:, 0]))
+
+    def _check(self, past: Array, claim: Array, witness: Witness) -> int:
+        (worlds, _, tube), specification = self._spare, self.specification
+        tables = worlds, specification.terms, specification.program.nodes, np.array([past, past])
+        return bind(check, *tables, claim, witness, tube if claim["is_robust"][0] else None)()
+
+    def _suffices(self, index: int, past: Array) -> bool:
+        claim, specification = self.held.certificates["claim"][index], self.specification
+        tables = specification.terms, specification.program.nodes, past, past.copy()
+        span = int(claim["step"]), int(claim["end"])
+        return bind(obligations_suffice, *tables, self.witnesses.obligations[index], *span)()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("specification", "_spare")}
+
+
+@inline_kernel
+def has_witness(own: Certificate) -> bool:
+    """Whether there are obligations to go on with. The steps may have to be proved again."""
+    return own.suffices and own.claim.step < own.claim.end
+
+
+@inline_kernel
+def give_up(own: Certificate) -> None:
+    own.suffices = own.is_proved = False
+
+
+@inner_kernel
+def review(
+    world: World,
+    terms: Terms,
+    own: Certificate,
+    held: Witness,
+    predicted: Array,
+    reached: Array,
+    state: Array,
+    step: int,
+) -> int:
+    """Compare where an episode is with where it was to be."""
+    if step != own.recorded:
+        return PAST_IN_DOUBT
+    if not own.is_reviewed:
+        own.is_reviewed, own.breach, worst, is_covered = True, -1, 0.0, True
+        for axis in range(world.states):
+            error, allowed = abs(reached[axis] - predicted[axis]), own.allowed[axis]
+            if (error - allowed) / terms.tolerance[axis] > worst:
+                own.breach, worst = axis, (error - allowed) / terms.tolerance[axis]
+                own.excess = error - allowed + terms.tolerance[axis] * (allowed > 0)
+            if error != 0 and not own.claim.is_robust:
+                is_covered &= error <= held.radii[step, axis] or not own.suffices
+                own.is_proved = False
+            predicted[axis] = reached[axis]
+        if own.breach >= 0 or not is_covered:
+            own.is_proved = False
+            return PAST_IN_DOUBT
+    own.claim.step, finding = step, AS_EXPECTED
+    for axis in range(world.states):
+        if state[axis] != predicted[axis]:
+            predicted[axis], own.is_proved, finding = state[axis], False, PUSHED
+    return finding
+
+
+@inner_kernel
+def splice(
+    world: World,
+    terms: Terms,
+    own: Certificate,
+    held: Witness,
+    trial: Witness,
+    tube: Tube | None,
+    state: Array,
+    action: Array,
+    policy: Feedback,
+    earliest: int,
+    latest: int,
+    waives_reserve: bool,
+) -> tuple[int, int]:
+    """Roll a policy out after an action, proving each step against the held obligations.
+
+    If that reaches the last of them, or rejoins the held witness from step `earliest` on, it takes
+    that witness's place. It gives up after step `latest`. The trial shares the held gains and
+    obligations. Returns the step at which it stopped, and the robots in doubt, if any.
+    """
+    claim, step, later = own.claim, own.claim.step, math.inf
+    if not has_witness(own):
+        return step, EVERYONE
+    claim.waives_reserve = waives_reserve
+    for axis in range(world.states):
+        trial.states[step, axis] = state[axis]
+    for channel in range(world.inputs):
+        trial.actions[step, channel] = action[channel]
+    while True:
+        doubtful = extend(world, terms, claim, trial, tube, step, True)
+        if doubtful:
+            return step, doubtful
+        step += 1
+        if step == claim.end:
+            _copy_rows(world, trial, held, step, step + 1)
+            break
+        if step >= earliest and rejoins(world, claim, held, trial, step):
+            later = held.slacks[step]
+            break
+        if step > latest:
+            return step - 1, EVERYONE
+        now = np.uint64(step)
+        feedback_action(world, policy, step, trial.states[now], trial.actions[now])
+    gather_slacks(trial.slacks, claim.step, step, later)
+    _copy_rows(world, trial, held, claim.step, step)
+    own.is_proved, own.origin = True, claim.step
+    return step, 0
+
+
+@inner_kernel
+def _copy_rows(world: World, source: Witness, target: Witness, begin: int, end: int) -> None:
+    for step in range(begin, end):
+        now = np.uint64(step)
+        for axis in range(world.states):
+            target.states[now, axis] = source.states[now, axis]
+            target.errors[now, axis] = source.errors[now, axis]
+        for channel in range(world.inputs):
+            target.actions[now, channel] = source.actions[now, channel]
+        for column in range(world.states + world.inputs):
+            target.radii[now, column] = source.radii[now, column]
+        target.slacks[now] = source.slacks[now]
+
+
+@inner_kernel
+def advance(
+    world: World,
+    terms: Terms,
+    nodes: Array,
+    rows: Held,
+    index: int,
+    held: Witness,
+    trial: Witness,
+    state: Array,
+    action: Array,
+) -> bool:
+    """Put the witness's action in `action`, and add what that is sure to do to the past.
+
+    With no witness, `action` is left as it is. Returns whether the witness owes more after it.
+    """
+    own = rows.certificates[index]
+    step, is_witnessed = own.claim.step, has_witness(own) and own.is_proved
+    if is_witnessed:
+        feedback_action(world, Feedback(held.states, held.actions, held.gains), step, state, action)
+    else:
+        give_up(own)
+    for axis in range(world.states):
+        trial.states[step, axis], trial.errors[step, axis] = state[axis], held.errors[step, axis]
+    for channel in range(world.inputs):
+        trial.actions[step, channel] = action[channel]
+    predict_step(world, terms, trial, step, own.is_exact, is_witnessed)
+    verdict = record_step(world, terms, nodes, rows.pasts[index], trial, step, is_witnessed)
+    for axis in range(world.states):
+        rows.predicted[index, axis] = trial.states[step + 1, axis]
+        own.allowed[axis] = trial.radii[step + 1, axis]
+    own.recorded, own.is_reviewed = step + 1, False
+    rows.certified[index] = is_witnessed and own.covers_plant
+    return is_witnessed and verdict == OPEN
