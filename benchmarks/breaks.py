@@ -1,8 +1,9 @@
-"""Breaks the checker on purpose, one line at a time, and shows which test notices.
+"""Breaks each trusted file on purpose, one line at a time, and shows which test notices.
 
     python benchmarks/breaks.py [WORD ...]    # all the breaks, or those with a word in their name
 
-Each runs in a copy of the project. It exits with 1 if a break goes unnoticed.
+Each runs in a copy of the project, with its kernels interpreted. It exits with 1 if a break goes
+unnoticed.
 """
 
 import os
@@ -17,46 +18,114 @@ from measure import print_table
 
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = {"stlt_gym": "stlt_gym", "agents": "stlt_agents", "envs_configs": "stlt_missions"}
-STEPS, TUBE = "stlt_agents/checker/steps.py", "stlt_agents/checker/tube.py"
-PROOF = "stlt_agents/checker/proof.py"
-# A file, a piece of it, what takes its place, and the tests to run.
+TESTS = [ROOT / f"tests/test_{name}.py" for name in ("checker", "certificate", "ranges", "team")]
+DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
+DEFINED = "test_checker and all_is_defined"
+# By file: a name, a piece of the file, what takes its place, and the tests to run.
 BREAKS = {
-    "No check between samples": (
-        STEPS,
-        "return prove_between(world, terms, sweep, between, robots, True)",
-        "return not prove_at_end(world, terms, sweep, between, robots)",
-        "whatever_is_proved",
-    ),
-    "A path never overshoots its ends": (
-        "stlt_gym/systems/enclosure.py",
-        "if fall <= 0 or rise <= 0:",
-        "if True:",
-        "between_samples_decides",
-    ),
-    "One side of an angle's wrap": (STEPS, "if not wraps:", "if True:", "between_samples_decides"),
-    "Shapes stand still within a step": (STEPS, "time, time + duration", "time, time", "decides"),
-    "No bounds": (STEPS, "doubtful |= bounded & 1 << index", "pass", "between_samples_decides"),
-    "No margin": (STEPS, " - terms.margin", "", "margin"),
-    "Any obligations suffice": (PROOF, "result = INSUFFICIENT", "pass", "suffice"),
-    "No remainder": (
-        TUBE,
-        "jacobian, sizes, box)",
-        "jacobian, sizes[:0], new_vector())",
-        "leaves_out",
-    ),
-    "A tenth less wind": (
-        TUBE,
-        "world.push_low[axis]) / 2",
-        "world.push_low[axis]) / 2.2",
-        "stay_in",
-    ),
-    "Inputs have no limit": (TUBE, "+ spread <= 1", "<= 1", "must_fit"),
-    "Rejoin anywhere": (
-        PROOF,
-        "if claim.is_robust and step % claim.spacing:",
-        "if False:",
-        "rejoins",
-    ),
+    "agents/checker/certificate.py": [
+        (
+            "Adopt with no proof",
+            "is_current and self._check(",
+            "is_current or self._check(",
+            "own_proof",
+        ),
+        ("No tube needed", '= claim["is_robust"][0] or is_accurate', "= True", "own_proof"),
+        ("A witness never runs out", " and own.claim.step < own.claim.end", "", "ends_with_the"),
+    ],
+    "agents/checker/clauses.py": [
+        ("No guards", "guards = _partial_predicates(mission)", "guards = []", DEFINED),
+    ],
+    "agents/checker/integration.py": [
+        ("No jumps", "jumps[axis] = sweep.error[axis]", "pass", "across_a_jump"),
+        ("RK4 is exact", "if change <= _ROUNDING *", "if change <= 1 + _ROUNDING *", "path_goes"),
+    ],
+    "agents/checker/logic.py": [
+        ("Not false is enough", "first, False) == TRUE", "first, False) != FALSE", "must_suffice"),
+    ],
+    "agents/checker/past.py": [
+        (
+            "The past holds between samples",
+            "truths[1, index] and not open_[index]",
+            "truths[1, index]",
+            "past_counts",
+        ),
+    ],
+    "agents/checker/proof.py": [
+        ("Any obligations suffice", "result = INSUFFICIENT", "pass", "must_suffice"),
+        ("Rejoin anywhere", "if claim.is_robust and step % claim.spacing:", "if False:", "rejoins"),
+        ("Start anywhere", "states[now]) >= 0", "states[now]) >= 99", "start_outside"),
+    ],
+    "agents/checker/steps.py": [
+        (
+            "No check between samples",
+            "prove_between(world, terms, sweep, between, EVERYONE, True)",
+            "0",
+            DECIDES,
+        ),
+        ("One side of an angle's wrap", "if not wraps:", "if True:", DECIDES),
+        ("Shapes stand still in a step", ".high = time, until", ".high = time, time", DECIDES),
+        ("No bounds", "doubtful |= bounded & 1 << index", "pass", DECIDES),
+        ("No margin", " - terms.margin", "", "test_checker and margin"),
+        (
+            "Time is a sum",
+            "sample_time(world, step + 1)",
+            "step * world.dt + world.dt",
+            "environments_time",
+        ),
+    ],
+    "agents/checker/tube.py": [
+        ("No remainder", "jacobian, sizes, box", "jacobian, sizes[:0], new_vector()", "leaves_out"),
+        ("A tenth less wind", "push_low[axis]) / 2", "push_low[axis]) / 2.2", "pushed_one_way"),
+        ("Inputs have no limit", "+ spread <= 1", "<= 1", "must_fit"),
+    ],
+    "agents/guard.py": [
+        (
+            "Any action was applied",
+            "if action != controller.applied.tolist():",
+            "if False:",
+            "wrapper_inside_the_filter_is_watched",
+        ),
+    ],
+    "stlt_gym/logic/derivative.py": [
+        (
+            "An undefined branch has no range",
+            " and math.isfinite(slot.value + linear)",
+            "",
+            f"{RANGES} and where",
+        ),
+    ],
+    "stlt_gym/logic/guards.py": [
+        (
+            "A guard on the wrong side",
+            "_bounded(a, side, b",
+            "_bounded(a, other, b",
+            f"{RANGES} and where",
+        ),
+    ],
+    "stlt_gym/logic/interval.py": [
+        ("mod has no period's end", " and a % c <= b % c", "", f"{RANGES} and mod"),
+        (
+            "A root is always defined",
+            "        return a < 0\n",
+            "        return False\n",
+            f"{RANGES} and sqrt",
+        ),
+    ],
+    "stlt_gym/logic/tape.py": [
+        ("Every product is a square", "if a == b:", "if True:", f"{RANGES} and asin"),
+    ],
+    "stlt_gym/systems/enclosure.py": [
+        ("A path never overshoots its ends", "if fall <= 0 or rise <= 0:", "if True:", DECIDES),
+    ],
+    "stlt_gym/systems/linearisation.py": [
+        (
+            "No remainder from a step",
+            "remainder[row] = result.extra",
+            "remainder[row] = 0.0",
+            "leaves_out",
+        ),
+    ],
 }
 
 
@@ -64,28 +133,27 @@ def first_failure(file, piece, replacement, selection):
     with tempfile.TemporaryDirectory() as folder:
         for source, name in PACKAGES.items():
             shutil.copytree(ROOT / source, Path(folder, name))
-        text = (path := Path(folder, file)).read_text()
+        text = (path := Path(folder, file.replace("agents", "stlt_agents"))).read_text()
         if text.count(piece) != 1:
             sys.exit(f"{file} has {piece!r} {text.count(piece)} times. Update this script.")
         path.write_text(text.replace(piece, replacement))
-        command = [sys.executable, "-m", "pytest", ROOT / "tests/test_checker.py", "-x", "-k"]
-        variables = os.environ | {"PYTHONPATH": folder, "COLUMNS": "300"}
-        done = subprocess.run(
-            [*command, selection], cwd=folder, env=variables, capture_output=True, text=True
-        )
-    # Only a wrong answer counts, not a copy that fails to compile.
-    found = re.search(r"^FAILED \S+::(.+?) - (?:assert|Assertion)", done.stdout, re.M)
+        command = [sys.executable, "-m", "pytest", "-x", "-k", selection, *map(str, TESTS)]
+        variables = os.environ | {"PYTHONPATH": folder, "COLUMNS": "300", "NUMBA_DISABLE_JIT": "1"}
+        done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
+    # Only a wrong answer counts, not a copy that fails to run.
+    found = re.search(r"^FAILED \S+::(.+?) - (?:assert|Assertion|Failed: DID)", done.stdout, re.M)
     return found and found[1]
 
 
 if __name__ == "__main__":
-    names = [name for name in BREAKS if any(word in name for word in sys.argv[1:] or [""])]
     failures = []
 
     def rows():
-        for name in names:
-            failures.append(first_failure(*BREAKS[name]))
-            yield name, f"`{failures[-1]}`" if failures[-1] else "UNNOTICED"
+        for file, breaks in BREAKS.items():
+            for name, *change in breaks:
+                if any(word in name for word in sys.argv[1:] or [""]):
+                    failures.append(first_failure(file, *change))
+                    yield f"`{file}`", name, f"`{failures[-1]}`" if failures[-1] else "UNNOTICED"
 
-    print_table(["Break", "Test that fails"], rows())
+    print_table(["File", "Break", "Test that fails"], rows())
     sys.exit(not all(failures))

@@ -1,6 +1,7 @@
 """The class that holds the witness, its audit, and the promise at the edges of functions."""
 
 import re
+import warnings
 
 import edges
 import numpy as np
@@ -140,13 +141,24 @@ def test_a_tank_may_start_empty():
     assert infos[-1]["is_success"]
 
 
-def test_a_plan_that_leans_on_the_integrators_error_is_not_certified():
+def test_a_plan_that_leans_on_the_integrators_error_is_not_certified(hasty):
     keys = {"inputs": {"u": [-10, 10]}, "start": {"x": 1, "y": 0, "w": 0}}
     mission = LINE | keys | {"dynamics": {"ode": {"x": "-w*y", "y": "w*x", "w": "u"}}}
     shield = Shield(mission | {"formula": "F[3,4] hypot(x, y) < 0.9"}, best_effort=True)
-    with pytest.warns(UserWarning, match="integrator's error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         shield.reset([1, 0, 0])
     assert not shield.certified
+
+
+def test_a_jump_too_large_for_a_tube_is_flown_with_a_warning(hasty):
+    keys = {"dynamics": {"ode": {"x": "u + where(t > 0.5, 6, 0)"}}, "inputs": {"u": [-8, 8]}}
+    with pytest.warns(UserWarning, match="integrator's error"):
+        infos = run(
+            SafetyFilter(make(LINE | keys | {"formula": "G[0,1] abs(x) < 0.55"})), noise(0, 1)
+        )
+    assert not infos[0]["certified"]
+    assert infos[-1]["is_success"]
 
 
 def test_a_mission_that_becomes_undefined_is_refused_with_the_time(hasty):

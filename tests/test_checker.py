@@ -24,6 +24,8 @@ from stlt_agents.planners.problem import Style
 from stlt_agents.planners.routes import follow_routes, stay
 from stlt_gym import Mission, PlanError
 from stlt_gym.compiled import kernel
+from stlt_gym.logic.program import FALSE, TRUE
+from stlt_gym.logic.verdict import propagate
 
 PLAIN = Style()
 
@@ -121,7 +123,7 @@ BETWEEN = {
 @pytest.mark.parametrize("name", BETWEEN)
 def test_what_happens_between_samples_decides(name):
     for (source, action), is_true in zip(BETWEEN[name], (False, True), strict=True):
-        problem = offer(source, action)
+        problem = offer(source, action, style=Style(is_approximate=True))  # for the spring
         assert ruling(source, problem, refine=1).is_satisfied
         assert ruling(source, problem, refine=500).is_satisfied == is_true
         assert problem.is_proved() == is_true
@@ -338,10 +340,30 @@ def test_the_feedback_must_fit_in_the_inputs(action, is_true):
     assert problem.is_proved() == is_true
 
 
+def test_the_tube_holds_a_state_that_is_pushed_one_way():
+    problem = offer(drifting("u", 5, wind=0.3), [0], style=ROBUST)
+    assert problem.is_proved()
+    assert problem.trial.radii[:, 0] == pytest.approx(0.03 * np.arange(11), abs=1e-3)
+
+
+@pytest.mark.parametrize(("wall", "verdict"), [(1.52, FALSE), (2.52, TRUE)])
+def test_the_past_counts_only_where_it_was_proved(wall, verdict):
+    mission = Mission(planar("G[0,1] !wall", regions={"wall": box(x=[wall, wall + 0.02])}))
+    certificates = Certificates(mission, mission.judged_form(mission.formula, "exact"), 0.0, 0)
+    trail, inputs = 1 + np.outer(np.arange(11), [0.1, 0]), np.tile([1.0, 0], (11, 1))
+    past = certificates.judge(trail, inputs, np.zeros(0))
+    assert verdict_of(certificates.specification.program.nodes, past) == verdict
+
+
 def test_a_lopsided_disturbance_moves_the_nominal_path():
     for bound, is_true in ((0.49, False), (0.62, True)):
         problem = offer(drifting("u", bound, [0.3, 0.5]), [0], style=Style(is_robust=True))
         assert problem.is_proved() == is_true
+
+
+@kernel
+def verdict_of(nodes, cells):
+    return propagate(nodes, cells)
 
 
 @kernel

@@ -144,9 +144,10 @@ class FirstPlans:
         for other in styles:
             plan = plan or self._attempt(other, _THOROUGH / len(styles), progress)
         if plan is None and problem.claims["inaccuracy"][0] and not self.is_disturbed:
-            plan = self._attempt(replace(style, is_approximate=True), _THOROUGH, progress)
+            styles.append(replace(style, is_approximate=True))
+            plan = self._attempt(styles[-1], _THOROUGH, progress)
         if plan is None:
-            return self._failure(style, state, None)
+            return self._failure(styles[-1], state, None)
         if plan.style.is_approximate and not is_unlikely:
             return self._attempt(robust, _ROBUST, progress) or plan
         return plan

@@ -25,7 +25,7 @@ class Claim(Record):
     step: int  # the present, where the state is known exactly
     end: int  # the last sample that has an obligation
     is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
-    is_approximate: bool  # with no tube, the integrator's error may exceed the tolerance
+    is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
     spacing: int  # steps between the tube's checkpoints
     reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
     waives_reserve: bool
@@ -130,6 +130,9 @@ def extend(
             is_strict = not (claim.is_robust or claim.is_approximate)
             if not smooth <= GROSS_ERROR or (is_strict and not total <= 1):
                 doubtful, claim.inaccuracy = doubtful | 1 << index, max(claim.inaccuracy, total)
+            if claim.is_approximate and not claim.is_robust:
+                for axis in range(world.states):
+                    witness.errors[now, axis] = 0.0
         if tube is not None:  # noqa: SIM102
             if claim.is_robust:
                 fits = advance_tube(world, terms, index, tube, witness, step, claim.step)

@@ -37,7 +37,7 @@ class Style:
     """How an episode's witnesses are made. It is settled with the first."""
 
     is_robust: bool = False  # proved for every disturbance
-    is_approximate: bool = False  # else, the integrator's error may exceed the tolerance
+    is_approximate: bool = False  # else, whether the integrator's error is left out
     reserve: float = 0.0  # and how many steps' disturbances to stay clear of all the same
     leaves_slack: bool = False  # for a policy: obligations fall as late as they may
     pace: float = 1.0
