@@ -76,6 +76,7 @@ BREAKS = {
     ],
     "agents/checker/tube.py": [
         ("No remainder", "jacobian, sizes, box", "jacobian, sizes[:0], new_vector()", "leaves_out"),
+        ("A tube is always defined", "fits &= is_clear or", "fits &= True or", DEFINED),
         ("A tenth less wind", "push_low[axis]) / 2", "push_low[axis]) / 2.2", "pushed_one_way"),
         ("Inputs have no limit", "+ spread <= 1", "<= 1", "must_fit"),
     ],
@@ -88,12 +89,7 @@ BREAKS = {
         ),
     ],
     "stlt_gym/logic/derivative.py": [
-        (
-            "An undefined branch has no range",
-            " and math.isfinite(slot.value + linear)",
-            "",
-            f"{RANGES} and where",
-        ),
+        ("A square is half as curved", "second = 2.0", "second = 1.0", RANGES),
     ],
     "stlt_gym/logic/guards.py": [
         (

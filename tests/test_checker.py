@@ -230,12 +230,15 @@ def test_the_integrators_error_is_checked_where_the_path_goes(speed, is_true):
     assert problem.is_proved() == is_true
 
 
-def test_a_tube_holds_the_solution_across_a_jump():
-    source = ode({"x": "u + where(t > 0.5, 6, 0)"}, "G[0,1] x < 9", 0.1, [0])
+@pytest.mark.parametrize("until", [9, 0.507])  # the pulse falls between all of RK4's points
+def test_a_tube_holds_the_solution_across_a_jump(until):
+    source = ode({"x": f"u + where(0.5 < t < {until}, 6, 0)"}, "G[0,1] x < 9", 0.1, [0])
     assert not offer(source, [0]).is_proved()
     problem = offer(source, [0], style=ROBUST)
     assert problem.is_proved()
-    errors = np.abs(problem.trial.states[:, 0] - 6 * (np.arange(11) / 10 - 0.5).clip(0))
+    errors = np.abs(
+        problem.trial.states[:, 0] - 6 * (np.arange(11) / 10 - 0.5).clip(0, until - 0.5)
+    )
     assert errors.max() > 0.04
     assert (errors <= problem.trial.radii[:, 0]).all()
 

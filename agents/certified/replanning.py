@@ -11,6 +11,7 @@ from .first_plan import take_plan
 from .slices import Slice
 
 _TOGETHER = 0.8  # of a search, for all of a team's refused robots at once
+_FEWEST_TRIALS = 3
 _RETRY = 5  # steps between two searches for a lost witness
 # Shares of the budget when the witness is lost: to mend it, to plan anew, and for a near miss.
 _MEND, _ANEW, _NEAR_MISS = 0.6, 0.3, 0.1
@@ -30,15 +31,18 @@ def search(problem: Problem, episode: Slice) -> None:
         own = refused[episode.step % len(refused)]
         corrected[own] = proposal[own]
         attempts = [(proposal, _TOGETHER), (corrected, 1 - _TOGETHER)]
-    budget = min(status["search_budget"] / 2, SEARCH_WORK, max(STEP_WORK - status["spent"], 0.0))
+    budget = min(status["search_budget"] / 2, SEARCH_WORK)
     for action, share in attempts:
         episode.pose(problem, episode.warm.style, action)
-        problem.budget = share * budget
-        is_affordable = problem.budget > 3 * problem.trial_cost + problem.proof_cost
-        if is_affordable and mend_witness(problem, episode.warm.itineraries is not None):
+        # A trial is proved once to end the search, and again when it is adopted.
+        left = STEP_WORK - status["spent"] - problem.proof_cost
+        problem.budget = allowed = share * min(budget, left)
+        if allowed < _FEWEST_TRIALS * problem.trial_cost + problem.proof_cost:
+            return
+        if mend_witness(problem, episode.warm.itineraries is not None):
             episode.adopt(take_plan(problem, is_proved=True))
             return
-        status["search_budget"] -= share * budget - problem.budget if is_affordable else budget
+        status["search_budget"] -= allowed - problem.budget
 
 
 def recover(problem: Problem, episode: Slice) -> None:

@@ -2,7 +2,7 @@
 
 import math
 
-from stlt_gym.compiled import inline_kernel, inner_kernel
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.interval import bound_jumps
 from stlt_gym.systems.enclosure import Sweep, find_rates, image_of, new_sweeps, picard
 from stlt_gym.systems.motion import new_vector, run_motion, sample_time, to_input
@@ -12,7 +12,8 @@ from .steps import describe_step
 from .witness import Terms, Witness
 
 GROSS_ERROR = 100.0  # tolerances. Beyond that, the estimate itself means little.
-_SPLIT = 0.382  # of a substep. Halves could alias with a fast periodic term as the whole does.
+_FAR_WITHIN = 0.05
+_SPLIT = 0.382  # of a pair. Halves could alias with a fast periodic term as the whole does.
 _SAFETY = 2.0  # on an estimate that is right to leading order
 _ROUNDING = 1e-13  # of a state's size
 
@@ -23,20 +24,18 @@ def bound_error(
 ) -> tuple[float, float]:
     """Fill in one robot's `errors`, once its nominal step is there.
 
-    Where the rates are smooth, the step is taken again in shorter pieces (Richardson's estimate).
+    Where the rates are smooth, the step is taken again in other pieces (Richardson's estimate).
     Where they may jump, the size of the jump bounds it. Returns the largest error in tolerances:
     of the part that no jump explains, and of all.
     """
-    robot, inputs, fine, jumps = world.robots[index], new_vector(), new_vector(), new_vector()
-    for channel in robot.input_axes[: robot.inputs]:
-        inputs[channel] = to_input(world, channel, rows.actions[step, channel])
+    robot, changes, jumps = world.robots[index], new_vector(), new_vector()
+    repeats, is_settled = robot.substep.repeats, False
+    if repeats > 1:  # most steps are far within the tolerance, which a cheaper look shows
+        is_settled = _compare(world, terms, robot, rows, step, repeats // 2, changes) < _FAR_WITHIN
+    if not is_settled:
+        _compare(world, terms, robot, rows, step, repeats, changes)
     for axis in robot.state_axes[: robot.states]:
-        fine[axis], jumps[axis] = rows.states[step, axis], 0.0
-    time, substep = sample_time(world, step), world.dt / robot.substep.repeats
-    for _ in range(robot.substep.repeats):
-        for span in (_SPLIT * substep, (1 - _SPLIT) * substep):
-            run_motion(world, robot, robot.substep, 1, fine, inputs, time, span, fine)
-            time += span
+        jumps[axis] = 0.0
     if terms.robots[index].may_jump:
         sweep = new_sweeps()[0]
         describe_step(world, rows, step, sweep)
@@ -45,16 +44,42 @@ def bound_error(
             jumps[axis] = sweep.error[axis]
     smooth = total = 0.0
     for axis in robot.state_axes[: robot.states]:
-        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
-        change = abs(fine[axis] + mean - rows.states[step + 1, axis])
-        if change <= _ROUNDING * max(abs(fine[axis]), 1.0):
-            change = 0.0
-        if not change + jumps[axis] < math.inf:
-            change = math.inf
+        change = changes[axis] if changes[axis] + jumps[axis] < math.inf else math.inf
         error = rows.errors[step, axis] = max(_SAFETY * change, jumps[axis] + change)
         smooth = max(smooth, (change - jumps[axis]) / terms.tolerance[axis])
         total = max(total, error / terms.tolerance[axis])
     return smooth if total < math.inf else math.inf, total
+
+
+@inner_kernel
+def _compare(
+    world: World,
+    terms: Terms,
+    robot: RobotRecord,
+    rows: Witness,
+    step: int,
+    pairs: int,
+    changes: Array,
+) -> float:
+    """How far the step's end moves if it is cut into pairs of unequal substeps instead.
+
+    Returns the most, in tolerances.
+    """
+    inputs, state, time, most = new_vector(), new_vector(), sample_time(world, step), 0.0
+    for channel in robot.input_axes[: robot.inputs]:
+        inputs[channel] = to_input(world, channel, rows.actions[step, channel])
+    for axis in robot.state_axes[: robot.states]:
+        state[axis] = rows.states[step, axis]
+    for _ in range(pairs):
+        for span in (_SPLIT * world.dt / pairs, (1 - _SPLIT) * world.dt / pairs):
+            run_motion(world, robot, robot.substep, 1, state, inputs, time, span, state)
+            time += span
+    for axis in robot.state_axes[: robot.states]:
+        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+        change = abs(state[axis] + mean - rows.states[step + 1, axis])
+        changes[axis] = 0.0 if change <= _ROUNDING * max(abs(state[axis]), 1.0) else change
+        most = max(most, changes[axis] / terms.tolerance[axis]) if change == change else math.inf
+    return most
 
 
 @inline_kernel

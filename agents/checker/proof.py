@@ -12,7 +12,7 @@ from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import axis_out_of_bounds
 from stlt_gym.systems.world import World
 
-from .integration import GROSS_ERROR, bound_error, is_defined
+from .integration import GROSS_ERROR, bound_error
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
 from .tube import CHECKPOINT_ROOM, Tube, advance_tube, make_checkpoint, spread_actions
@@ -124,8 +124,7 @@ def extend(
             _spread_actions(world, claim, witness, tube, step, may_clip)
     advance_nominal(world, EVERYONE, states, actions, step)
     for index in range(world.robot_count):
-        own = terms.robots[np.uint64(index)]
-        if own.is_inexact:
+        if terms.robots[np.uint64(index)].is_inexact:
             smooth, total = bound_error(world, terms, index, witness, step)
             is_strict = not (claim.is_robust or claim.is_approximate)
             if not smooth <= GROSS_ERROR or (is_strict and not total <= 1):
@@ -134,12 +133,10 @@ def extend(
                 for axis in range(world.states):
                     witness.errors[now, axis] = 0.0
         if tube is not None:  # noqa: SIM102
-            if claim.is_robust:
-                fits = advance_tube(world, terms, index, tube, witness, step, claim.step)
-                if not fits or (
-                    own.may_be_undefined and not is_defined(world, index, witness, step)
-                ):
-                    doubtful |= 1 << index
+            if claim.is_robust and not advance_tube(
+                world, terms, index, tube, witness, step, claim.step
+            ):
+                doubtful |= 1 << index
     describe_step(world, witness, step, sweep)
     doubtful |= prove_step(world, terms, sweep, witness.obligations, step)
     witness.slacks[now] = sweep.slack

@@ -15,6 +15,7 @@ from stlt_gym.systems.linearisation import linearise, new_tangents
 from stlt_gym.systems.motion import new_vector, sample_time, to_input
 from stlt_gym.systems.world import RobotRecord, World
 
+from .integration import is_defined
 from .witness import Terms, Witness
 
 CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
@@ -63,7 +64,7 @@ def advance_tube(
 ) -> bool:
     """Carry one robot's tube to the next sample, after `spread_actions`. It began at `first`.
 
-    Fills in the radii. Returns whether the feedback stays within the range of the inputs.
+    Fills in the radii. Returns whether the step is defined on it, and the feedback fits the inputs.
     """
     robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
     states, gains, fits = robot.states, witness.gains[step], True
@@ -81,9 +82,10 @@ def advance_tube(
         sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
     point, time = witness.states[step], sample_time(world, step)
     if step == first or not robot.is_linear:
-        linearise(
+        is_clear = linearise(
             world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
         )
+        fits &= is_clear or is_defined(world, index, witness, step)
 
     closed_loop, is_finite = new_vector(), True
     for own in range(states):

@@ -104,13 +104,14 @@ def tangent_row(tape: Tape, slot: int) -> int:
 
 
 @inner_kernel
-def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded: bool) -> None:
+def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded: bool) -> bool:
     """Forward mode: fill each slot's row of `tangents`, whose width is a multiple of LANES.
 
     If it `is_bounded`, also give each slot its range, and as `extra` a bound on its distance from
-    its linearisation. Both hold while the variables stay in their ranges.
+    its linearisation. Both hold while the variables stay in their ranges, and the result is
+    defined. Returns whether every slot is sure to be.
     """
-    width = tangents.shape[1]
+    width, is_defined = tangents.shape[1], True
     for index in range(begin, end):
         slot = tape.slots[np.uint64(index)]
         p, q, r = _partials(tape, slot)
@@ -127,6 +128,8 @@ def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded:
             )
         if is_bounded:
             _bound(tape, index, p, q, r)
+            is_defined &= not slot.may_be_undefined
+    return is_defined
 
 
 @inline_kernel
@@ -136,12 +139,12 @@ def _bound(tape: Tape, index: int, p: float, q: float, r: float) -> None:
     a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
     da, db, dc, operation = _deviation(a), _deviation(b), _deviation(c), slot.operation
     linear = _times(p, da) + _times(q, db) + _times(r, dc)
-    is_plain = operation <= ops.NEGATE or ops.SIN <= operation <= ops.COS
-    if is_plain and math.isfinite(slot.value + linear):
+    if operation <= ops.NEGATE or ops.SIN <= operation <= ops.COS:
         own = da * db if operation == ops.MULTIPLY else db * dc if operation == ops.MULADD else 0.0
         if operation > ops.NEGATE:
             own = min(abs(slot.value) + da, 1.0) * da * da / 2
         slot.low, slot.high = slot.value - linear - own, slot.value + linear + own
+        slot.may_be_undefined = False  # unless an operand is
     else:
         enclose(tape, index, index + 1, BOTH)
         # Whatever the operation, neither it nor its linearisation moves further than this.

@@ -41,14 +41,15 @@ def linearise(
     jacobian: Array,
     radii: Array,
     remainder: Array,
-) -> None:
+) -> bool:
     """The derivatives of a motion's results, by the robot's states and then its inputs.
 
     Unless `radii` is empty, `remainder` bounds how far each result lies from its linearisation
-    while those states and inputs stay within `radii` of the point.
+    while those states and inputs stay within `radii` of the point. Returns whether all is sure to be
+    defined there.
     """
     tape, width = world.tape, robot.states + robot.inputs
-    span, is_bounded = world.dt / motion.repeats, len(radii) > 0
+    span, is_bounded, is_defined = world.dt / motion.repeats, len(radii) > 0, True
     values, lows, highs = new_vector(), new_vector(), new_vector()
     _place(tape.slots[SPAN], span, 0.0)
     for column in range(width):
@@ -60,7 +61,7 @@ def linearise(
     for repeat in range(motion.repeats):
         _place(tape.slots[TIME], time + repeat * span, 0.0)
         run(tape, motion.begin, motion.end)
-        differentiate(tape, motion.begin, motion.end, tangents, is_bounded)
+        is_defined &= differentiate(tape, motion.begin, motion.end, tangents, is_bounded)
         for row in range(robot.states):
             result, source = tape.slots[motion.results[row]], tangent_row(tape, motion.results[row])
             values[row], lows[row], highs[row] = result.value, result.low, result.high
@@ -79,3 +80,4 @@ def linearise(
                 )
                 for column in range(width):
                     tangents[slot, column] = jacobian[row, column]
+    return is_defined
