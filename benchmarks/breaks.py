@@ -109,7 +109,7 @@ BREAKS = {
         ),
     ],
     "stlt_gym/logic/tape.py": [
-        ("Every product is a square", "if a == b:", "if True:", f"{RANGES} and asin"),
+        ("Any power is a square", 'Call("^", (base, Number(2.0)))', 'Call("^", (base, _))', RANGES),
     ],
     "stlt_gym/systems/enclosure.py": [
         ("A path never overshoots its ends", "if fall <= 0 or rise <= 0:", "if True:", DECIDES),

@@ -22,6 +22,7 @@ TEXTS += ["-a", "a*a", "a + a*b", "hypot(a, b)", "floor(a/0.1)", "floor(a/0.8) +
 TEXTS += ["min(sqrt(a), b)", "max(log(a), b)", "0*asin(a)", "sign(sqrt(a))", "clip(a, 0, b)"]
 TEXTS += ["where(a > b, a, b^2)", "where(sqrt(a) > 1, 1, b)", "where(a >= 0.8, sqrt(a - 1), b)"]
 GUARDED = [
+    "sqrt(a*a + b*b + 1)",
     "where(a < 1, 0, 5*sqrt(a - 1))",
     "where(a > 1, 5*sqrt(a - 1), 0)",
     "where(a >= b, sqrt(a - b), sqrt(b - a))",

@@ -4,7 +4,7 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import IDS, box, disc, load, make, noise, planar, run, still
+from helpers import IDS, box, disc, load, make, noise, planar, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
@@ -76,7 +76,7 @@ def test_plans_interventions_and_barriers_are_shown():
     env.reset()
     assert count(env.render(), style.ORANGE) == 0
     assert np.linalg.norm(env.unwrapped.scene().overlay.plan[-1] - [4, 6]) < 0.8
-    run(env, still)
+    run(env, np.full((60, 2), -1.0))
     assert count(env.render(), style.ORANGE) > 300
     env = make(mission, render_mode="rgb_array")
     observation, _ = env.reset()

@@ -19,7 +19,7 @@ WINDOW = 400  # the most steps of a witness that are improved at once
 _IMPROVEMENT, _IMPROVEMENT_INCOME = 10.0, 0.2
 _SEARCH, _SEARCH_INCOME, _LEAST_SEARCH = 250.0, 0.05, 10.0
 _MOST_SEARCHES = 5  # of full length, where a proof is slow
-_THOROUGH = 8  # times all of them
+_THOROUGH = 4  # times all of them
 
 
 class Costs(Record):

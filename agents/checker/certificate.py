@@ -71,6 +71,7 @@ class Certificates:
         self._is_disturbed = bool(mission.disturbance.any())
         self._shape = self.specification.terms, self._states, len(mission.input_names)
         self.witnesses: Witness = new_witnesses((count,), *self._shape)
+        self._audited: dict[int, Array] = {}  # by episode: the obligations of its audited steps
         self.held = Held(
             np.zeros(count, Certificate.dtype),
             np.tile(new_cells(self.specification.program), (count, 1, 1)),
@@ -95,15 +96,17 @@ class Certificates:
         self.held.certificates[index], self.held.certified[index] = 0, False
         self.held.certificates["is_exact"][index] = is_own_plant and not self._is_disturbed
 
-    def judge(self, trail: Array, inputs: Array, parameters: Array) -> Array:
-        """The monitor of any trail."""
+    def judge(self, trail: Array, inputs: Array, parameters: Array, known: Any = False) -> Array:
+        """The monitor of any trail, given the obligations that are `known` to have been met."""
         (worlds, trial, _), specification = self._spare, self.specification
         write_parameters(worlds, parameters)
+        trial.obligations[:] = known
         return read_past(worlds, specification.terms, specification.program, trial, trail, inputs)
 
     def reread(self, index: int, trail: Array, inputs: Array, parameters: Array) -> None:
         """Judge an episode's past anew. It may have less in it than the witness counted on."""
         own, past = self.held.certificates[index], self.judge(trail, inputs, parameters)
+        self._audited.pop(index, None)
         self.held.pasts[index], self.held.predicted[index] = past, trail[-1]
         own["recorded"] = own["claim"]["step"] = len(trail) - 1
         own["is_reviewed"], own["is_proved"] = True, False
@@ -139,15 +142,21 @@ class Certificates:
         """Prove a certified episode's past and witness again, from nothing."""
         if not self.held.certified[index]:
             return
-        own, held = self.held.certificates[index], self.witness(index)
-        (worlds, trial, tube), step = self._spare, len(trail) - 1
-        suffices = self._suffices(index, self.judge(trail, inputs, parameters))
-        claim = self.held.certificates["claim"][index : index + 1].copy()
-        claim["step"], claim["waives_reserve"] = own["origin"], True
-        for array, kept in zip(trial, held, strict=True):
-            array[:] = kept
-        failed = bind(check_again, worlds, self.specification.terms, claim, held, trial, tube)()
+        (worlds, trial, tube), terms = self._spare, self.specification.terms
+        held, step, stride = self.witness(index), len(trail) - 1, terms["stride"][0]
+        known = self._audited.setdefault(index, np.zeros_like(held.obligations))
+        suffices = self._suffices(index, self.judge(trail, inputs, parameters, known))
+        claim, failed = self.held.certificates["claim"][index : index + 1].copy(), step
+        claim["step"] = self.held.certificates["origin"][index]
+        for waives_reserve in (True, False):  # a smaller box may have a wider range
+            if failed != PROVED:
+                claim["waives_reserve"] = waives_reserve
+                for array, kept in zip(trial, held, strict=True):
+                    array[:] = kept
+                failed = bind(check_again, worlds, terms, claim, held, trial, tube)()
         is_inside = np.abs(state - held.states[step]) <= trial.radii[step, : self._states] + 1e-12
+        instants = slice(stride * step + 1, stride * (step + 1) + 1)
+        known[instants] = held.obligations[instants]
         for fault, is_found in (
             ("its obligations do not complete the past", not suffices),
             (f"its step {failed} is not proved", failed != PROVED),

@@ -77,7 +77,10 @@ def predict_step(
 def read_past(
     worlds: Array, terms: Array, program: Program, rows: Witness, trail: Array, inputs: Array
 ) -> Array:
-    """The monitor of a trail, judged from its start. `rows` are working space."""
+    """The monitor of a trail, judged from its start.
+
+    The obligations of `rows` have been proved already. The rest of it is working space.
+    """
     past, nodes = new_cells(program), program.nodes
     record = bind(record_sample, worlds, terms, nodes, past, trail, inputs, later=(0,))
     record(0)
@@ -141,5 +144,5 @@ def replay_step(
         if not error <= rows.radii[step + 1, axis]:
             return False
         rows.radii[step + 1, axis] = error
-    record_step(world, terms[0], nodes, past, rows, step, False)
+    record_step(world, terms[0], nodes, past, rows, step, True)
     return True

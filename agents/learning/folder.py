@@ -95,11 +95,7 @@ class Options:
 
     def filter_options(self, method: str | None) -> dict[str, Any]:
         """The options of a filter with this method, to play the policy as it was trained."""
-        if method != self.method:
-            return {}
-        options: dict[str, Any] = {"margin": self.margin} if self.margin else {}
-        # Guidance charges for each correction, so a needless one teaches the wrong thing.
-        return options | ({"thorough": True} if self.guidance and method == "certified" else {})
+        return {"margin": self.margin} if self.margin and method == self.method else {}
 
 
 @contextmanager

@@ -72,7 +72,10 @@ class Task(Plant):
         with np.errstate(all="ignore"):
             fine, unexplained = self.fill_in(states, inputs, refine)
         low, high = self.inputs.T
-        leeway = _INTEGRATION * (1 + np.abs(self.difference(states[1:], states[:-1])))
+        moves = np.abs(self.difference(fine[1:], fine[:-1])).reshape(
+            len(inputs), refine, len(self.bounds)
+        )
+        leeway = _INTEGRATION * (1 + moves.sum(axis=1))
         beyond_wind = np.maximum(self.push(-1) - unexplained, unexplained - self.push(1))
         beyond_range = np.maximum(low - inputs, inputs - high) - _ROUNDING * (high - low)
         for names, excess, problem in (

@@ -1,7 +1,8 @@
-"""Telling a branch of `where` what its condition says, so that its range can be found.
+"""Rewriting the arguments of functions with a domain, so that their ranges stay within it.
 
-In `where(x > 1, sqrt(x - 1), 0)` the root becomes `sqrt(max(x, 1) - 1)`. Wherever the branch is
-taken its value is the same to the last bit, and it is now defined on a box that crosses x = 1.
+In `where(x > 1, sqrt(x - 1), 0)` the root becomes `sqrt(max(x, 1) - 1)`, which is defined on a box
+that crosses x = 1. In `sqrt(x*x + 1)` the product becomes a square. Each value that is used stays
+the same to the last bit.
 """
 
 import math
@@ -13,8 +14,12 @@ _PARTIAL = ("/", "^", "sqrt", "log", "asin", "acos", "mod")
 Fact = tuple[Expression, str, Expression]  # a term, and the "max" or "min" that leaves it as it is
 
 
-def guard_branches(where: Call) -> Call:
-    condition, above, otherwise = where.arguments
+def guarded(call: Call) -> Call:
+    if call.operation in _PARTIAL:
+        return Call(call.operation, tuple(map(_with_squares, call.arguments)))
+    if call.operation != "where":
+        return call
+    condition, above, otherwise = call.arguments
     return Call(
         "where",
         (
@@ -23,6 +28,15 @@ def guard_branches(where: Call) -> Call:
             _clip(otherwise, list(_facts(condition, "min", is_strict=False)), False),
         ),
     )
+
+
+def _with_squares(part: Expression) -> Expression:
+    if not isinstance(part, Call):
+        return part
+    inner = tuple(map(_with_squares, part.arguments))
+    if part.operation == "*" and inner[0] == inner[1]:
+        return Call("^", (inner[0], Number(2.0)))
+    return Call(part.operation, inner)
 
 
 def _facts(term: Expression, side: str, is_strict: bool) -> Iterator[Fact]:

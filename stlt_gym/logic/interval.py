@@ -247,10 +247,9 @@ def _polygon(tape: Tape, first: int, a: float, b: float, c: float, d: float) -> 
     while corner.third != ZERO:
         corner = slots[corner.third]
         x, y = slots[corner.first], slots[corner.second]
-        if x.may_be_undefined or y.may_be_undefined:
+        if x.may_be_undefined or y.may_be_undefined or x.high - x.low + y.high - y.low == math.inf:
             return -math.inf, math.inf
-        if not (x.low <= x.value <= x.high and y.low <= y.value <= y.high):
-            x.value, y.value = (x.low + x.high) / 2, (y.low + y.high) / 2
+        x.value, y.value = (x.low + x.high) / 2, (y.low + y.high) / 2
         across, up = max(x.high - x.value, x.value - x.low), max(y.high - y.value, y.value - y.low)
         drift = max(drift, math.sqrt(across * across + up * up))
     middle = polygon_depth(tape, first, (a + b) / 2, (c + d) / 2)

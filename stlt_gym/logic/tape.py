@@ -15,7 +15,7 @@ from ..compiled import Array, inline_kernel, inner_kernel
 from ..errors import MissionError
 from ..records import Record, Rows
 from .expression import Call, Expression, Number, Signal
-from .guards import guard_branches
+from .guards import guarded
 
 # Enough for the largest mission that `limits` admits, with its ODE unrolled into RK4's stages.
 SLOTS = 49_152
@@ -131,11 +131,7 @@ def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
             return "norm", (a, b)
         case Call("+", (a, Call("*", (b, c)))):
             return "muladd", (a, b, c)
-        case Call("*", (a, b)) if a == b:
-            return "square", (a,)
-        case Call("where", _):
-            return "where", guard_branches(call).arguments
-    return call.operation, call.arguments
+    return call.operation, guarded(call).arguments
 
 
 def copy_tape(source: Array, target: Array) -> None:

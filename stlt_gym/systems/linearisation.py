@@ -45,8 +45,8 @@ def linearise(
     """The derivatives of a motion's results, by the robot's states and then its inputs.
 
     Unless `radii` is empty, `remainder` bounds how far each result lies from its linearisation
-    while those states and inputs stay within `radii` of the point. Returns whether all is sure to be
-    defined there.
+    while those states and inputs stay within `radii` of the point. Returns whether all is sure
+    to be defined there.
     """
     tape, width = world.tape, robot.states + robot.inputs
     span, is_bounded, is_defined = world.dt / motion.repeats, len(radii) > 0, True
