@@ -1,5 +1,4 @@
-"""All that the promise rests on: whether the past and a witness satisfy the mission's tree.
+"""Whether the past and a witness satisfy the mission's tree. Nothing here plans.
 
-`clauses` says what is to be proved, `logic` that the obligations suffice, `steps` that a step
-meets them, and `tube` how far a disturbance can carry the state. Nothing here plans.
+`certificate` holds the witness, and is the place to start. docs/promise.md lists the other files.
 """
