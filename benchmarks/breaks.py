@@ -26,11 +26,11 @@ BREAKS = {
     "agents/checker/certificate.py": [
         (
             "Adopt with no proof",
-            "is_current and self._check(",
-            "is_current or self._check(",
+            "and self._check(",
+            "or self._check(",
             "own_proof",
         ),
-        ("No tube needed", '= claim["is_robust"][0] or is_accurate', "= True", "own_proof"),
+        ("No tube needed", "= is_robust or not (", "= True or not (", "own_proof"),
         ("A witness never runs out", " and own.claim.step < own.claim.end", "", "ends_with_the"),
     ],
     "agents/checker/clauses.py": [
@@ -38,6 +38,7 @@ BREAKS = {
     ],
     "agents/checker/integration.py": [
         ("No jumps", "jumps[axis] = sweep.error[axis]", "pass", "across_a_jump"),
+        ("A tube is its centre", "if is_tube and (", "if False and (", "across_the_tube"),
         ("RK4 is exact", "if change <= _ROUNDING *", "if change <= 1 + _ROUNDING *", "path_goes"),
     ],
     "agents/checker/logic.py": [

@@ -3,7 +3,7 @@
     python benchmarks/edges.py 20000    # at least so many distinct certified episodes
 
 Greedy policies fly drawn missions with `audit=True`: in the environment, and through `Shield` with
-the ODE's solution as the plant. It exits with 1 if one is lost; an exception ends it too.
+the ODE's solution as the plant. An exception or a breach counts as a loss.
 """
 
 import argparse
@@ -187,7 +187,9 @@ def fly(seed, episodes):
             except PlanError:
                 break
             except Exception as error:
-                raise RuntimeError(f"Seed {seed}, {way.__name__}: {source}") from error
+                print(f"RAISED seed {seed}, {way.__name__}: {error!r}", file=sys.stderr)
+                is_lost[len(is_lost)] = True
+                break
             if flown is None:
                 break
             verdict, paths, inputs = flown

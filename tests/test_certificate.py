@@ -1,5 +1,6 @@
 """The class that holds the witness, its audit, and the promise at the edges of functions."""
 
+import copy
 import re
 import warnings
 
@@ -20,7 +21,7 @@ NONE = np.zeros(0)
 LINE = {"dynamics": {"ode": {"x": "u"}}, "inputs": {"u": [-1, 1]}, "start": {"x": 0}, "dt": 0.1}
 
 
-def adopted(source, action, **claimed):
+def adopted(source, action, gain=0.0, **claimed):
     """Certificates that have been offered a constant action, with every obligation throughout."""
     mission = Mission(source)
     certificates, start = Certificates(mission, mission.formula, 0.0, 1), mission.start[:, 0]
@@ -33,6 +34,7 @@ def adopted(source, action, **claimed):
     plan.actions[:], plan.obligations[:] = action, True
     for name, value in {"end": mission.steps, "spacing": 4, **claimed}.items():
         claim[name] = value
+    plan.gains[:] = gain
     certificates.adopt(0, plan, claim, start, NONE)
     return certificates
 
@@ -51,6 +53,23 @@ def adopted(source, action, **claimed):
 def test_a_plan_is_certified_only_by_its_own_proof(keys, action, claimed, is_certified):
     certificates = adopted(LINE | {"formula": "G[0,1] x < 0.5"} | keys, action, **claimed)
     assert certificates.held.certified[0] == is_certified
+
+
+def test_gains_that_no_proof_covers_are_never_applied():
+    source = LINE | {"formula": "G[0,1] x < 0.5"}
+    assert not adopted(source, 0.4, gain=np.nan).witness(0).gains.any()
+    assert not adopted(
+        source | {"formula": "G[0,0.1] x < 1"}, 0.4, np.nan, is_robust=True
+    ).held.certified[0]
+
+
+def test_a_plan_that_fails_does_not_displace_a_witness():
+    certificates = adopted(LINE | {"formula": "G[0,1] x < 0.5"}, 0.25)
+    plan, claim = copy.deepcopy(certificates.witness(0)), certificates.held.certificates["claim"]
+    plan.actions[:] = 1
+    assert not certificates.adopt(0, plan, claim, np.zeros(1), NONE)
+    assert certificates.held.certified[0]
+    assert (certificates.witness(0).actions == 0.25).all()
 
 
 @pytest.mark.parametrize(

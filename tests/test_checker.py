@@ -13,6 +13,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from judge import Task
 from policies import WINDS
+from scipy.integrate import quad
 
 from stlt_agents import Shield
 from stlt_agents.certified.first_plan import first_plans
@@ -241,6 +242,19 @@ def test_a_tube_holds_the_solution_across_a_jump(until):
     )
     assert errors.max() > 0.04
     assert (errors <= problem.trial.radii[:, 0]).all()
+
+
+def test_the_integrators_error_is_taken_across_the_tube():
+    """The quadrature of log(y) is far worse at the tube's edge, near y = 0, than at its centre."""
+    source = ode({"x": "log(y)", "y": "u"}, "G[0,0.4] x < 1", 0.2, [0, 0.24], disturbance=0.1)
+    problem = offer(source, [-0.5], style=ROBUST)
+    assert problem.is_proved()
+    start = 0.14 - problem.trial.radii[1, 1]
+    exact = quad(lambda time: np.log(start - time / 2), 0, 0.2)[0]
+    stepped = Task(source).flow(
+        np.array([0, start]), np.array([-0.5]), 0, 0.2, problem.mission.model.substeps
+    )
+    assert 0 < 1.5 * abs(stepped[0] - exact) < problem.trial.errors[1, 0]
 
 
 def test_a_long_chain_with_no_bounds_is_enclosed():

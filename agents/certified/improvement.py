@@ -8,8 +8,6 @@ interior-point method solves it, with a Riccati recursion for each Newton step (
 Rawlings, 1998). The gains of the last one are stiff where a constraint is near, and soft elsewhere.
 """
 
-import numpy as np
-
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import World
@@ -29,7 +27,7 @@ from .linear import (
 )
 from .records import Workspace
 
-# Corrections under noise changed by under 4% when any of these was made several times as large.
+# Under noise, the size of the corrections moves by a few percent if any of these is tripled.
 _REACH = 20.0  # steps: a constraint that is further off has no effect
 _CUSHION = 0.03  # of a slack's change in one step, for what the linearisation misses
 _KEPT = 0.9  # of a slack that is smaller than that
@@ -113,9 +111,8 @@ def _start(
 @inline_kernel
 def _evaluate(constraints: Constraints, row: Constraint, point: Array) -> None:
     value = row.slack
-    for position in range(row.begin, row.end):
-        entry = constraints.entries[np.uint64(position)]
-        offset = point[np.uint64(entry.column)] - entry.origin
+    for entry in constraints.entries[row.begin : row.end]:
+        offset = point[entry.column] - entry.origin
         entry.slope = entry.gradient - entry.curvature * offset
         value += (entry.gradient + entry.slope) / 2 * offset
     row.value = value
@@ -146,9 +143,8 @@ def solve(
         primal, dual = _step_lengths(constraints, work.moves, first)
         for k in range(last - first):
             for column in range(world.states + world.inputs):
-                work.points[np.uint64(k), column] += primal * work.moves[np.uint64(k), column]
-        for position in range(constraints.count):
-            row = constraints.rows[np.uint64(position)]
+                work.points[k, column] += primal * work.moves[k, column]
+        for row in constraints.rows[: constraints.count]:
             row.t += primal * row.t_move
             row.multiplier += dual * row.multiplier_move
         for axis in range(world.states):
@@ -178,42 +174,40 @@ def _sweep_back(
     for index in range(world.robot_count):
         clear_rows(W[index], 0, W.shape[1])
     for step in range(last - 1, first - 1, -1):
-        k = np.uint64(step - first)
+        k = step - first
         point = work.points[k]
         read_point(world, held, step, anchor)
         for at in range(world.states + world.inputs):  # where the linearisation holds
-            column = scales.columns[np.uint64(at)]
+            column = scales.columns[at]
             pull = (_STATE_PULL if at < world.states else _ACTION_PULL) / column.span**2
             if is_cut_short and step == last - 1 and at < world.states:
                 pull = _TERMINAL / column.change**2
             _add_cost(world, scales, W, at, pull * (point[at] - anchor[at]), pull)
-        while position and constraints.rows[np.uint64(position - 1)].step == step:
+        while position and constraints.rows[position - 1].step == step:
             position -= 1
-            _add_barrier(
-                world, scales, constraints, constraints.rows[np.uint64(position)], point, W
-            )
+            _add_barrier(world, scales, constraints, constraints.rows[position], point, W)
         if step == first:
             _add_proposal(world, scales, point, proposal, weight, W)
         for index in range(world.robot_count):
-            robot, own = world.robots[np.uint64(index)], W[np.uint64(index)]
+            robot, own = world.robots[index], W[index]
             n, size = robot.states, robot.states + robot.inputs
-            F = work.jacobians[np.uint64(0) if robot.is_linear else k, np.uint64(index)]
+            F = work.jacobians[0 if robot.is_linear else k, index]
             substitute(own, F, work.product, size)
             eliminate(own, n, size)
             for i in range(robot.inputs):
-                channel = robot.input_axes[np.uint64(i)]
+                channel = robot.input_axes[i]
                 work.moves[k, world.states + channel] = -own[n + i, size]
                 for j in range(n):
-                    gains[np.uint64(step), channel, robot.state_axes[np.uint64(j)]] = -own[n + i, j]
+                    gains[step, channel, robot.state_axes[j]] = -own[n + i, j]
             clear_rows(own, n, size)
 
 
 @inline_kernel
 def _add_cost(world: World, scales: Scales, W: Array, at: int, slope: float, curve: float) -> None:
-    column = scales.columns[np.uint64(at)]
-    index, place = np.uint64(column.robot), np.uint64(column.place)
+    column = scales.columns[at]
+    index, place = column.robot, column.place
     W[index, place, place] += curve
-    W[index, place, np.uint64(world.robots[index].states + world.robots[index].inputs)] += slope
+    W[index, place, world.robots[index].states + world.robots[index].inputs] += slope
 
 
 @inline_kernel
@@ -224,25 +218,19 @@ def _add_barrier(
     _evaluate(constraints, row, point)
     stiffness = row.multiplier / row.t
     force = row.weight * (1 / row.target - 1 / row.t) + stiffness * (row.value - row.t)
-    for position in range(row.begin, row.end):
-        entry = constraints.entries[np.uint64(position)]
-        slope, curve = force * entry.slope, row.multiplier * entry.curvature
-        _add_cost(world, scales, W, entry.column, slope, curve)
-        own, factor = scales.columns[np.uint64(entry.column)], stiffness * entry.slope
-        # Robots are solved for apart, so each is made as stiff as if the other moved with it.
-        for other in range(row.begin, row.end):
-            if (
-                scales.columns[np.uint64(constraints.entries[np.uint64(other)].column)].robot
-                != own.robot
-            ):
+    entries, columns = constraints.entries[row.begin : row.end], scales.columns
+    for entry in entries:
+        _add_cost(
+            world, scales, W, entry.column, force * entry.slope, row.multiplier * entry.curvature
+        )
+        own, factor = columns[entry.column], stiffness * entry.slope
+        for other in entries:
+            # Robots are solved for apart, so each is as stiff as if the other moved as far.
+            if columns[other.column].robot != own.robot:
                 factor = 2 * stiffness * entry.slope
-        for other in range(row.begin, row.end):
-            second = constraints.entries[np.uint64(other)]
-            column = scales.columns[np.uint64(second.column)]
-            if column.robot == own.robot:
-                W[np.uint64(own.robot), np.uint64(own.place), np.uint64(column.place)] += (
-                    factor * second.slope
-                )
+        for other in entries:
+            if columns[other.column].robot == own.robot:
+                W[own.robot, own.place, columns[other.column].place] += factor * other.slope
 
 
 @inline_kernel
@@ -269,34 +257,32 @@ def _sweep_forward(
         robot = world.robots[index]
         n, m = robot.states, robot.inputs
         for step in range(first, last):
-            k = np.uint64(step - first)
-            F = work.jacobians[np.uint64(0) if robot.is_linear else k, np.uint64(index)]
+            k = step - first
+            F = work.jacobians[0 if robot.is_linear else k, index]
             for j in range(n):
-                axis = robot.state_axes[np.uint64(j)]
-                z[j] = moves[k - np.uint64(1), axis] if k else gap[axis]
+                axis = robot.state_axes[j]
+                z[j] = moves[k - 1, axis] if k else gap[axis]
             for i in range(m):
-                channel = robot.input_axes[np.uint64(i)]
+                channel = robot.input_axes[i]
                 total = moves[k, world.states + channel]
                 for j in range(n):
-                    total += gains[np.uint64(step), channel, robot.state_axes[np.uint64(j)]] * z[j]
+                    total += gains[step, channel, robot.state_axes[j]] * z[j]
                 z[n + i] = moves[k, world.states + channel] = total
             for i in range(n):
                 total = 0.0
                 for j in range(n + m):
-                    total += F[np.uint64(i), np.uint64(j)] * z[np.uint64(j)]
-                moves[k, robot.state_axes[np.uint64(i)]] = total
+                    total += F[i, j] * z[j]
+                moves[k, robot.state_axes[i]] = total
 
 
 @inline_kernel
 def _step_lengths(constraints: Constraints, moves: Array, first: int) -> tuple[float, float]:
     """How much of the Newton step keeps the slacks, and the multipliers, positive."""
     primal = dual = 1 / _TO_BOUNDARY
-    for index in range(constraints.count):
-        row = constraints.rows[np.uint64(index)]
+    for row in constraints.rows[: constraints.count]:
         move = row.value - row.t
-        for position in range(row.begin, row.end):
-            entry = constraints.entries[np.uint64(position)]
-            move += entry.slope * moves[np.uint64(row.step - first), np.uint64(entry.column)]
+        for entry in constraints.entries[row.begin : row.end]:
+            move += entry.slope * moves[row.step - first, entry.column]
         row.t_move = move
         row.multiplier_move = (row.weight - row.multiplier * move) / row.t - row.multiplier
         if row.t + primal * move < 0:

@@ -39,8 +39,8 @@ def search(problem: Problem, episode: Slice) -> None:
         problem.budget = allowed = share * min(budget, left)
         if allowed < _FEWEST_TRIALS * problem.trial_cost + problem.proof_cost:
             return
-        if mend_witness(problem, episode.warm.itineraries is not None):
-            episode.adopt(take_plan(problem, is_proved=True))
+        is_found = mend_witness(problem, episode.warm.itineraries is not None)
+        if is_found and episode.adopt(take_plan(problem, is_proved=True)):
             return
         status["search_budget"] -= allowed - problem.budget
 

@@ -116,25 +116,31 @@ class Certificates:
     def adopt(
         self, index: int, plan: Witness, claim: Array, state: Array, parameters: Array
     ) -> bool:
-        """Hold a plan from the present step on, and prove it. One that fails is held as an attempt.
+        """Prove a plan from the present state, and hold it. `claim` is an array of one Claim.
 
-        `claim` is an array of one Claim.
+        One that fails never displaces a witness. With none, it is held as an attempt.
         """
-        own, held, step = self.held.certificates[index], self.witness(index), int(claim["step"][0])
-        for array, new in zip(held, plan, strict=True):
-            array[step:] = new[step:]
-        claim, held.states[step], self.held.predicted[index] = claim.copy(), state, state
-        write_parameters(self._spare[0], parameters)
-        is_current = step == own["recorded"] and claim["end"][0] > step
-        is_proved = is_current and self._check(self.held.pasts[index], claim, held) == PROVED
-        if not is_proved:  # the proof has written over part of the path
-            held.states[step:], held.radii[step:] = plan.states[step:], 0.0
-        own["claim"], own["origin"] = claim[0], step
-        own["suffices"] = own["is_proved"] = is_proved
-        is_accurate = not (self._is_disturbed or claim["is_approximate"][0])
-        own["covers_plant"] = claim["is_robust"][0] or is_accurate
-        self.held.certified[index] = is_proved and own["covers_plant"]
-        return is_proved
+        own, (worlds, trial, _) = self.held.certificates[index], self._spare
+        claim, step, end = claim.copy(), int(claim["step"][0]), int(claim["end"][0])
+        _copy_from(step, plan, trial)
+        trial.states[step], is_robust = state, claim["is_robust"][0]
+        if not is_robust:
+            trial.gains[step:] = 0.0
+        write_parameters(worlds, parameters)
+        is_proved = (
+            step == own["recorded"] < end
+            and all(np.isfinite(part[step:end]).all() for part in (trial.actions, trial.gains))
+            and self._check(self.held.pasts[index], claim, trial) == PROVED
+        )
+        if is_proved or not own["suffices"]:
+            _copy_from(step, trial if is_proved else plan, self.witness(index))
+            own["claim"], own["origin"], self.held.predicted[index] = claim[0], step, state
+            own["suffices"] = own["is_proved"] = is_proved
+            own["covers_plant"] = is_robust or not (
+                self._is_disturbed or claim["is_approximate"][0]
+            )
+            self.held.certified[index] = is_proved and own["covers_plant"]
+        return bool(is_proved)
 
     def audit(
         self, index: int, trail: Array, inputs: Array, parameters: Array, state: Array
@@ -151,8 +157,7 @@ class Certificates:
         for waives_reserve in (True, False):  # a smaller box may have a wider range
             if failed != PROVED:
                 claim["waives_reserve"] = waives_reserve
-                for array, kept in zip(trial, held, strict=True):
-                    array[:] = kept
+                _copy_from(0, held, trial)
                 failed = bind(check_again, worlds, terms, claim, held, trial, tube)()
         is_inside = np.abs(state - held.states[step]) <= trial.radii[step, : self._states] + 1e-12
         instants = slice(stride * step + 1, stride * (step + 1) + 1)
@@ -188,6 +193,11 @@ class Certificates:
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("specification", "_spare")}
+
+
+def _copy_from(step: int, source: Witness, target: Witness) -> None:
+    for old, new in zip(target, source, strict=True):
+        old[step:] = new[step:]
 
 
 @inline_kernel
@@ -265,6 +275,8 @@ def splice(
         trial.states[step, axis] = state[axis]
     for channel in range(world.inputs):
         trial.actions[step, channel] = action[channel]
+        if not abs(action[channel]) <= 1:
+            return step, EVERYONE
     while True:
         doubtful = extend(world, terms, claim, trial, tube, step, True)
         if doubtful:

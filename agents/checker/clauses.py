@@ -75,6 +75,7 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
     terms["guards"], terms["rates"] = len(guards), found_out.rates
     terms["tolerance"][0, :states], robots = tolerance, terms["robots"][0, : len(model.robots)]
     robots["may_be_undefined"] = found_out.may_be_undefined
+    robots["is_singular"] = found_out.is_singular
     robots["is_inexact"] = [_is_inexact(model, robot, tolerance) for robot in model.robots]
     robots["may_jump"] = found_out.may_jump & robots["is_inexact"]
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):

@@ -4,15 +4,18 @@ import math
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.interval import bound_jumps
+from stlt_gym.logic.tape import larger
 from stlt_gym.systems.enclosure import Sweep, find_rates, image_of, new_sweeps, picard
-from stlt_gym.systems.motion import new_vector, run_motion, sample_time, to_input
+from stlt_gym.systems.motion import advance_robot, new_vector, run_motion, sample_time, to_input
 from stlt_gym.systems.world import SPAN, STATE, RobotRecord, World
 
 from .steps import describe_step
 from .witness import Terms, Witness
 
 GROSS_ERROR = 100.0  # tolerances. Beyond that, the estimate itself means little.
-_FAR_WITHIN = 0.05
+_FAR_WITHIN, _NEAR = 0.05, 0.25  # tolerances
+# Up to four variables get every corner of their box.
+_CENTRE, _CORNERS, _COLUMNS = -1, 16, (1, 2, 4, 8, 7, 11, 13, 14, 15, 3, 5, 6, 9, 10, 12)
 _SPLIT = 0.382  # of a pair. Halves could alias with a fast periodic term as the whole does.
 _SAFETY = 2.0  # on an estimate that is right to leading order
 _ROUNDING = 1e-13  # of a state's size
@@ -20,20 +23,27 @@ _ROUNDING = 1e-13  # of a state's size
 
 @inner_kernel
 def bound_error(
-    world: World, terms: Terms, index: int, rows: Witness, step: int
+    world: World, terms: Terms, index: int, rows: Witness, step: int, is_tube: bool
 ) -> tuple[float, float]:
     """Fill in one robot's `errors`, once its nominal step is there.
 
     Where the rates are smooth, the step is taken again in other pieces (Richardson's estimate).
-    Where they may jump, the size of the jump bounds it. Returns the largest error in tolerances:
-    of the part that no jump explains, and of all.
+    Near a kink or a pole the error varies across a tube, so its corners are tried too. Where the
+    rates may jump, the size of the jump bounds it. Returns the largest error in tolerances: of the
+    part that no jump explains, and of all.
     """
     robot, changes, jumps = world.robots[index], new_vector(), new_vector()
-    repeats, is_settled = robot.substep.repeats, False
+    repeats, most = robot.substep.repeats, math.inf
     if repeats > 1:  # most steps are far within the tolerance, which a cheaper look shows
-        is_settled = _compare(world, terms, robot, rows, step, repeats // 2, changes) < _FAR_WITHIN
-    if not is_settled:
-        _compare(world, terms, robot, rows, step, repeats, changes)
+        most = _compare(world, terms, robot, rows, step, _CENTRE, repeats // 2, changes)
+    if not most < _FAR_WITHIN:
+        most = _compare(world, terms, robot, rows, step, _CENTRE, repeats, changes)
+    if is_tube and (terms.robots[index].is_singular or most > _NEAR):
+        at_corner = new_vector()
+        for corner in range(_CORNERS):
+            _compare(world, terms, robot, rows, step, corner, repeats, at_corner)
+            for axis in robot.state_axes[: robot.states]:
+                changes[axis] = larger(changes[axis], at_corner[axis])
     for axis in robot.state_axes[: robot.states]:
         jumps[axis] = 0.0
     if terms.robots[index].may_jump:
@@ -58,28 +68,45 @@ def _compare(
     robot: RobotRecord,
     rows: Witness,
     step: int,
+    corner: int,
     pairs: int,
     changes: Array,
 ) -> float:
-    """How far the step's end moves if it is cut into pairs of unequal substeps instead.
+    """How far a step's end moves if it is cut into pairs of unequal substeps instead.
 
-    Returns the most, in tolerances.
+    It starts from a corner of the tube, or its centre. Returns the most, in tolerances.
     """
-    inputs, state, time, most = new_vector(), new_vector(), sample_time(world, step), 0.0
-    for channel in robot.input_axes[: robot.inputs]:
-        inputs[channel] = to_input(world, channel, rows.actions[step, channel])
-    for axis in robot.state_axes[: robot.states]:
-        state[axis] = rows.states[step, axis]
+    inputs, state, end, most = new_vector(), new_vector(), new_vector(), 0.0
+    for own in range(robot.states):
+        axis = robot.state_axes[own]
+        state[axis] = rows.states[step, axis] + _side(corner, own) * rows.radii[step, axis]
+        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+        end[axis] = rows.states[step + 1, axis] - mean
+    for own in range(robot.inputs):
+        channel = robot.input_axes[own]
+        spread = _side(corner, robot.states + own) * rows.radii[step, world.states + channel]
+        inputs[channel] = to_input(world, channel, rows.actions[step, channel] + spread)
+    time = sample_time(world, step)
+    if corner != _CENTRE:
+        advance_robot(world, robot, state, inputs, time, end)
     for _ in range(pairs):
         for span in (_SPLIT * world.dt / pairs, (1 - _SPLIT) * world.dt / pairs):
             run_motion(world, robot, robot.substep, 1, state, inputs, time, span, state)
             time += span
     for axis in robot.state_axes[: robot.states]:
-        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
-        change = abs(state[axis] + mean - rows.states[step + 1, axis])
+        change = abs(state[axis] - end[axis])
         changes[axis] = 0.0 if change <= _ROUNDING * max(abs(state[axis]), 1.0) else change
-        most = max(most, changes[axis] / terms.tolerance[axis]) if change == change else math.inf
+        most = larger(most, changes[axis] / terms.tolerance[axis])
     return most
+
+
+@inline_kernel
+def _side(corner: int, variable: int) -> float:
+    """The corners are an orthogonal array: any two variables take all four pairs of signs."""
+    if corner == _CENTRE:
+        return 0.0
+    bits = corner & _COLUMNS[variable % len(_COLUMNS)]
+    return 1.0 - 2 * ((bits ^ bits >> 1 ^ bits >> 2 ^ bits >> 3) & 1)
 
 
 @inline_kernel

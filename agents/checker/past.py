@@ -68,7 +68,7 @@ def predict_step(
             rows.errors[step, axis] = 0.0
         for index in range(world.robot_count):
             if terms.robots[index].is_inexact:
-                bound_error(world, terms, index, rows, step)
+                bound_error(world, terms, index, rows, step, False)
     for axis in range(world.states):
         radius = disturbance_radius(world, terms, axis) + rows.errors[step, axis]
         rows.radii[step + 1, axis] = 0.0 if is_exact else radius

@@ -125,7 +125,8 @@ def extend(
     advance_nominal(world, EVERYONE, states, actions, step)
     for index in range(world.robot_count):
         if terms.robots[np.uint64(index)].is_inexact:
-            smooth, total = bound_error(world, terms, index, witness, step)
+            is_tube = claim.is_robust and step > claim.step
+            smooth, total = bound_error(world, terms, index, witness, step, is_tube)
             is_strict = not (claim.is_robust or claim.is_approximate)
             if not smooth <= GROSS_ERROR or (is_strict and not total <= 1):
                 doubtful, claim.inaccuracy = doubtful | 1 << index, max(claim.inaccuracy, total)

@@ -23,6 +23,7 @@ class Clause(Record):
 
 class RobotTerms(Record):
     may_be_undefined: bool  # its equations, somewhere near its bounds
+    is_singular: bool  # they have a kink, or may be undefined within its bounds
     may_jump: bool  # its rates
     is_inexact: bool  # its integrator may err by more than a little of the tolerance
 

@@ -164,10 +164,12 @@ class Problem:
 
     # What each kind of work takes, in microseconds. The factors were fitted to timings.
     def proof_step_cost(self, is_robust: bool) -> float:
-        estimates = 1.0 * self.terms["robots"]["is_inexact"].any()  # of the integrator's error
+        robots = self.terms["robots"][0, : len(self.mission.robots)]
+        estimates = 1.0 * robots["is_inexact"].any()  # of the integrator's error
         step = 0.1 + (1.5 + estimates) * self._step_cost + 1.5 * self._clause_cost
         tube = sum(0.6 + 0.05 * len(robot.states) ** 2 for robot in self.mission.robots)
-        return step + (tube + 6 * self._step_cost) * is_robust
+        corners = 48 * (robots["is_inexact"] & robots["is_singular"]).any()
+        return step + (tube + (6 + corners) * self._step_cost) * is_robust
 
     @property
     def proof_cost(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import limits
 from ..compiled import Array, inline_kernel, inner_kernel, kernel, scratch
+from ..logic import tape
 from ..logic.interval import BOTH, bound_jumps, enclose
 from ..records import Record
 from .world import INPUT, SPAN, STATE, TIME, Model, Motion, RobotRecord, World, copy_worlds
@@ -39,6 +40,7 @@ class Sweep(Record):
 new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(1, Sweep.dtype)
 
 _PICARD_ROUNDS, _PICARD_SEED = 16, 1e-5
+_KINKS = tape.ABS, tape.MINIMUM, tape.MAXIMUM, tape.NORM, tape.SQRT, tape.WHERE
 LARGEST = 1e15  # no state is proved beyond this, so that polynomials cannot overflow
 
 
@@ -48,6 +50,7 @@ class Survey(NamedTuple):
     rates: Array  # one Intervals
     may_be_undefined: Array  # by robot
     may_jump: Array
+    is_singular: Array  # by robot: within the bounds, it has a kink or may be undefined
 
 
 def survey(worlds: Array, model: Model) -> Survey:
@@ -65,6 +68,12 @@ def survey(worlds: Array, model: Model) -> Survey:
         _all_rates(worlds, sweeps, flags)
         return sweeps["rates"].copy()
 
+    look(LARGEST)
+    operations = worlds[0]["tape"]["slots"]["operation"]
+    motions = worlds[0]["robots"]["rates"][: len(model.robots)]
+    is_singular = flags[0] | [
+        np.isin(operations[m["begin"] : m["end"]], _KINKS).any() for m in motions
+    ]
     for attempt in range(_PICARD_ROUNDS + count + 1):
         rates = look(math.inf)
         reach = model.dt * np.maximum(-rates["low"], rates["high"])[0, :count] + 1e-9
@@ -73,7 +82,7 @@ def survey(worlds: Array, model: Model) -> Survey:
         wider = 1.1 * reach if attempt < _PICARD_ROUNDS else math.inf
         stray = np.where(reach <= stray, stray, wider)
     look(LARGEST)
-    return Survey(rates, *flags)
+    return Survey(rates, flags[0], flags[1], is_singular)
 
 
 @kernel
