@@ -22,7 +22,7 @@ from .advice import explain_failure
 from .progress import Progress
 
 # Microseconds of work, as estimated.
-_QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 4e6
+_QUICK, _THOROUGH, _ROBUST = 150e3, 5e6, 7e6
 _LONG_HORIZON = 1000  # steps
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
 _ROUNDING_RESERVE = 4.0

@@ -16,6 +16,7 @@ _FACTOR = 6.0  # by which one weight is changed at a time
 _ANGLE_RANGE = 1.5  # radians: a tube is nonlinear long before it spans a turn
 _ALLOWED = 0.04, 0.2, 0.25  # shares of their ranges that a tube should take: read, other, action
 _ALLOWANCE = 1.1  # a plan leaves this many times the room that the last tube needed
+_OVERHEAD = 300.0  # microseconds of Python around each tube, which outweigh a short one
 _SPACINGS = (12, 24, 48, 96, 192)
 
 
@@ -79,6 +80,7 @@ class _Outcome:
     def of(cls, problem: Problem, weights: tuple[float, ...]) -> "_Outcome":
         problem.restyle(weights=weights)
         fit_gains(problem)
+        problem.budget -= _OVERHEAD
         return cls(not problem.is_proved(), _size(problem), weights, problem.trial.radii.copy())
 
 
