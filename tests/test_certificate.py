@@ -131,6 +131,11 @@ def test_no_certified_episode_is_lost_at_the_edges_of_functions():
     assert min(map(places.count, edges.PLACES)) > 25
 
 
+def test_a_search_ends_although_a_pole_throws_its_trial_far_away():
+    assert "0.2/(y)" in edges.draw(1160)[1]["dynamics"]["ode"]["x"]
+    assert set(edges.fly(1160, episodes=24)[1]) == {False}
+
+
 @pytest.mark.parametrize("steps", [3, 6, 7, 12, 51])
 def test_a_deadline_on_the_time_is_met(steps):
     mission = LINE | {"formula": f"F[0,6](x > 0.1 & t <= {steps / 10})"}

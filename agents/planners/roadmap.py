@@ -123,10 +123,10 @@ def _least_room(
     while True:
         room = room_at(world, controller, outline, clause, a, b, min(travelled / length, 1.0))
         least = min(least, room)
-        if least <= 0 or travelled >= length:
+        if least <= 0 or not travelled < length < math.inf:
             return least
-        stride = max(room - least, 0.6 * room, length / 400)
-        travelled += min(stride, 8 * enough)
+        # However far a trial has strayed, a segment takes a bounded number of strides.
+        travelled += max(min(max(room - least, 0.6 * room), 8 * enough), length / 400)
 
 
 @inner_kernel
