@@ -183,17 +183,16 @@ def fly(seed, episodes):
         ]
         for way, system in itertools.islice(itertools.cycle(ways), episodes):
             try:
-                flown = way(system, task, rng)
+                if (flown := way(system, task, rng)) is None:
+                    break
+                verdict, paths, inputs = flown
+                holds = robustness(task, task.start, paths, inputs) >= -_SOLVER_ERROR
             except PlanError:
                 break
             except Exception as error:
                 print(f"RAISED seed {seed}, {way.__name__}: {error!r}", file=sys.stderr)
                 is_lost[len(is_lost)] = True
                 break
-            if flown is None:
-                break
-            verdict, paths, inputs = flown
-            holds = robustness(task, task.start, paths, inputs) >= -_SOLVER_ERROR
             is_lost[np.array(paths).tobytes()] = not (verdict == "satisfied" and holds)
     if any(is_lost.values()):
         print(f"LOST seed {seed}: {source}", file=sys.stderr)
@@ -216,7 +215,9 @@ if __name__ == "__main__":
             for place, losses in processes.map(fly, seeds, each, chunksize=4):
                 results[place].append(losses)
                 results["**All**"].append(losses)
-            if sum(map(len, results["**All**"])) >= options.episodes:
+            flown = sum(map(len, results["**All**"]))
+            print(f"{flown:,} episodes", file=sys.stderr, flush=True)
+            if flown >= options.episodes:
                 break
 
     def row(place):

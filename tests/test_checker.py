@@ -169,6 +169,9 @@ DOMAINS = {
     "a pole between two samples": [
         (planar(f"F[0,1](x > 1.5 | 1/(x - {pole}) > 99)"), [1, 0]) for pole in (3, 1.25)
     ],
+    "a landing on the edge": [
+        (ode({"x": "u"}, "G[0,1] sqrt(x) < 3", 0.5, [x]), [-1]) for x in (1.001, 1)
+    ],
     "a radius": [
         (planar("G[0,2] !a", regions={"a": disc(8, 8, f"sqrt({end} - t)")}), [0, 0])
         for end in (2, 1.95)

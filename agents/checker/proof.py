@@ -33,6 +33,7 @@ class Claim(Record):
 
 
 _RESERVE_STEPS = 4  # over which the reserve builds up
+_LANDING = 1e-13
 _FLOAT32_STEP = 1e-7  # so that rounding cannot undo a clip
 PROVED, INSUFFICIENT = -1, -2  # what `check` returns if not the step that failed
 
@@ -123,6 +124,9 @@ def extend(
         if claim.is_robust:
             _spread_actions(world, claim, witness, tube, step, may_clip)
     advance_nominal(world, EVERYONE, states, actions, step)
+    if terms.guards:  # a step that lands on a domain's very edge may truly end beyond it
+        for axis in range(world.states):
+            witness.errors[now, axis] = _LANDING * (states[later, axis] != states[now, axis])
     for index in range(world.robot_count):
         if terms.robots[np.uint64(index)].is_inexact:
             is_tube = claim.is_robust and step > claim.step
