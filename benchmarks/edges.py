@@ -40,7 +40,7 @@ DOMAINS = [
     "max(log(z), -1)",
     "where(z < 0.7, 0, 3*sqrt(z - 0.7))",
     "where(z > 0.3, sqrt(z - 0.3), 0)",
-    "where(abs(z) < 1 & z > -5, asin(z), pi/2)",
+    "where(abs(z) < 1 & z > -5, asin(z), sign(z)*pi/2)",
 ]
 KINKS = ["abs(z - 0.5)", "clip(3*z - 1, 0, 1)", "hypot(z - 0.5, 0)", "sin(9*z)", "cos(9*z)"]
 KINKS += ["tanh(8*z - 4)", "atan(8*z - 4)"]
