@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from stlt_agents import SafetyFilter
-from stlt_agents.learning.training import Settings
+from stlt_agents.learning.training import SETTINGS
 
 STEPS = 8192
 NAMES = ["PaperComplex-SingleIntegrator", "PaperComplex-Unicycle", "Patrol", "Delivery"]
@@ -20,7 +20,7 @@ NAMES = ["PaperComplex-SingleIntegrator", "PaperComplex-Unicycle", "Patrol", "De
 
 def learner(name, wrapper=None):
     env = make_vec_env(lambda: gym.make(name), 32, wrapper_class=wrapper)
-    model = PPO("MlpPolicy", env, seed=0, device="cpu", **Settings.dtype["ppo"])
+    model = PPO("MlpPolicy", env, seed=0, device="cpu", **SETTINGS["ppo"])
     return lambda: model.learn(STEPS, reset_num_timesteps=False)
 
 
