@@ -73,7 +73,7 @@ def studied(text, box, point):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("text", TEXTS + GUARDED)
-@settings(max_examples=60)
+@settings(max_examples=60, report_multiple_bugs=False)
 @given(box=st.tuples(SPANS, SPANS), shares=st.tuples(*[st.sampled_from([0, 0.3, 0.5, 1])] * 2))
 def test_every_point_of_a_box_is_within_its_bounds(text, box, shares):
     (low, high), axes = np.transpose(box), []
