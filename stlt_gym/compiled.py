@@ -43,11 +43,6 @@ def inline_kernel(function: Function) -> Function:
     return _inner(function, forceinline=True)
 
 
-def spliced_kernel(function: Function) -> Function:
-    """An inner kernel whose text becomes part of its caller, and whose arguments cost nothing."""
-    return _inner(function, inline="always")
-
-
 def _inner(function: Callable[..., Any], **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return _with_quiet_math(function)
