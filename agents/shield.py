@@ -30,6 +30,7 @@ class Shield:
         Q: The weights of a change in the inputs. By default each input's range counts alike.
         thorough: Work longer on a refused proposal before correcting it.
         audit: Prove the witness again from nothing at every step. It is slow.
+        planning_time: The seconds of work, as estimated, after which there is no first plan.
         semantics, end_when_lost: As for `MissionEnv`.
     """
 
@@ -42,6 +43,7 @@ class Shield:
         Q: Any = None,
         thorough: bool = False,
         audit: bool = False,
+        planning_time: float | None = None,
         semantics: str = "exact",
         end_when_lost: bool = True,
     ) -> None:
@@ -52,8 +54,9 @@ class Shield:
             "best_effort": best_effort,
             "Q": Q,
             "thorough": thorough,
+            "audit": audit,
+            "planning_time": planning_time,
         }
-        options["audit"] = audit
         self._controller = make_controller(self._episodes, "certified", options)
         self._controller.is_own_plant = False
         self._due = "reset"  # the call that comes next

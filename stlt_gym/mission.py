@@ -313,6 +313,9 @@ class Mission:
             (self.watched, limits.PREDICATES, "regions and comparisons in its formula"),
             (len(self.predicates), SETS, "regions and comparisons"),
             (corners, limits.VERTICES, "polygon corners"),
+            (len(self.robots), limits.ROBOTS, "robots"),
+            (max(len(r.states) for r in self.robots), limits.ROBOT_STATES, "states in one robot"),
+            (max(len(r.inputs) for r in self.robots), limits.ROBOT_INPUTS, "inputs in one robot"),
         ):
             if count > limit:
                 raise MissionError(f"The mission has {count:,} {what}; the limit is {limit:,}.")

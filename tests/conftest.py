@@ -27,8 +27,7 @@ def own_cache(tmp_path_factory):
 @pytest.fixture
 def hasty(monkeypatch):
     """Give up early on a mission with no plan."""
-    for name in ("_QUICK", "_THOROUGH", "_ROBUST"):
-        monkeypatch.setattr(f"stlt_agents.certified.first_plan.{name}", 3e4)
+    monkeypatch.setattr("stlt_agents.certified.first_plan.PLANNING_TIME", 0.05)
 
 
 @pytest.fixture

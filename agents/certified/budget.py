@@ -9,7 +9,7 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.records import Record
 
-from ..planners.problem import Problem
+from ..planners.layout import Layout
 
 # Microseconds: for the rollouts and programs of one step, for one search, and for both together.
 CORRECTION_WORK, SEARCH_WORK, STEP_WORK = 18_000.0, 18_000.0, 27_000.0
@@ -36,14 +36,13 @@ class Costs(Record):
     least_search: float  # with less in the budget, none is begun
 
 
-def estimate_costs(problem: Problem, is_thorough: bool) -> Array:
+def estimate_costs(layout: Layout, is_thorough: bool) -> Array:
     """An array of one Costs."""
-    costs, mission = np.zeros(1, Costs.dtype), problem.mission
-    sizes = np.array([len(robot.states) + len(robot.inputs) for robot in mission.robots])
-    costs["proof"], costs["tube_proof"] = map(problem.proof_step_cost, (False, True))
+    costs, mission, work = np.zeros(1, Costs.dtype), layout.mission, layout.work
+    costs["proof"], costs["tube_proof"] = map(work.proof_step, (False, True))
     costs["linearisation"] = 2 * costs["proof"]
-    costs["iteration"] = (0.06 * sizes + 0.0004 * sizes**3).sum()  # fitted to timings
-    window = problem.proof_step_cost(bool(mission.disturbance.any())) * min(mission.steps, WINDOW)
+    costs["iteration"] = work.riccati + 0.03 * work.sizes.sum()  # and the constraints
+    window = work.proof_step(bool(mission.disturbance.any())) * min(mission.steps, WINDOW)
     factor = _THOROUGH if is_thorough else 1
     costs["improvement_budget"] = factor * _IMPROVEMENT * window
     costs["improvement_income"] = factor * _IMPROVEMENT_INCOME * window

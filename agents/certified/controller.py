@@ -19,12 +19,13 @@ from ..checker.certificate import Certificates
 from ..checker.tube import new_tube
 from ..checker.witness import new_witnesses
 from ..controller import Controller, read_weights
-from . import records
+from ..planners.plans import Plan
+from ..planners.request import Request
+from . import first_plan, records
 from .advice import explain_no_tube
 from .budget import estimate_costs
 from .episodes import run_steps
-from .first_plan import FirstPlans, Plan, first_plans
-from .linear import measure_scales
+from .first_plan import FirstPlans, Purpose, first_plans
 from .records import Status, new_workspace
 from .replanning import recover, search
 from .slices import Slice, WarmStart
@@ -44,12 +45,16 @@ class CertifiedController(Controller):
         thorough: bool = False,
         Q: Any = None,
         audit: bool = False,
+        planning_time: float | None = None,
         **unknown: Any,
     ) -> None:
-        known = ["best_effort", "margin", "thorough", "Q", "audit"]
+        known = ["best_effort", "margin", "thorough", "Q", "audit", "planning_time"]
         refuse_unknown('option of method="certified"', unknown, known)
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
+        planning_time = first_plan.PLANNING_TIME if planning_time is None else planning_time
+        if not isinstance(planning_time, numbers.Real) or not 0 < planning_time < math.inf:
+            raise StltError(f"planning_time must be seconds, above 0, not {planning_time!r}.")
         super().__init__(episodes)
         mission, count = episodes.mission, len(episodes.records)
         half_ranges = np.ptp(mission.inputs, axis=1) / 2
@@ -59,10 +64,11 @@ class CertifiedController(Controller):
         self.best_effort: bool = best_effort
         self.audit: bool = audit
         self.margin: float = float(margin)
-        problem = self.plans.problem
-        self.costs: Array = estimate_costs(problem, thorough)
+        self.planning_time: float = float(planning_time)
+        layout = self.plans.layout
+        self.costs: Array = estimate_costs(layout, thorough)
         sizes = len(mission.state_names), len(mission.input_names)
-        self._shape: tuple[Array, int, int] = (problem.terms, *sizes)
+        self._shape: tuple[Array, int, int] = (layout.terms, *sizes)
         self.certificates: Certificates = Certificates(
             mission.focused, episodes.tree.formula, self.margin, count
         )
@@ -90,23 +96,22 @@ class CertifiedController(Controller):
     @functools.cached_property
     def _kernels(self) -> list[Callable[[int, int], bool]]:
         """One for each thread. All that a step may need are loaded now, so that none waits."""
-        problem, kernels = self.plans.problem, []
+        layout, kernels = self.plans.layout, []
         with self.plans.lock:
-            scales = measure_scales(problem.layout, self.weights)
-            shared = records.Shared(
-                problem.terms, problem.ledger.nodes, problem.layout.rules, scales, self.costs
-            )
+            tables = layout.terms, layout.specification.program.nodes, layout.rules, layout.scales
+            shared = records.Shared(*tables, self.costs, self.weights, np.linalg.inv(self.weights))
             batch = records.Batch(*(getattr(self, name) for name in records.Batch._fields))
             plant = records.Plant(*(getattr(self.episodes, name) for name in records.Plant._fields))
             held = self.certificates.held, self.certificates.witnesses
             for _ in range(thread_count(len(self.statuses), _GRAIN)):
-                worlds, trial = copy_worlds(problem.worlds), new_witnesses((), *self._shape)
+                worlds = copy_worlds(layout.specification.worlds)
+                trial = new_witnesses((), *self._shape)
                 candidate = trial.states.copy(), trial.actions.copy()
                 tube = new_tube(worlds) if self.plans.may_need_tubes else None
-                own = worlds, trial, *candidate, tube, new_workspace(worlds, problem.mission.steps)
+                own = worlds, trial, *candidate, tube, new_workspace(worlds, layout.mission.steps)
                 kernels.append(bind(run_steps, shared, batch, *held, plant, *own, later=(0, 0)))
-            # An agent on an exact plant needs only those of its plan.
-            problem.load_kernels(with_optimiser=self.is_filter or not self._is_exact)
+            if self.is_filter or not self._is_exact:  # else it needs only those of its first plan
+                self.plans.load_kernels()
         if not self._is_exact:
             self.certificates.load_kernels()
         return kernels
@@ -123,23 +128,24 @@ class CertifiedController(Controller):
         episode.status["search_budget"] = costs["search_budget"]
         self.certificates.begin(index, self.is_own_plant)
         self.certificates.reread(index, *self._trail(index))
-        plan = self._first_plan(episode.step, episode.state, episode.past, episode.parameters)
+        own = episode.state.copy(), episode.past.copy(), episode.parameters.copy()
+        plan = self._first_plan(Request(self.plans.layout, episode.step, *own))
         episode.warm.style = plan.style
         is_proved = episode.adopt(plan)
         self.barriers[index] = episode.witness.slacks[episode.step] if is_proved else -math.inf
         if is_proved and not self.certified[index] and not self._has_warned:
             self._has_warned = True
-            warnings.warn(explain_no_tube(self.plans.problem), stacklevel=4)
+            warnings.warn(explain_no_tube(self.plans.mission), stacklevel=4)
 
     def rehearse(self, state: Array, parameters: Array) -> None:
-        trail, inputs = state[None], self.episodes.mission.idle_inputs[None]
-        self._first_plan(0, state, self.certificates.judge(trail, inputs, parameters), parameters)
+        with self.plans.lock:
+            self._first_plan(self.plans.request_at(state, parameters))
 
-    def _first_plan(self, step: int, state: Array, past: Array, parameters: Array) -> Plan:
-        situation = step, state, past, parameters.copy()
-        plan = self.plans.plan(*situation, self.is_filter, self.is_own_plant)
-        if plan.error is not None and not self.best_effort:
-            raise PlanError(str(plan.error), plan.error.impossible)
+    def _first_plan(self, request: Request) -> Plan:
+        purpose = Purpose(self.is_filter, self.is_own_plant, self.planning_time)
+        plan, error = self.plans.plan(request, purpose)
+        if error is not None and not self.best_effort:
+            raise PlanError(str(error), error.impossible)
         return plan
 
     def _trail(self, index: int) -> tuple[Array, Array, Array]:
@@ -191,9 +197,9 @@ class CertifiedController(Controller):
                         self._note_breach(index)
                         self.certificates.reread(index, *self._trail(index))
                     elif request == records.NEEDS_PLAN:
-                        recover(self.plans.problem, episode)
+                        recover(self.plans.layout, episode)
                     else:
-                        search(self.plans.problem, episode)
+                        search(self.plans.layout, episode)
                         status["command"] = records.FINISH
                 self._kernels[0](index, index + 1)
         finally:

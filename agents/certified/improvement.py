@@ -13,15 +13,14 @@ from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import World
 
 from ..checker.witness import Feedback, Terms, Witness
-from ..planners.riccati import clear_rows, eliminate, substitute
+from ..planners.riccati import clear_rows, eliminate, substitute, take_policy
+from ..planners.scales import Scales, add_term, linearise_motion
 from .linear import (
     Constraint,
     Constraints,
-    Scales,
     add_bound,
     add_constraints,
     is_full,
-    linearise_motion,
     read_point,
     slack_at,
 )
@@ -126,6 +125,7 @@ def solve(
     held: Witness,
     state: Array,
     proposal: Array,
+    Q: Array,
     first: int,
     last: int,
     is_cut_short: bool,
@@ -138,7 +138,9 @@ def solve(
     weight, iterations = _FIRST_WEIGHT, 0
     while iterations < _ITERATIONS:
         iterations += 1
-        _sweep_back(world, scales, work, held, proposal, weight, first, last, is_cut_short, gains)
+        _sweep_back(
+            world, scales, work, held, proposal, Q, weight, first, last, is_cut_short, gains
+        )
         _sweep_forward(world, work, gap, first, last, gains)
         primal, dual = _step_lengths(constraints, work.moves, first)
         for k in range(last - first):
@@ -162,6 +164,7 @@ def _sweep_back(
     work: Workspace,
     held: Witness,
     proposal: Array,
+    Q: Array,
     weight: float,
     first: int,
     last: int,
@@ -182,32 +185,19 @@ def _sweep_back(
             pull = (_STATE_PULL if at < world.states else _ACTION_PULL) / column.span**2
             if is_cut_short and step == last - 1 and at < world.states:
                 pull = _TERMINAL / column.change**2
-            _add_cost(world, scales, W, at, pull * (point[at] - anchor[at]), pull)
+            add_term(world, scales, W, at, pull * (point[at] - anchor[at]), pull)
         while position and constraints.rows[position - 1].step == step:
             position -= 1
             _add_barrier(world, scales, constraints, constraints.rows[position], point, W)
         if step == first:
-            _add_proposal(world, scales, point, proposal, weight, W)
+            _add_proposal(world, scales, point, proposal, Q, weight, W)
         for index in range(world.robot_count):
             robot, own = world.robots[index], W[index]
             n, size = robot.states, robot.states + robot.inputs
             F = work.jacobians[0 if robot.is_linear else k, index]
             substitute(own, F, work.product, size)
             eliminate(own, n, size)
-            for i in range(robot.inputs):
-                channel = robot.input_axes[i]
-                work.moves[k, world.states + channel] = -own[n + i, size]
-                for j in range(n):
-                    gains[step, channel, robot.state_axes[j]] = -own[n + i, j]
-            clear_rows(own, n, size)
-
-
-@inline_kernel
-def _add_cost(world: World, scales: Scales, W: Array, at: int, slope: float, curve: float) -> None:
-    column = scales.columns[at]
-    index, place = column.robot, column.place
-    W[index, place, place] += curve
-    W[index, place, world.robots[index].states + world.robots[index].inputs] += slope
+            take_policy(robot, own, work.moves[k, world.states :], gains[step])
 
 
 @inline_kernel
@@ -220,7 +210,7 @@ def _add_barrier(
     force = row.weight * (1 / row.target - 1 / row.t) + stiffness * (row.value - row.t)
     entries, columns = constraints.entries[row.begin : row.end], scales.columns
     for entry in entries:
-        _add_cost(
+        add_term(
             world, scales, W, entry.column, force * entry.slope, row.multiplier * entry.curvature
         )
         own, factor = columns[entry.column], stiffness * entry.slope
@@ -235,14 +225,14 @@ def _add_barrier(
 
 @inline_kernel
 def _add_proposal(
-    world: World, scales: Scales, point: Array, proposal: Array, weight: float, W: Array
+    world: World, scales: Scales, point: Array, proposal: Array, Q: Array, weight: float, W: Array
 ) -> None:
     for i in range(world.inputs):
         own = scales.columns[world.states + i]
         for j in range(world.inputs):
-            other, entry = scales.columns[world.states + j], weight * scales.Q[i, j]
+            other, entry = scales.columns[world.states + j], weight * Q[i, j]
             slope = entry * (point[world.states + j] - proposal[j])
-            _add_cost(world, scales, W, world.states + i, slope, 0.0)
+            add_term(world, scales, W, world.states + i, slope, 0.0)
             if other.robot == own.robot:
                 W[own.robot, own.place, other.place] += entry
 

@@ -1,54 +1,29 @@
-"""The constraints and the dynamics along a path, to first order.
-
-Step k has the variables y = (x[k+1], u[k]). A *column* is one of them: a state, or an action.
-"""
+"""The constraints along a path, to first order in each step's y = (x[k+1], u[k])."""
 
 import math
 from typing import Annotated
 
 import numpy as np
 
-from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
-from stlt_gym.logic.derivative import add_gradient
 from stlt_gym.logic.tape import SLOTS
 from stlt_gym.records import Record, Rows
-from stlt_gym.systems.accuracy import typical_changes
-from stlt_gym.systems.linearisation import linearise
-from stlt_gym.systems.motion import depth_of, new_vector, sample_time, set_point, to_input
-from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, Motion, RobotRecord, World
+from stlt_gym.systems.motion import (
+    depth_of,
+    is_deeper,
+    new_vector,
+    sample_time,
+    set_point,
+    to_input,
+)
+from stlt_gym.systems.world import SETS, World
 
 from ..checker.witness import Terms, Witness
-from ..planners.layout import Layout
+from ..planners.scales import COLUMNS, Scales, differentiate_clause
 
-COLUMNS = limits.STATES + limits.INPUTS
 _CONSTRAINTS, _ENTRIES = 1 << 15, 1 << 16  # past these, a program covers fewer steps
 _PACE_ROOM = 1.3  # how much longer the next step of a path may be
 _SPARE = 2 * COLUMNS + SETS  # what one step may add
-
-
-class Column(Record):
-    robot: int
-    place: int  # among that robot's states and actions
-    change: float  # its typical change in one step
-    span: float  # its range
-
-
-class Profile(Record):
-    """What is known of a clause's depth beforehand."""
-
-    deepest: float
-    change: float  # its typical change in one step
-    count: int
-    columns: Annotated[Array, np.int64, COLUMNS]  # those that it reads
-    slopes: Annotated[Array, COLUMNS]  # about the steepest along each, at its edge
-
-
-class Scales(Record):
-    columns: Annotated[Rows[Column], COLUMNS]
-    profiles: Annotated[Rows[Profile], SETS]
-    Q: Annotated[Array, limits.INPUTS, limits.INPUTS]  # weighs a change of action
-    inverse_Q: Annotated[Array, limits.INPUTS, limits.INPUTS]
 
 
 class Entry(Record):
@@ -89,55 +64,6 @@ class Constraints(Record):
     rows: Annotated[Rows[Constraint], _CONSTRAINTS + 2 * _SPARE]
     entries: Annotated[Rows[Entry], _ENTRIES + 2 * _SPARE * COLUMNS]
     adjoints: Annotated[Array, SLOTS]
-
-
-def measure_scales(layout: Layout, Q: Array) -> Array:
-    """An array of one Scales."""
-    mission, scales = layout.mission, np.zeros(1, Scales.dtype)
-    count, inputs = len(mission.state_names), len(mission.input_names)
-    columns, spans = scales["columns"][0, : count + inputs], np.ptp(mission.workspace, axis=1)
-    for index, robot in enumerate(mission.robots):
-        own = [*robot.states, *(count + channel for channel in robot.inputs)]
-        columns["robot"][own], columns["place"][own] = index, range(len(own))
-    changes = typical_changes(mission.model)
-    columns["change"] = np.r_[np.where(changes > 0, changes, 1e-4 * spans), np.ones(inputs)]
-    columns["span"] = np.r_[spans, np.full(inputs, 2.0)]
-    slopes = np.c_[layout.slopes, np.zeros((len(layout.slopes), inputs))]
-    for clause, profile in enumerate(scales["profiles"][0, : len(slopes)]):
-        read = np.flatnonzero(layout.reads[clause])
-        profile["count"], profile["columns"][: len(read)] = len(read), read
-        profile["slopes"][: len(read)] = slopes[clause, read]
-        is_sampled = (read < count).all() and layout.deepest[clause] > 0
-        profile["deepest"] = layout.deepest[clause] if is_sampled else math.inf
-        profile["change"] = slopes[clause] @ columns["change"] if is_sampled else math.inf
-    scales["Q"][0, :inputs, :inputs] = Q
-    scales["inverse_Q"][0, :inputs, :inputs] = np.linalg.inv(Q)
-    return scales
-
-
-@inner_kernel
-def linearise_motion(
-    world: World,
-    robot: RobotRecord,
-    motion: Motion,
-    state: Array,
-    action: Array,
-    step: int,
-    tangents: Array,
-    F: Array,
-) -> None:
-    """F = [A B; 0 I]. For a step, it takes a change of the robot's (x[k], u[k]) to that of y."""
-    inputs, spare, size = new_vector(), new_vector(), robot.states + robot.inputs
-    for channel in robot.input_axes[: robot.inputs]:
-        inputs[channel] = to_input(world, channel, action[channel])
-    linearise(
-        world, robot, motion, state, inputs, sample_time(world, step), tangents, F, spare[:0], spare
-    )
-    for column in range(robot.states, size):
-        channel = robot.input_axes[column - robot.states]
-        for row in range(robot.states):
-            F[row, column] *= (world.input_high[channel] - world.input_low[channel]) / 2
-        F[column, column] = 1.0
 
 
 @inline_kernel
@@ -216,8 +142,11 @@ def add_constraints(
         if not is_placed:
             _place(world, point, step)
             is_placed = True
-        depth, profile = depth_of(world, clause), scales.profiles[clause]
-        if not depth - terms.margin < (reach + widest) * profile.change:
+        level = terms.margin + (reach + widest) * scales.profiles[clause].change
+        if is_deeper(world, clause, level):
+            continue
+        depth = depth_of(world, clause)
+        if not depth < level:
             continue
         row = _tangent(world, terms, scales, clause, depth, point, radii, motion, constraints)
         if slack_at(constraints, row, inside) < min(row.slack, 0.0) or not row.unit > 0:
@@ -276,30 +205,23 @@ def _tangent(
     constraints: Constraints,
 ) -> Constraint:
     """Write the next row, for a clause whose depth has just been evaluated at a point."""
-    predicate, profile = world.predicates[clause], scales.profiles[clause]
-    adjoints, row = constraints.adjoints, _next_row(constraints)
-    adjoints[TIME] = 0.0
-    for column in profile.columns[: profile.count]:
-        adjoints[STATE + column if column < world.states else INPUT + column - world.states] = 0.0
-    add_gradient(world.tape, predicate.begin, predicate.end, predicate.result, adjoints)
-    row.end, row.slack = row.begin + profile.count, depth - terms.margin
+    profile, row, gradient = scales.profiles[clause], _next_row(constraints), new_vector()
+    rate = differentiate_clause(world, scales, clause, constraints.adjoints, gradient)
+    row.end, row.slack = row.begin + profile.end - profile.begin, depth - terms.margin
     row.unit, row.inset = 0.0, max(profile.deepest - depth, 0.0)
-    total = largest = abs(adjoints[TIME]) * world.dt
-    for own in range(profile.count):
-        entry, column = constraints.entries[np.uint64(row.begin + own)], profile.columns[own]
-        entry.column, entry.origin, entry.curvature = (
-            column,
+    total = largest = abs(rate) * world.dt
+    for own in range(profile.end - profile.begin):
+        entry = constraints.entries[np.uint64(row.begin + own)]
+        reading = scales.readings[np.uint64(profile.begin + own)]
+        entry.column = column = reading.column
+        entry.origin, entry.gradient, entry.curvature = (
             point[column],
-            profile.slopes[own] ** 2,
+            gradient[own],
+            reading.slope**2,
         )
         if column < world.states:
-            entry.gradient = adjoints[STATE + column]
             change = abs(entry.gradient) * motion[column]
             total, largest = total + change, max(largest, change)
-        else:
-            channel = column - world.states
-            half_range = (world.input_high[channel] - world.input_low[channel]) / 2
-            entry.gradient = adjoints[INPUT + channel] * half_range
         row.slack -= abs(entry.gradient) * radii[column]
         row.unit += abs(entry.gradient) * scales.columns[column].change
     # A box around a piece of the step is exact along one axis, and sticks out along the others.

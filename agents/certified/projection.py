@@ -13,7 +13,8 @@ from ..checker.proof import Claim, feedback_action
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.witness import Feedback, Terms, Witness
 from ..planners.riccati import eliminate
-from .linear import Constraint, Scales, add_constraints, linearise_motion, read_point, slack_at
+from ..planners.scales import Scales, linearise_motion
+from .linear import Constraint, add_constraints, read_point, slack_at
 from .records import HalfSpaces, Situation, Workspace
 
 _REACH = 4.0  # steps. One action cannot bring a constraint that is further off into play.

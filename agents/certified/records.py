@@ -19,7 +19,7 @@ from .linear import Constraints
 REST, FILTER, FOLLOW, FINISH, REVIEW = range(5)
 # What it asks of its caller.
 DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST = range(4)
-_CUTS = 512
+_CUTS = 512 + 2 * limits.INPUTS  # the box has two for each input
 
 
 class Status(Record):
@@ -41,7 +41,7 @@ class HalfSpaces(Record):
     """`normals @ action >= offsets`. The normals have a length of 1."""
 
     count: int
-    normals: Annotated[Array, _CUTS, limits.INPUTS]
+    normals: Annotated[Array, _CUTS, limits.INPUTS + 1]  # padded, or all would share a cache set
     offsets: Annotated[Array, _CUTS]
 
 
@@ -53,6 +53,8 @@ class Shared(NamedTuple):
     rules: Array  # the obligations that every witness has
     scales: Array
     costs: Array
+    Q: Array  # weighs a change of action
+    inverse_Q: Array
 
 
 class Batch(NamedTuple):

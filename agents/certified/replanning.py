@@ -1,13 +1,15 @@
 """Planning during an episode: to let a refused action through, or to regain a lost witness."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..controller import SAME_ACTION
-from ..planners.problem import Problem, Style
-from ..planners.routes import can_steer
+from ..planners.layout import Layout
+from ..planners.request import Style
+from ..planners.routes.geometry import can_steer
 from ..planners.search import best_attempt, find_witness, mend_witness
 from .budget import SEARCH_WORK, STEP_WORK
-from .first_plan import take_plan
 from .slices import Slice
 
 _TOGETHER = 0.8  # of a search, for all of a team's refused robots at once
@@ -17,14 +19,14 @@ _RETRY = 5  # steps between two searches for a lost witness
 _MEND, _ANEW, _NEAR_MISS = 0.6, 0.3, 0.1
 
 
-def search(problem: Problem, episode: Slice) -> None:
+def search(layout: Layout, episode: Slice) -> None:
     """Look for a witness of another kind, which begins with the refused proposal.
 
     If a team's robots cannot all be helped at once, it tries for one of them, in turn.
     """
     status, corrected = episode.status, episode.own_action()
     proposal = status["sought"][: len(corrected)]
-    inputs = [list(robot.inputs) for robot in problem.mission.robots]
+    inputs = [list(robot.inputs) for robot in layout.mission.robots]
     refused = [own for own in inputs if np.abs(corrected - proposal)[own].max() > SAME_ACTION]
     attempts = [(proposal, 1.0)] if refused else []
     if len(refused) > 1:
@@ -32,36 +34,33 @@ def search(problem: Problem, episode: Slice) -> None:
         corrected[own] = proposal[own]
         attempts = [(proposal, _TOGETHER), (corrected, 1 - _TOGETHER)]
     budget = min(status["search_budget"] / 2, SEARCH_WORK)
+    steps, style = layout.mission.steps - episode.step, episode.warm.style
+    proof = layout.work.proof(steps, style.is_robust)
     for action, share in attempts:
-        episode.pose(problem, episode.warm.style, action)
-        # A trial is proved once to end the search, and again when it is adopted.
-        left = STEP_WORK - status["spent"] - problem.proof_cost
-        problem.budget = allowed = share * min(budget, left)
-        if allowed < _FEWEST_TRIALS * problem.trial_cost + problem.proof_cost:
+        # A candidate is proved once to end the search, and again when it is adopted.
+        allowed = share * min(budget, STEP_WORK - status["spent"] - proof)
+        if allowed < _FEWEST_TRIALS * layout.work.trial(steps) + proof:
             return
-        is_found = mend_witness(problem, episode.warm.itineraries is not None)
-        if is_found and episode.adopt(take_plan(problem, is_proved=True)):
+        plan, work, _ = mend_witness(
+            replace(episode.request(layout, style, action), budget=allowed)
+        )
+        if plan is not None and episode.adopt(plan):
             return
-        status["search_budget"] -= allowed - problem.budget
+        status["search_budget"] -= work
 
 
-def recover(problem: Problem, episode: Slice) -> None:
+def recover(layout: Layout, episode: Slice) -> None:
     """Look for a witness from where the episode is; failing that, for the best attempt at one."""
     usual = episode.warm.style
-    is_approximate = usual.is_approximate or (usual.is_robust and problem.layout.is_rough)
+    is_approximate = usual.is_approximate or (usual.is_robust and layout.is_rough)
     plain = Style(leaves_slack=usual.leaves_slack, is_approximate=is_approximate)
     styles = list(dict.fromkeys([usual, plain]))
+    plan = None
     for style in styles:
-        episode.pose(problem, style, None)
-        problem.budget = _MEND * SEARCH_WORK / len(styles)
-        if is_proved := mend_witness(problem, episode.warm.itineraries is not None):
-            break
-    if not is_proved:
-        problem.budget = _ANEW * SEARCH_WORK
-        is_proved = find_witness(problem, plain, lambda: None)
-    if not is_proved and can_steer(problem):
-        problem.budget = _NEAR_MISS * SEARCH_WORK
-        best_attempt(problem, plain)
-    if is_proved or can_steer(problem):
-        is_proved = episode.adopt(take_plan(problem, is_proved))
+        request = replace(episode.request(layout, style), budget=_MEND * SEARCH_WORK / len(styles))
+        plan = plan or mend_witness(request).plan
+    plan = plan or find_witness(replace(request, budget=_ANEW * SEARCH_WORK, warm=None)).plan
+    if plan is None and can_steer(layout, episode.parameters):
+        plan = best_attempt(replace(request, budget=_NEAR_MISS * SEARCH_WORK))
+    is_proved = plan is not None and episode.adopt(plan)
     episode.status["retry"] = episode.step + (1 if is_proved else _RETRY)

@@ -1,7 +1,7 @@
 """One episode's share of the controller's arrays, as the planners need it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from stlt_gym.compiled import Array
 
 from ..checker.certificate import Certificate, Certificates
 from ..checker.witness import Witness
-from ..planners.problem import Problem, Style
-from .first_plan import Plan
+from ..planners.layout import Layout
+from ..planners.plans import Plan
+from ..planners.request import Candidate, Request, Routes, Style
 from .records import Status
 
 
@@ -19,8 +20,7 @@ class WarmStart:
     """What the planners start from when an episode needs another plan."""
 
     style: Style = Style()  # of its first plan
-    itineraries: list[Array] | None = None  # by robot, if the latest plan had them
-    pace: float = 1.0
+    routes: Routes | None = None  # of its latest
 
 
 @dataclass(frozen=True)
@@ -59,22 +59,20 @@ class Slice:
     def adopt(self, plan: Plan) -> bool:
         """Returns whether the checker proved it."""
         self.gains[self.step :] = plan.witness.gains[self.step :]
-        self.warm.itineraries, self.warm.pace = plan.itineraries, plan.pace
-        self.status["retry"] = self.step + 1
+        self.warm.routes, self.status["retry"] = plan.routes, self.step + 1
         own = self.state, self.parameters
         return self.certificates.adopt(self.index, plan.witness, plan.claim, *own)
 
-    def pose(self, problem: Problem, style: Style, action: Array | None) -> None:
-        """Pose its problem, with what is left of its witness and itineraries to start from."""
-        step, held, trial = self.step, self.witness, problem.trial
-        trial.states[step:], trial.actions[step:] = held.states[step:], held.actions[step:]
-        trial.obligations[:] = held.obligations
-        problem.claims["end"] = max(self.certificate["claim"]["end"], step + 1)
-        problem.pose(step, self.state, self.past, self.parameters, action)
-        problem.adopt_style(style)
-        problem.pace = self.warm.pace
-        if style.is_robust:
-            problem.spread[step:] = np.nan_to_num(held.radii[step:], posinf=0.0)
-        for robot, stops in enumerate(self.warm.itineraries or ()):
-            left = stops[np.count_nonzero(stops["began"][1:] <= step) :]
-            problem.counts[robot], problem.stops[robot, : len(left)] = len(left), left
+    def request(self, layout: Layout, style: Style, action: Array | None = None) -> Request:
+        """From where it is, with what is left of its witness and its routes to start from."""
+        step, held, routes = self.step, self.witness, self.warm.routes
+        if routes is not None:
+            left = [own[np.count_nonzero(own["began"][1:] <= step) :] for own in routes.stops]
+            routes = replace(routes, stops=left)
+        end = max(int(self.certificate["claim"]["end"]), step + 1)
+        warm = Candidate(
+            held.states, held.actions, held.obligations, end, has_gaps=True, routes=routes
+        )
+        tube = np.nan_to_num(held.radii, posinf=0.0) if style.is_robust else None
+        own = self.state, self.past, self.parameters
+        return Request(layout, step, *own, style, seed=step, action=action, warm=warm, tube=tube)

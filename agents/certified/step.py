@@ -166,10 +166,10 @@ def _project(
         world, shared.terms[0], scales, now.certificate.claim, now, work, failed, own, caution
     )
     status.spent += steps * shared.costs[0].linearisation
-    is_solved = project(world.inputs, scales.inverse_Q, cuts, status.proposal, nearest)
+    is_solved = project(world.inputs, shared.inverse_Q, cuts, status.proposal, nearest)
     if not is_solved:
         admit(world.inputs, own, cuts)
-        is_solved = project(world.inputs, scales.inverse_Q, cuts, status.proposal, nearest)
+        is_solved = project(world.inputs, shared.inverse_Q, cuts, status.proposal, nearest)
     for channel in range(world.inputs):
         action[channel] = min(max(nearest[channel], -1.0), 1.0) if is_solved else own[channel]
 
@@ -232,7 +232,17 @@ def _improve(
     last = pose(world, shared.terms[0], scales, work, now.held, now.trial, first, failed, last)
     gains, before = now.backup.gains, status.spent
     iterations = solve(
-        world, scales, work, now.held, now.state, status.proposal, first, last, last < end, gains
+        world,
+        scales,
+        work,
+        now.held,
+        now.state,
+        status.proposal,
+        shared.Q,
+        first,
+        last,
+        last < end,
+        gains,
     )
     status.spent += (last - first) * (costs.linearisation + iterations * costs.iteration)
     for share in _SHARES:

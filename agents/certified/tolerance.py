@@ -9,6 +9,7 @@ from .first_plan import FirstPlans
 
 _HALVINGS = 7  # below that share of its disturbance, a mission is as good as calm
 _REFINEMENTS = 2
+_HASTE = 0.25  # of the usual time, for a disturbance other than the mission's own
 _MOST = 8.0  # times its disturbance, beyond which it does not look
 
 
@@ -31,7 +32,7 @@ def _has_tube(mission: Mission, semantics: str, start: Array, share: float) -> b
             robot["disturbance"] = _scaled(robot["disturbance"], share)
     scaled = Mission(keys).focused
     plans = FirstPlans(scaled, semantics, scaled.judged_form(scaled.formula, semantics), 0.0)
-    return plans.has_tube(start, is_thorough=share == 1)
+    return plans.has_tube(start, 1.0 if share == 1 else _HASTE)
 
 
 def _scaled(bound: Any, share: float) -> Any:

@@ -107,7 +107,7 @@ def record_sample(
     )
     for row in range(2):
         now = max(sample - 1 + row, 0)
-        sweep.until = sample_time(world, now)
+        sweep.until, sweep.slack = sample_time(world, now), 0.0
         for axis in range(world.states):
             sweep.end.low[axis] = sweep.end.high[axis] = trail[now, axis]
         for index in range(world.inputs):

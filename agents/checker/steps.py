@@ -55,7 +55,7 @@ def describe_step(world: World, rows: Witness, step: int, sweep: Sweep) -> None:
     states, actions, radii = rows.states, rows.actions, rows.radii
     now, later = np.uint64(step), np.uint64(step + 1)
     sweep.time, sweep.until = sample_time(world, step), sample_time(world, step + 1)
-    sweep.duration = world.dt
+    sweep.duration, sweep.slack = world.dt, 0.0
     for position in range(world.states):
         axis = np.uint64(position)
         sweep.error[axis] = rows.errors[now, axis]
@@ -217,6 +217,9 @@ def _prove_on_box(
         at = np.uint64(position)
         if not open_[at]:
             continue
+        if _is_far(world, at, terms.margin + _ROUNDING + sweep.slack):  # so it sets no slack
+            open_[at] = False
+            continue
         clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
         if position >= terms.count - terms.guards:
             open_[at] = math.isnan(depth)
@@ -225,6 +228,20 @@ def _prove_on_box(
         if open_[at]:
             doubtful |= clause.robots
     return doubtful
+
+
+@inline_kernel
+def _is_far(world: World, index: np.uint64, level: float) -> bool:
+    """Whether the broad phase shows that a clause's depth exceeds a level on the whole box."""
+    predicate, slots = world.predicates[index], world.tape.slots
+    for position in range(predicate.count):
+        own = predicate.separators[np.uint64(position)]
+        first, second, reach = slots[own.first], slots[own.second], own.radius + level
+        if first.low - second.high - own.center > reach:
+            return True
+        if first.high - second.low - own.center < -reach:
+            return True
+    return False
 
 
 @inline_kernel

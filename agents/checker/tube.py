@@ -43,7 +43,7 @@ def new_tube(worlds: Array) -> Tube:
         np.zeros((2, states, _MOST_GENERATORS)),
         np.zeros(robots, np.int64),
         np.zeros((robots, _MOST_GENERATORS), np.uint8),
-        np.zeros((robots, limits.STATES, tangents.shape[1])),
+        np.zeros((robots, limits.ROBOT_STATES, tangents.shape[1])),
         tangents,
     )
 

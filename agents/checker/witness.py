@@ -40,7 +40,7 @@ class Terms(Record):
     ]  # by which a plant's step may differ from the model's
     count: int
     guards: int  # the last clauses are predicates that the environment reads, and must be defined
-    robots: Annotated[Rows[RobotTerms], limits.INPUTS]
+    robots: Annotated[Rows[RobotTerms], limits.ROBOTS]
     clauses: Annotated[Rows[Clause], SETS]
 
 

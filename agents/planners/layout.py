@@ -1,7 +1,8 @@
-"""What the planners work out about a mission before they plan: outlines, controllers, roadmaps."""
+"""What all planners know about a mission before they plan. No planner changes it."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.logic import program as table
 from stlt_gym.logic.expression import signals_in
-from stlt_gym.logic.tape import SIN
 from stlt_gym.systems.accuracy import sampled_errors, typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import fill_depths
@@ -17,80 +17,99 @@ from stlt_gym.systems.stepping import is_linear
 from stlt_gym.systems.world import copy_worlds
 
 from ..checker.clauses import Specification
-from .calibration import calibrate
-from .roadmap import RULES, Roadmap, lay_out
+from .plant import Plant
+from .scales import new_scales
 from .shortfall import Outline
-from .steering import Tracker
+from .work import Work
 
 _CLEARANCE = 0.04  # of the workspace's side
-_COMFORT = 0.25  # of that clearance
+_COMFORT = 0.03  # of a clause's scale, which is about a third of that side
 _LEAST_FLOOR = 0.05  # of a step's travel: about what the checker's boxes give away
-_CELLS = {2: (600, 1700), 3: (1000, 1700)}  # of a roadmap, with few obstacles and with many
-_FEW_OBSTACLES = 7
+_COARSE = 1.5  # comforts: a step that travels further must be judged between its ends
+_EDGE_SAMPLES = 8  # nearest to a clause's edge, that give its slopes
 _SMALL, _CLIMBS = 0.005, 30  # the share of the workspace below which a set is climbed, and how long
+_FIRST_STRIDE, _LONGER, _SHORTER = 0.1, 1.2, 0.4  # of a climb; after a gain, and after a loss
 _OFTEN = 0.25  # of the workspace. Paths seldom visit its extremes, where errors are largest.
-_OBSTACLE_BITS = 62
-
-
-class Geometry(NamedTuple):
-    """By robot, for one draw of the parameters."""
-
-    controllers: Array
-    roadmaps: Array
+_REMEMBERED = 128
+Result = TypeVar("Result")
 
 
 class Layout:
     def __init__(self, mission: Mission, specification: Specification) -> None:
-        self.mission, self.specification = mission, specification
-        self.worlds = copy_worlds(specification.worlds)
+        self.mission, self.specification, self.terms = mission, specification, specification.terms
         self.count = count = len(mission.state_names)
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
         self.positions = [self._position(robot) for robot in mission.robots]
-        sides = np.ptp(mission.workspace, axis=1)
+        self.sides = np.r_[np.ptp(mission.workspace, axis=1), np.full(len(mission.inputs), 2.0)]
         self.clearances = [
-            _CLEARANCE * float(np.exp(np.log(sides[axes]).mean())) if axes else 1.0
+            _CLEARANCE * float(np.exp(np.log(self.sides[axes]).mean())) if axes else 1.0
             for axes in self.positions
         ]
+        self.changes, self.work = typical_changes(mission.model), Work(specification)
+        wind = mission.dt * np.ptp(mission.disturbance, axis=1) / 2
+        self.step_radii = wind + self.terms["tolerance"][0, :count]
+        # Effort is the sum of the squared inputs.
+        middles, half_ranges = mission.inputs.mean(axis=1), np.ptp(mission.inputs, axis=1) / 2
+        self.idle_actions, self.effort_weights = -middles / half_ranges, half_ranges**2
         self.rules, self.is_kept = self._find_rules()
+        self.is_rule = np.asarray(self.rules.all(axis=0))  # by clause
+        self.is_static = ~specification.reads[:, len(self.sides)]
         self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
         self.is_rough = self._is_rough()
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
-        self.is_coarse = False  # whether a step is long against the room that a plan keeps
-        self.deepest: Array  # by clause: about the most depth that it has
-        self.slopes: Array  # by clause and state: about the steepest slope at its edge
-        self.outlines = self._outline()
-        self._calibrated = functools.lru_cache(maxsize=64)(self._calibrate)
-        self._laid_out = functools.lru_cache(maxsize=64)(self._lay_out)
+        self._worlds = copy_worlds(specification.worlds)
+        self.outlines, self.deepest, slopes, travels = self._outline()
+        self.is_coarse = bool((travels > _COARSE * self.outlines["comfort"]).any())
+        self.scales = new_scales(mission.model, self.changes, self.reads, slopes, self.deepest)
+        self._remembered = functools.lru_cache(_REMEMBERED)(
+            lambda make, key: make(self, np.array(key))
+        )
         equations = [side for robot in mission.robots for side in robot.system.equations.values()]
         named = {signal.name for side in equations for signal in signals_in(side)}
-        self._moves_robots = np.array([name in named for name in mission.parameter_names], bool)
-        drawn = specification.reads[:, self.reads.shape[1] + 1 :]
-        self._moves_obstacles = drawn[self.outlines["obstacle"] != 0].any(axis=0)
+        self.moves_robots = np.array([name in named for name in mission.parameter_names], bool)
 
-    def geometry(self, parameters: Array) -> Geometry:
-        """Each part is made anew only for the parameters that it depends on."""
-        middle = self.mission.parameter_ranges.mean(axis=1)
-        return Geometry(
-            self._calibrated(tuple(np.where(self._moves_robots, parameters, middle))),
-            self._laid_out(tuple(np.where(self._moves_obstacles, parameters, middle))),
+    def derive(
+        self, make: Callable[[Any, Array], Result], parameters: Array, matter: Any = True
+    ) -> Result:
+        """`make(self, parameters)`, made anew only if the parameters that `matter` are new."""
+        own = np.where(matter, parameters, self.mission.parameter_ranges.mean(axis=1))
+        return self._remembered(make, tuple(own))
+
+    def plants(self, parameters: Array) -> list[Plant]:
+        return self.derive(Layout._new_plants, parameters, self.moves_robots)
+
+    def _new_plants(self, parameters: Array) -> list[Plant]:
+        pairs = zip(self.mission.robots, self.positions, strict=True)
+        return [Plant.of(self.mission.model, *pair, parameters) for pair in pairs]
+
+    def rest_actions(self, parameters: Array) -> Array:
+        actions = np.zeros(len(self.mission.inputs), np.float32)
+        for plant in self.plants(parameters):
+            actions[list(plant.robot.inputs)] = plant.rest[plant.count :]
+        return actions
+
+    def effort(self, actions: Array) -> float:
+        return float(((actions - self.idle_actions) ** 2 @ self.effort_weights).sum())
+
+    def beyond_bounds(self, states: Array) -> Array:
+        """How far each state lies outside its bounds; negative inside. Angles are left out."""
+        low, high = self.mission.bounds.T
+        excess = np.maximum(low - states, states - high)
+        excess[:, self.mission.model.angles] = -np.inf
+        return excess
+
+    def depths(self, states: Array, parameters: Array, is_spread: bool = True) -> Array:
+        """Of each clause. If it `is_spread`, each row has a sampled input and time of its own."""
+        _, inputs, times, _ = self.mission.model.samples
+        rows = np.arange(len(states)) % len(times) * is_spread
+        depths = np.empty((len(states), len(self.reads)))
+        drawn = np.array(
+            np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
         )
-
-    def microseconds(self) -> tuple[float, float]:
-        """About what a step of the robots takes, and all the clauses at one point."""
-        world = self.worlds[0]
-
-        def running(begin: int, end: int) -> float:
-            operations = world["tape"]["slots"]["operation"][begin:end]
-            return 0.002 * len(operations) + 0.02 * int((operations >= SIN).sum())
-
-        steps = world["robots"]["step"][: world["robot_count"]]
-        clauses = world["predicates"][: len(self.outlines)]
-        return (
-            sum(0.07 + step["repeats"] * running(step["begin"], step["end"]) for step in steps),
-            sum(0.01 + running(clause["begin"], clause["end"]) for clause in clauses),
-        )
+        fill_depths(self._worlds, states, inputs[rows], times[rows], drawn, depths)
+        return depths
 
     def _is_rough(self) -> bool:
         """Whether the integrator's error will often exceed the tolerance, as at a jump."""
@@ -109,16 +128,6 @@ class Layout:
             return list(robot.position)
         return read if len(read) == 1 and read[0] not in self.mission.model.angles else []
 
-    def _depths(self, states: Array, parameters: Array, is_spread: bool = True) -> Array:
-        _, inputs, times, _ = self.mission.model.samples
-        rows = np.arange(len(states)) % len(times) * is_spread
-        depths = np.empty((len(states), len(self.reads)))
-        drawn = np.array(
-            np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
-        )
-        fill_depths(self.worlds, states, inputs[rows], times[rows], drawn, depths)
-        return depths
-
     def _find_conjuncts(self, index: int) -> list[int]:
         node = self.specification.program.nodes[index]
         if node["role"] != table.AND:
@@ -129,17 +138,17 @@ class Layout:
         """The most depth that each of these clauses has, by climbing from a state for each."""
         middle, (low, high) = self.mission.parameter_ranges.mean(axis=1), self.mission.workspace.T
         nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
-        best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), 0.1)
+        best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), _FIRST_STRIDE)
         points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)
         if len(clauses):
             for _ in range(_CLIMBS):
                 probes = (trials[:, None] + nudges * (high - low)).reshape(-1, self.count)
-                depths = self._depths(probes, middle, is_spread=False)
+                depths = self.depths(probes, middle, is_spread=False)
                 depths = depths.reshape(len(rows), len(nudges), -1)[rows, :, clauses]
                 gains = depths[:, 0] > best
                 best[gains], points[gains] = depths[gains, 0], trials[gains]
                 slopes[gains] = np.nan_to_num(depths[gains, 1:] - depths[gains, :1])
-                strides *= np.where(gains, 1.2, 0.4)
+                strides *= np.where(gains, _LONGER, _SHORTER)
                 ways = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
                 trials = np.clip(points + strides[:, None] * ways * (high - low), low, high)
         return best
@@ -165,82 +174,45 @@ class Layout:
                     pending.append((node["hold"], False, not is_universal))
         return rules, is_kept
 
-    def _outline(self) -> Array:
-        mission, terms = self.mission, self.specification.terms[0]
-        states, _, _, parameters = mission.model.samples
-        outlines, depths = np.zeros(terms["count"], Outline.dtype), self._depths(states, parameters)
-        sides, changes = np.ptp(mission.workspace, axis=1), typical_changes(mission.model)
-        slopes = np.zeros((self.count, *depths.shape))
+    def _outline(self) -> tuple[Array, Array, Array, Array]:
+        """By clause: its Outline, its most depth, its slopes, and its change in a step."""
+        terms, sides, outlines = (
+            self.terms[0],
+            self.sides[: self.count],
+            np.zeros(len(self.reads), Outline.dtype),
+        )
+        states, _, _, parameters = self.mission.model.samples
+        depths = self.depths(states, parameters)
+        sizes = np.abs(np.nan_to_num(depths, posinf=0, neginf=0))
+        edges = np.argsort(sizes, axis=0)[:_EDGE_SAMPLES]
+        slopes = np.zeros((*edges.shape, self.count))  # by sample at its edge, clause and state
         with np.errstate(all="ignore"):
             for axis in np.flatnonzero(self.reads[:, : self.count].any(axis=0)):
                 nudge = 1e-6 * sides[axis] * np.eye(self.count)[axis]
-                slopes[axis] = (self._depths(states + nudge, parameters) - depths) / nudge[axis]
-        slopes, sizes = (np.abs(np.nan_to_num(a, posinf=0, neginf=0)) for a in (slopes, depths))
-        bits, nodes = [0] * len(mission.robots), self.specification.program.nodes
-        placed = [axis for axes in self.positions for axis in axes]
-        leaves = nodes[nodes["kind"] == table.LEAF]
+                change = self.depths(states + nudge, parameters) - depths
+                slopes[..., axis] = np.take_along_axis(change, edges, axis=0) / nudge[axis]
+        slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
+
+        def typical(weights: Array) -> Array:
+            return np.median(np.linalg.norm(slopes * weights, axis=2), axis=0)
+
         # A small set has no room for the usual comfort. Samples alone show a large one.
-        deepest, known = np.full(len(outlines), np.inf), np.nan_to_num(depths, nan=-np.inf)
+        known = np.nan_to_num(depths, nan=-np.inf)
+        deepest, room = known.max(axis=0), np.full(len(outlines), np.inf)
         small = np.flatnonzero((known > 0).mean(axis=0) < _SMALL)
         deepest[small] = self._deepest(small, states[known[:, small].argmax(axis=0)])
-        self.deepest = np.where(deepest < np.inf, deepest, known.max(axis=0))
-        self.slopes = np.zeros((len(outlines), self.count))
-        deepest = np.where(deepest > terms["margin"], deepest - terms["margin"], np.inf)
-        for clause, outline in enumerate(outlines):
-            near = slopes[:, np.argsort(sizes[:, clause])[:8], clause]  # the samples by its edge
-            self.slopes[clause] = near.max(axis=1)
-            outline["robots"] = robots = terms["clauses"]["robots"][clause]
-            outline["robot"] = robot = int(robots & -robots).bit_length() - 1
-            axes = self.positions[robot]
-            outline["slope"] = np.median(np.linalg.norm(near[axes], axis=0)) or 1.0
-            reach = np.median(np.linalg.norm(near * sides[:, None], axis=0))
-            outline["scale"] = reach / 3 or sizes[:, clause].mean() or 1.0
-            outline["comfort"] = min(
-                3 * _CLEARANCE * _COMFORT * outline["scale"], deepest[clause] / 3
-            )
-            travel = np.median(np.linalg.norm(near * changes[:, None], axis=0))
-            outline["floor"] = min(_LEAST_FLOOR * travel, outline["comfort"] / 4) + 1e-6
-            self.is_coarse |= bool(travel > 1.5 * outline["comfort"])
-            is_static = not self.specification.reads[clause, self.reads.shape[1]]
-            is_own = axes and self.reads[clause].sum() == self.reads[clause, axes].sum() > 0
-            outline["is_spatial"] = not np.delete(self.reads[clause], placed).any()
-            if self.is_kept[clause] and is_static and is_own:
-                is_rule = self.rules[:, clause].all()
-                bits[robot] += not is_rule
-                outline["obstacle"] = RULES if is_rule else 2 << (bits[robot] - 1) % _OBSTACLE_BITS
-            own = leaves[leaves["predicate"] == clause]
-            outline["first"] = (
-                own["first"].min(initial=terms["stride"] * mission.steps) // terms["stride"]
-            )
-            outline["last"] = -(-own["last"].max(initial=0) // terms["stride"])
-        outlines["offset"] = terms["margin"] + outlines["floor"]
-        return outlines
+        room[small] = np.where(deepest > terms["margin"], deepest - terms["margin"], np.inf)[small]
 
-    def _calibrate(self, parameters: tuple[float, ...]) -> Array:
-        pairs = zip(self.mission.robots, self.positions, strict=True)
-        drawn = np.array(parameters)
-        return np.array(
-            [calibrate(self.mission.model, *pair, drawn) for pair in pairs], Tracker.dtype
-        )
-
-    def _lay_out(self, parameters: tuple[float, ...]) -> Array:
-        roadmaps, outlines = np.zeros(len(self.positions), Roadmap.dtype), self.outlines
-        for robot, (roadmap, axes) in enumerate(zip(roadmaps, self.positions, strict=True)):
-            spans = self.mission.workspace[axes]
-            roadmap["robot"], roadmap["clearance"] = robot, self.clearances[robot]
-            roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
-            own = (outlines["obstacle"] != 0) & (outlines["robot"] == robot)
-            if len(axes) > 1 and own.any():
-                room = functools.partial(self._room, axes, own, np.array(parameters))
-                lay_out(roadmap, spans, _CELLS[len(axes)][int(own.sum() > _FEW_OBSTACLES)], room)
-        return roadmaps
-
-    def _room(self, axes: list[int], own: Array, parameters: Array, points: Array) -> Array:
-        """The distance from the rules and the bounds; less near the edges of other obstacles."""
-        states, outlines = np.zeros((len(points), self.count)), self.outlines[own]
-        states[:, axes] = points
-        rooms = (self._depths(states, parameters)[:, own] - outlines["offset"]) / outlines["slope"]
-        is_rule, (low, high) = outlines["obstacle"] == RULES, self.mission.bounds[axes].T
-        room = np.c_[rooms[:, is_rule], points - low, high - points].min(axis=1)
-        edge = np.abs(rooms[:, ~is_rule]).min(axis=1, initial=np.inf)
-        return np.where(room > 0, np.minimum(room, (room + 3 * edge) / 4), room)
+        outlines["robots"] = masks = terms["clauses"]["robots"][: len(outlines)]
+        outlines["robot"] = np.log2(masks & -masks)
+        is_position = np.array([np.isin(range(self.count), axes) for axes in self.positions])
+        slope, scale = typical(is_position[outlines["robot"]]), typical(sides) / 3
+        scale, travels = np.where(scale > 0, scale, sizes.mean(axis=0)), typical(self.changes)
+        outlines["slope"], outlines["scale"] = (np.where(a > 0, a, 1.0) for a in (slope, scale))
+        outlines["comfort"] = np.minimum(_COMFORT * outlines["scale"], room / 3)
+        outlines["floor"] = np.minimum(_LEAST_FLOOR * travels, outlines["comfort"] / 4) + 1e-6
+        nodes, stride = self.specification.program.nodes, terms["stride"]
+        leaves, outlines["first"] = nodes[nodes["kind"] == table.LEAF], self.mission.steps
+        np.minimum.at(outlines["first"], leaves["predicate"], leaves["first"] // stride)
+        np.maximum.at(outlines["last"], leaves["predicate"], -(-leaves["last"] // stride))
+        return outlines, deepest, slopes.max(axis=0), travels

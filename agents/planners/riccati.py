@@ -6,6 +6,7 @@ A quadratic cost y' W y / 2 + w' y is the matrix [W w]. Its rows are padded to `
 import numpy as np
 
 from stlt_gym.compiled import ROW_LANES, Array, add_lanes, inline_kernel, inner_kernel
+from stlt_gym.systems.world import RobotRecord
 
 
 def row_width(size: int) -> int:
@@ -58,3 +59,27 @@ def eliminate(W: Array, begin: int, size: int) -> None:
             if row != pivot:
                 add_row(W, row, -W[np.uint64(row), at], W, pivot)
                 W[np.uint64(row), at] = 0.0
+
+
+@inline_kernel
+def fix_variable(W: Array, at: int, value: float, size: int) -> None:
+    """Give a variable a value, which `eliminate` will then find for it."""
+    for other in range(size):
+        W[other, size] += W[other, at] * value
+        W[other, at] = W[at, other] = 0.0
+    W[at, at], W[at, size] = 1.0, -value
+
+
+@inner_kernel
+def take_policy(robot: RobotRecord, W: Array, k: Array, K: Array) -> None:
+    """Once a robot's actions are eliminated, move their rows to k and K. That leaves V in W."""
+    n, size = robot.states, robot.states + robot.inputs
+    for i in range(robot.inputs):
+        channel = robot.input_axes[i]
+        k[channel] = -W[n + i, size]
+        for j in range(n):
+            K[channel, robot.state_axes[j]] = -W[n + i, j]
+    clear_rows(W, n, size)
+    for i in range(n):  # rounding would otherwise grow on an unstable system
+        for j in range(i):
+            W[i, j] = W[j, i] = (W[i, j] + W[j, i]) / 2

@@ -1,121 +1,266 @@
-"""The planners in turn, cheapest first, until the checker accepts a trial."""
+"""The planners in turn, cheapest first, until the checker accepts a candidate.
 
-import copy
+Each function here is a planner too: its answer depends on its request alone.
+"""
+
+import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
-from .feedback import add_checkpoints, is_certified
-from .optimiser import optimise
-from .problem import Problem, Style, Trials
-from .routes import can_sketch, can_steer, carry_on, follow_routes, guess, sketch, stay
+import numpy as np
 
-_FIRST_TRIALS = 500  # of itineraries, in the first round
-_GROWTH = 1.4  # of the work from one round to the next
+from .kinodynamic.planner import estimate_work, grow_tree
+from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimise
+from .plans import Examiner, Plan
+from .request import Candidate, Planner, Request
+from .routes.geometry import can_sketch, can_steer
+from .routes.planner import follow_routes, sketch, slow_down
+from .tubes import add_checkpoints, find_tube, first_weights, room_needed
+
+# Planning from nothing goes in rounds, each with more work than the last.
+_FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
+_GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-_SIDELINE = 0.3  # of a round's work, for sketches and guesses beside routes
-_WHIM = 0.7  # of a guess's obligations
-_ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
-# Shares of a step's work: for the held routes; for each run of the optimiser, beside routes and
-# with none; and of the rest, for new routes.
-_WARM_ROUTES, _POLISH, _POLISH_ALONE, _AFRESH = 0.2, 0.15, 0.5, 0.7
-_CALM_PACE = 0.75
-_ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
+_SIDELINE = 0.3  # of a round's work, for each of the other planners, where routes can be flown
+_TREE = 2.0  # and for the tree, where they cannot
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
+_ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
+# When the samples were right but the proof failed.
+_REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
+_MORE_ROOM = 0.05  # of a clearance, after each
+_USUAL = 0.9  # the quantile of a tube's width that routes leave room for
+_ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
+# Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes
+# and with none; and of the rest, for new routes.
+_WARM_ROUTES, _POLISH, _POLISH_ALONE, _AFRESH = 0.2, 0.15, 0.5, 0.7
 
 
-def find_witness(problem: Problem, style: Style, report: Callable[[], None]) -> bool:
+class Outcome(NamedTuple):
+    plan: Plan | None  # proved
+    work: float
+    is_inaccurate: bool  # some candidate was refused for the integrator's error
+
+
+def find_witness(request: Request, report: Callable[[], None] = lambda: None) -> Outcome:
     """Plan from nothing. `report` is called now and then, to show that work goes on."""
-    for _ in _from_nothing(problem, style, report):
-        if is_certified(problem, retunes=True) and (
-            not style.is_robust or add_checkpoints(problem)
-        ):
-            return True
-    return False
+    search = _Search(request, is_mending=False)
+    search.from_nothing(report)
+    return search.outcome()
 
 
-def mend_witness(problem: Problem, had_routes: bool) -> bool:
-    """Plan from the witness and the itineraries that the problem has been given."""
-    return any(is_certified(problem, retunes=False) for _ in _from_held(problem, had_routes))
+def mend_witness(request: Request) -> Outcome:
+    """Plan from the warm start, which was a witness a moment ago."""
+    search = _Search(request, is_mending=True)
+    search.from_held()
+    return search.outcome()
 
 
-def _from_nothing(problem: Problem, style: Style, report: Callable[[], None]) -> Trials:
-    steers, is_coarse = can_steer(problem), problem.layout.is_coarse
-    share = problem.trial_cost * (_FIRST_TRIALS // 10 if is_coarse else _FIRST_TRIALS)
-    paces, guesses = itertools.cycle(_SKETCH_PACES), itertools.count()
-    problem.adopt_style(style)
-    stay(problem)
-    if steers and not (style.leaves_slack or style.is_robust or is_coarse):
-        problem.adopt_style(replace(style, pace=min(style.pace, _CALM_PACE)))
-        yield from follow_routes(problem, share / 2)
-    for attempt in itertools.count():
-        report()
-        if problem.budget <= 0:
-            return
-        if style.is_robust:
-            pace = _ROBUST_PACES[attempt % len(_ROBUST_PACES)]
-            problem.restyle(
-                pace=pace, room=problem.style.room * _ROOM_KEPT, shuttles=attempt % 3 < 2
-            )
-        else:
-            problem.adopt_style(style)
-        polish = max(share, _LEAST_ITERATIONS * problem.iteration_cost)
-        if steers:
-            if attempt % 2:
-                stay(problem)
-            yield from follow_routes(problem, share * len(problem.counts))
-            yield from optimise(problem, polish)
-        kept = problem.stops.copy(), problem.counts.copy(), problem.pace
-        # Where the controllers can steer, these two seldom do better, and so get less.
-        limit = max(problem.budget - share * (1.0 if is_coarse or not steers else _SIDELINE), 0.0)
-        while problem.budget > limit and (attempt or is_coarse or not steers):
-            report()
-            if can_sketch(problem):
-                sketch(problem, max(share / 2, _SKETCH_TRIALS * problem.trial_cost), next(paces))
-                yield from optimise(problem, polish, has_gaps=True, is_guided=True)
-            if (number := next(guesses)) % 2 == 0 or not steers:
-                has_gaps = guess(problem, number // 2 if steers else number)
-                yield from optimise(problem, polish, has_gaps, whim=_WHIM if number else 0.0)
-            problem.budget -= problem.iteration_cost
-        problem.stops[:], problem.counts[:], problem.pace = kept
-        share *= _GROWTH
-
-
-def _from_held(problem: Problem, had_routes: bool) -> Trials:
-    """Mend what there is; then start afresh, since the policy may be on quite another way."""
-    work, held, end = problem.budget, copy.deepcopy(problem.trial), problem.claims["end"][0]
-    steers = can_steer(problem)
-    share = _POLISH if steers else _POLISH_ALONE
-    if steers:
-        if not had_routes:
-            stay(problem)
-        yield from follow_routes(problem, work * _WARM_ROUTES, is_warm=True)
-        yield from optimise(problem, work * share)
-    for array, kept in zip(problem.trial, held, strict=True):
-        array[problem.first + 1 :] = kept[problem.first + 1 :]
-    problem.trial.actions[problem.first], problem.claims["end"] = held.actions[problem.first], end
-    problem.trial.obligations[:] = held.obligations
-    yield from optimise(problem, work * share, has_gaps=True)
-    if problem.first > problem.step:
-        if carry_on(problem):
-            yield
-        if not steers:
-            yield from optimise(problem, problem.budget, has_gaps=True)
-    if steers and problem.budget > 3 * problem.trial_cost:
-        if had_routes:
-            stay(problem)
-        yield from follow_routes(problem, problem.budget * _AFRESH, is_warm=True)
-        yield from optimise(problem, problem.budget)
-
-
-def best_attempt(problem: Problem, style: Style) -> None:
-    """Leave in the trial a path that comes near to the formula."""
-    problem.adopt_style(replace(style, leaves_slack=False))
-    stay(problem)
-    if can_steer(problem):
-        trials = follow_routes(problem, problem.budget)
+def best_attempt(request: Request) -> Plan:
+    """A path that comes near to the formula. It is not checked."""
+    request = replace(request, style=replace(request.style, leaves_slack=False), warm=None)
+    if can_steer(request.layout, request.parameters):
+        path = follow_routes(request)
     else:
-        trials = optimise(problem, problem.budget, guess(problem, 0), whim=0.0)
-    next(trials, None)
-    problem.claims["end"] = problem.mission.steps
-    problem.choose_obligations(problem.step, 0.0)
+        path = optimise(replace(request, warm=guess(request, 0)), is_far=True)
+    path = replace(request.read_obligations(path.states, path.actions), routes=path.routes)
+    examiner = Examiner(request)
+    return _with_gains(examiner, request, examiner.draft(path, request.style))
+
+
+def lower_effort(request: Request, plan: Plan) -> Plan:
+    """Polish a proved plan that has no tube: first its timing, and then its path."""
+    request, examiner = replace(request, style=plan.style), Examiner(request)
+    paths = [as_candidate(plan)]
+    if plan.routes is not None and can_steer(request.layout, request.parameters):
+        slower = slow_down(replace(request, warm=paths[0]))
+        paths += [slower] * slower.is_promising
+    for path in reversed(paths):
+        polished = economise(replace(request, warm=path))
+        for better in sorted([polished, path], key=functools.partial(_effort, request)):
+            if better.is_promising and _effort(request, better) < _effort(request, paths[0]):
+                checked = examiner.check(examiner.draft(better, plan.style))
+                if checked.is_proved:
+                    return _finish(examiner, request, checked)
+    return plan
+
+
+def load_kernels(request: Request) -> None:
+    """Run all that mending does, with no work to spend."""
+    examiner, path = Examiner(request), follow_routes(request)
+    optimise(replace(request, warm=guess(request, 1)))
+    _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
+
+
+def as_candidate(plan: Plan) -> Candidate:
+    states, actions, obligations = (
+        plan.witness.states,
+        plan.witness.actions,
+        plan.witness.obligations,
+    )
+    has_gaps = plan.end + 1 < len(states)  # the checker simulates no further
+    return Candidate(states, actions, obligations, plan.end, has_gaps=has_gaps, routes=plan.routes)
+
+
+def _effort(request: Request, path: Candidate) -> float:
+    return request.layout.effort(path.actions[request.first : path.end])
+
+
+def _finish(examiner: Examiner, request: Request, plan: Plan) -> Plan:
+    """A rollout needs gains to come back to a path, unless nothing is expected to lead off it."""
+    style = plan.style
+    is_left = not style.is_robust and (style.reserve or style.leaves_slack)
+    return _with_gains(examiner, request, plan) if is_left else plan
+
+
+def _with_gains(examiner: Examiner, request: Request, plan: Plan) -> Plan:
+    return examiner.add_gains(plan, plan.style.weights or first_weights(request.layout)[0])
+
+
+class _Search:
+    """One request's turns. What a refusal teaches goes into the request for the next planner."""
+
+    def __init__(self, request: Request, is_mending: bool) -> None:
+        self.request, self.is_mending, self.examiner = request, is_mending, Examiner(request)
+        self.left = request.budget
+        self.plan: Plan | None = None
+        self.turns = self.refusals = 0
+        self.is_inaccurate = False
+        layout, steps = request.layout, request.layout.mission.steps - request.step
+        self.trial, self.iteration = layout.work.trial(steps), layout.work.iteration(steps)
+        self.steers = can_steer(layout, request.parameters)
+
+    def outcome(self) -> Outcome:
+        return Outcome(self.plan, self.request.budget - self.left, self.is_inaccurate)
+
+    def from_nothing(self, report: Callable[[], None]) -> None:
+        layout, style, hint = self.request.layout, self.request.style, self.request.warm
+        share = self.trial * (_COARSE_TRIALS if layout.is_coarse else _FIRST_TRIALS)
+        is_main = self.steers and not layout.is_coarse
+        routed, others, trees, credit = None, itertools.count(), 0, 0.0
+        for number in itertools.count():
+            if style.is_robust:
+                pace, room = _ROBUST_PACES[number % len(_ROBUST_PACES)], self.request.style.room
+                self.restyle(pace=pace, room=room * _ROOM_KEPT, shuttles=number % 3 < 2)
+            else:
+                self.restyle(room=style.room)
+            polish = max(share, _LEAST_ITERATIONS * self.iteration)
+            if self.steers:
+                routed = self.route(share * len(layout.positions), None if number % 2 else routed)
+                self.optimise(polish, routed)
+            if hint is not None and number == self.steers:
+                self.optimise(polish * _REROUTES, hint)
+            limit = max(self.left - share * (_SIDELINE if is_main else 1.0), 0.0)
+            while self.left > limit and (number or not is_main) and not self.plan:
+                report()
+                self.start_elsewhere(next(others), share, polish)
+            credit += share * (_SIDELINE if is_main else _TREE)
+            while min(credit, self.left) > estimate_work(self.request, trees) and not self.plan:
+                report()
+                credit -= self.grow(trees)
+                trees += 1
+            if self.plan or self.left <= 0:
+                return
+            report()
+            share *= _GROWTH
+
+    def start_elsewhere(self, number: int, share: float, polish: float) -> None:
+        """Optimise a sketch, and a guess."""
+        if can_sketch(self.request.layout, self.request.parameters):
+            drawing = functools.partial(sketch, pace=_SKETCH_PACES[number % len(_SKETCH_PACES)])
+            path = self.ask(drawing, max(share / 2, _SKETCH_TRIALS * self.trial), None)
+            self.optimise(polish, path, follow_sketch)
+        if number % 2 == 0 or not self.steers:
+            path = self.ask(functools.partial(guess, number=number // (1 + self.steers)), 0.0, None)
+            self.optimise(polish, path, functools.partial(optimise, is_far=True))
+
+    def grow(self, attempt: int) -> float:
+        """A tree's path is rough, so the optimiser has the first go at it. Returns the work."""
+        before, path = (
+            self.left,
+            self.ask(functools.partial(grow_tree, attempt=attempt), self.left, None),
+        )
+        self.optimise(_REROUTES * _LEAST_ITERATIONS * self.iteration, path)
+        if path.is_promising and not self.plan:
+            self.examine(path)
+        return before - self.left
+
+    def from_held(self) -> None:
+        """Mend what there is; then start afresh, since the policy may be on quite another way."""
+        held, work = self.request.warm, self.request.budget
+        assert held is not None
+        polish, routed = work * (_POLISH if self.steers else _POLISH_ALONE), None
+        if self.steers:
+            routed = self.route(work * _WARM_ROUTES, held)
+            self.optimise(polish, routed)
+        self.optimise(polish, held)
+        if self.request.action is not None and not self.plan:
+            if (path := self.ask(carry_on, 0.0, None)).is_promising:
+                self.examine(path)
+            if not self.steers:
+                self.optimise(self.left, path)
+        if self.steers and self.left > _REROUTES * self.trial and not self.plan:
+            routed = self.route(self.left * _AFRESH, None if held.routes else routed)
+            self.optimise(self.left, routed)
+
+    def ask(self, planner: Planner, work: float, warm: Candidate | None) -> Candidate:
+        self.turns, seed = self.turns + 1, self.request.seed << 20 | self.turns
+        candidate = planner(
+            replace(self.request, budget=min(work, self.left), seed=seed, warm=warm)
+        )
+        self.left -= candidate.work
+        return candidate
+
+    def restyle(self, **changes: float) -> None:
+        self.request = replace(self.request, style=replace(self.request.style, **changes))  # type: ignore[arg-type]
+
+    def route(self, work: float, warm: Candidate | None) -> Candidate:
+        layout, limit = self.request.layout, max(self.left - work, 0.0)
+        planner = functools.partial(follow_routes, is_mending=self.is_mending)
+        for attempt in range(1, _REROUTES + 1):
+            warm = self.ask(planner, self.left - limit, warm)
+            # A near miss may still do, since routes ask for more room than the checker does.
+            if warm.is_promising or not (self.is_mending or self.request.style.is_robust):
+                self.examine(warm)
+            if self.plan or not warm.is_promising:
+                break
+            axes = [axis for axes in layout.positions for axis in axes]
+            widths = np.linalg.norm(self.request.spread[self.request.step :, axes], axis=1)
+            more = self.request.style.room + _MORE_ROOM * min(layout.clearances) * attempt
+            self.restyle(
+                room=max(np.quantile(widths, _USUAL) / math.sqrt(len(layout.positions)), more)
+            )
+            if self.left <= limit:
+                break
+        assert warm is not None
+        return warm
+
+    def optimise(self, work: float, warm: Candidate, planner: Planner = optimise) -> None:
+        limit = max(self.left - work, 0.0)
+        for refusals in range(1, _REFUSALS + 1):
+            if self.plan or self.left - limit < 2 * self.iteration:
+                return
+            warm = self.ask(planner, self.left - limit, warm)
+            if not warm.is_promising:
+                return
+            self.examine(warm)
+            planner = functools.partial(optimise, refusals=refusals)
+
+    def examine(self, candidate: Candidate) -> None:
+        request, examiner = replace(self.request, budget=self.left), self.examiner
+        if request.style.is_robust:
+            plan = find_tube(examiner, request, candidate, not self.is_mending, self.refusals)
+            self.restyle(weights=plan.style.weights)  # type: ignore[arg-type]
+            if plan.is_proved and not self.is_mending:
+                plan = add_checkpoints(examiner, plan)
+        else:
+            plan = examiner.check(examiner.draft(candidate, request.style))
+        self.left -= plan.work
+        self.is_inaccurate |= bool(plan.claim["inaccuracy"][0])
+        if plan.is_proved:
+            self.plan = _finish(examiner, request, plan)
+        elif request.style.is_robust:
+            self.refusals += 1
+            self.request = replace(self.request, tube=room_needed(request, plan, self.refusals))

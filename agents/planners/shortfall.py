@@ -5,6 +5,7 @@ nearly 0 where the formula holds, and there prefers what holds with room to spar
 """
 
 import math
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,19 @@ from stlt_gym.logic import program as table
 from stlt_gym.logic.program import NodeRecord
 from stlt_gym.logic.verdict import value_at
 from stlt_gym.records import Record
-from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_input
+from stlt_gym.systems.motion import depth_of, is_deeper, new_vector, set_point, to_input
 from stlt_gym.systems.world import World
 
+from ..checker.clauses import Specification
 from ..checker.steps import EVERYONE
-from ..checker.witness import Terms, Witness
+from ..checker.witness import Terms
 
 MET = 0.02  # a shortfall below this is none
 LOST = 100.0  # of what the past has settled, or what is undefined
-_MISS = 0.25  # of a clause that only just fails; one that is far off has 1
+MISS = 0.25  # of a clause that only just fails; one that is far off has 1
 _GRAZE = 1e-7  # of one that only just holds; small enough that sums of many stay below MET
+_SATURATION = 6.0  # a long lapse weighs about the root of its length over this
+_LATE = 1.3  # a random time is drawn from so many windows, so the last instant is a frequent one
 _TIE = 1e-9
 _SETTLED = 2.0**17  # more than any sum of open misses, and small enough to keep their digits
 _RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
@@ -36,13 +40,10 @@ class Outline(Record):
     slope: float  # its depth's change over a unit of distance, near its edge
     comfort: float  # a depth that is room to spare
     floor: float  # the least depth that a plan should have
-    offset: float  # the floor and the mission's margin together
     first: int  # the samples at which the formula can ask for it
     last: int
     robots: int  # a bit for each robot that it reads
-    is_spatial: bool  # it reads no state but positions, and no input
-    robot: int  # the one for which it is an obstacle
-    obstacle: int  # its bit in a route's mask, or 0 if routes cannot keep to it
+    robot: int  # the first of them
 
 
 class Dice(Record):
@@ -64,6 +65,14 @@ class Ledger(NamedTuple):
     table: Array  # by instance, and a spare row
     marks: Array  # by instance: whether it is asked for
     dice: Array
+
+
+def new_ledger(specification: Specification, past: Array, outlines: Array, seed: int) -> Ledger:
+    program, dice = specification.program, np.zeros(1, Dice.dtype)
+    dice["state"] = 1 + zlib.crc32(b"%d" % seed) % (_MODULUS - 1)
+    misses = np.zeros((len(outlines), specification.terms["steps"][0] + 1))
+    tables = np.zeros((2, program.rows + 1)), np.zeros(program.rows, bool)
+    return Ledger(program.nodes, past, outlines, misses, *tables, dice)
 
 
 @inline_kernel
@@ -106,12 +115,14 @@ def measure_misses(
                 misses[clause, now] = misses[clause, now - np.uint64(1)]
                 continue
             floor = outline.floor * min(max(sample - step - 1, 0) / _RAMP, 1.0)
-            depth = depth_of(world, position) - terms.margin - floor
+            depth = outline.comfort
+            if not is_deeper(world, position, terms.margin + floor + depth):
+                depth = depth_of(world, position) - terms.margin - floor
             if depth >= 0:
                 misses[clause, now] = _GRAZE * max(1 - depth / outline.comfort, 0.0)
             else:
                 far = depth / (depth - outline.scale)
-                misses[clause, now] = _MISS + (1 - _MISS) * far if far == far else LOST
+                misses[clause, now] = MISS + (1 - MISS) * far if far == far else LOST
 
 
 @inner_kernel
@@ -186,7 +197,9 @@ def _total(operand: Array, width: int, own: Array, sums: Array) -> None:
         total = (
             sums[np.uint64(min(i + width, len(operand)))] - sums[np.uint64(min(i, len(operand)))]
         )
-        own[i] = LOST if total >= _SETTLED else min(total / math.sqrt(1 + 6 * total), LOST / 2)
+        own[i] = (
+            LOST if total >= _SETTLED else min(total / math.sqrt(1 + _SATURATION * total), LOST / 2)
+        )
 
 
 @inner_kernel
@@ -283,7 +296,7 @@ def _choose_instant(ledger: Ledger, node: NodeRecord, instant: int, now: int, wh
                 best, least = when, min(value + held, least)
     if least >= MET and draw(ledger.dice[0]) < whim:
         low = min(max(low, now + 1), latest)
-        return min(low + int(1.3 * draw(ledger.dice[0]) * (latest - low + 1)), latest)
+        return min(low + int(_LATE * draw(ledger.dice[0]) * (latest - low + 1)), latest)
     return best
 
 
@@ -298,15 +311,22 @@ def _choose_release(ledger: Ledger, node: NodeRecord, instant: int, whim: float)
             best, least = when, min(values[hold.offset + when] + held, least)
         held += values[goal.offset + when] if instant + node.low <= when <= goal.last else 0.0
     if min(least, held) >= MET and draw(ledger.dice[0]) < whim:
-        return instant + int(1.3 * draw(ledger.dice[0]) * (high - instant + 1))
+        return instant + int(_LATE * draw(ledger.dice[0]) * (high - instant + 1))
     return instant + node.high + 1 if held <= least + _TIE else best
 
 
 @kernel
 def reconsider(
-    worlds: Array, terms: Array, ledger: Ledger, path: Witness, step: int, whim: float
+    worlds: Array,
+    terms: Array,
+    ledger: Ledger,
+    states: Array,
+    actions: Array,
+    obligations: Array,
+    step: int,
+    whim: float,
 ) -> int:
     """Choose a path's obligations anew. Returns the last sample needed."""
-    measure_misses(worlds[0], terms[0], ledger, path.states, path.actions, step, step, EVERYONE)
+    measure_misses(worlds[0], terms[0], ledger, states, actions, step, step, EVERYONE)
     fill_shortfall(terms[0], ledger, step)
-    return choose_obligations(terms[0], ledger, step, whim, path.obligations)
+    return choose_obligations(terms[0], ledger, step, whim, obligations)

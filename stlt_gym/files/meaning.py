@@ -24,8 +24,8 @@ def read_logic(
     document: Document, keys: MissionKeys, systems: Mapping[str, System], parameters: Parameters
 ) -> tuple[stl.Formula, dict[str, Region]]:
     """The formula and the regions. In a team, a region has a copy for each robot that it fits."""
-    if len(keys.regions) > limits.PREDICATES:
-        raise document.error(["regions"], f"The limit is {limits.PREDICATES} regions.")
+    if len(keys.regions) > limits.REGIONS:
+        raise document.error(["regions"], f"The limit is {limits.REGIONS} regions.")
     with located(document, "formula"):
         formula = parse(keys.formula)
     spellings = _spellings(formula, list(keys.regions))

@@ -67,6 +67,17 @@ def depth_of(world: World, index: int) -> float:
 
 
 @inline_kernel
+def is_deeper(world: World, index: int, level: float) -> bool:
+    """Whether the broad phase shows that a predicate exceeds a level at that point."""
+    predicate, slots = world.predicates[np.uint64(index)], world.tape.slots
+    for position in range(predicate.count):
+        own = predicate.separators[np.uint64(position)]
+        if abs(slots[own.first].value - slots[own.second].value - own.center) - own.radius > level:
+            return True
+    return False
+
+
+@inline_kernel
 def read_depths(world: World, depths: Array) -> bool:
     """The values of the watched predicates at that point. Returns false if one is undefined."""
     total = 0.0

@@ -19,9 +19,10 @@ from ..records import Record, Rows
 from . import stepping
 from .dynamics import DURATION, Robot
 from .regions import Region, Scope, arc, write_depth
+from .separation import SEPARATORS, Separator, find_separators
 
 PARAMETERS = 32  # that are drawn
-SETS = 1024
+SETS = 2048
 # Where the tape's variables lie.
 STATE = 1
 INPUT = STATE + limits.STATES
@@ -37,7 +38,7 @@ class Motion(Record):
     begin: int
     end: int
     repeats: int
-    results: Annotated[Array, np.uint16, limits.STATES]
+    results: Annotated[Array, np.uint16, limits.ROBOT_STATES]
 
 
 class RobotRecord(Record):
@@ -46,8 +47,8 @@ class RobotRecord(Record):
     is_discrete: bool
     is_linear: bool
     is_exact: bool  # whether its step has a closed form
-    state_axes: Annotated[Array, np.uint8, limits.STATES]
-    input_axes: Annotated[Array, np.uint8, limits.INPUTS]
+    state_axes: Annotated[Array, np.uint8, limits.ROBOT_STATES]
+    input_axes: Annotated[Array, np.uint8, limits.ROBOT_INPUTS]
     step: Motion  # a whole step
     substep: Motion  # any duration; `repeats` of them make a step
     rates: Motion
@@ -58,6 +59,8 @@ class PredicateRecord(Record):
     end: int
     result: Annotated[int, np.uint16]
     scale: float  # a typical size of its value, which the mission fills in
+    count: int
+    separators: Annotated[Rows[Separator], SEPARATORS]
 
 
 class World(Record):
@@ -65,7 +68,8 @@ class World(Record):
     inputs: int
     parameters: int
     robot_count: int
-    watched: int  # the sets that `read_depths` gives; others may follow them
+    sets: int
+    watched: int  # the first ones, which `read_depths` gives
     dt: float
     is_timed: bool  # whether anything reads `t`
     input_low: Annotated[Array, limits.INPUTS]
@@ -77,7 +81,7 @@ class World(Record):
     push_low: Annotated[Array, limits.STATES]  # the disturbance of each rate
     push_high: Annotated[Array, limits.STATES]
     periodic: Annotated[Array, np.uint8, limits.STATES]
-    robots: Annotated[Rows[RobotRecord], limits.INPUTS]
+    robots: Annotated[Rows[RobotRecord], limits.ROBOTS]
     predicates: Annotated[Rows[PredicateRecord], SETS]
     tape: Tape
 
@@ -139,7 +143,7 @@ def build_world(
     world, count, angles = worlds[0], len(model.state_names), model.angles
     world["states"], world["inputs"] = count, len(model.input_names)
     world["parameters"], world["robot_count"] = len(model.parameter_names), len(model.robots)
-    world["watched"], world["dt"] = watched, model.dt
+    world["sets"], world["watched"], world["dt"] = len(sets), watched, model.dt
     world["periodic"][angles] = True
     bounds = [arc(*span) if axis in angles else span for axis, span in enumerate(model.bounds)]
     for prefix, spans in (
@@ -160,6 +164,8 @@ def build_world(
         row["begin"], row["end"], (row["result"],) = tape.finish(
             [write_depth(formula, regions, scope)]
         )
+        if separators := find_separators(formula, regions, scope):
+            row["count"], row["separators"][: len(separators)] = len(separators), separators
     operands = _operands(world, VARIABLES, world["tape"]["end"])
     corners = _operands(world, world["tape"]["constants"], SLOTS)
     results = world["predicates"]["result"], world["robots"]["rates"]["results"]
@@ -172,8 +178,10 @@ def build_world(
 def copy_worlds(worlds: Array, count: int = 1) -> Array:
     """Copies of a world, each with working values of its own. Unused slots take no memory."""
     copies = np.zeros(count, World.dtype)
-    for name in (World.dtype.names or ())[:-1]:
-        copies[name] = worlds[name][0]
+    # As bytes, since NumPy copies a record field by field. Predicates and tape come last.
+    begin = worlds.dtype.fields["predicates"][1]
+    size = begin + worlds["sets"][0] * PredicateRecord.dtype.itemsize
+    copies.view(np.uint8).reshape(count, -1)[:, :size] = worlds.view(np.uint8)[:size]
     copy_tape(worlds["tape"], copies["tape"])
     return copies
 
@@ -226,6 +234,6 @@ def _write_robot(
 
 
 def _motion(segment: Segment, repeats: int) -> tuple[Any, ...]:
-    results = np.zeros(limits.STATES, np.uint16)
+    results = np.zeros(limits.ROBOT_STATES, np.uint16)
     results[: len(segment.results)] = segment.results
     return segment.begin, segment.end, repeats, results

@@ -16,13 +16,29 @@ from stlt_gym.records import Record, Rows
 from stlt_gym.systems.motion import depth_of
 from stlt_gym.systems.world import STATE, World
 
-from .shortfall import Outline
+from . import tuning
 from .steering import WAYPOINTS, Stop, Tracker, new_point
 
 RULES = 1  # the bit that obstacles share if they stand for the whole mission
 VERTICES = 1728
 _NEIGHBOURS = 27
+_LONGEST = 8  # stride, in clearances: a depth that is no distance may overstate the room
+_MOST_STRIDES, _FEW_STRIDES = 400, 16  # along a segment, to trace it and to sample it
 _SAMPLES = {2: 5, 3: 3}  # along each side of a cell, to place its vertex
+
+
+class Place(Record):
+    """A clause, as a set of positions."""
+
+    robots: int  # a bit for each robot that it reads
+    robot: int  # the first of them
+    slope: float  # its depth's change over a unit of distance, near its edge
+    floor: float  # the least depth that a plan should have
+    offset: float  # the floor and the mission's margin together
+    is_spatial: bool  # it reads no state but positions, and no input
+    obstacle: int  # its bit in a route's mask, or 0 if routes cannot keep to it
+    has_source: bool  # it reads no position, but a robot that waits at `source` gains depth
+    source: Annotated[Array, 3]
 
 
 class Edge(Record):
@@ -93,7 +109,7 @@ def distance_between(controller: Tracker, a: Array, b: Array) -> float:
 def room_at(
     world: World,
     controller: Tracker,
-    outline: Outline,
+    place: Place,
     clause: int,
     a: Array,
     b: Array,
@@ -104,7 +120,7 @@ def room_at(
         slot = world.tape.slots[np.uint64(STATE + controller.position[axis])]
         slot.value = a[axis] + share * (b[axis] - a[axis])
     controller.probes += 1
-    room = (depth_of(world, clause) - outline.offset) / outline.slope
+    room = (depth_of(world, clause) - place.offset) / place.slope
     return room if room == room else -1.0
 
 
@@ -112,7 +128,7 @@ def room_at(
 def _least_room(
     world: World,
     controller: Tracker,
-    outline: Outline,
+    place: Place,
     clause: int,
     a: Array,
     b: Array,
@@ -121,19 +137,21 @@ def _least_room(
     """The least room on a segment, by sphere tracing; `enough` if it has that much."""
     length, least, travelled = distance_between(controller, a, b) + 1e-300, enough, 0.0
     while True:
-        room = room_at(world, controller, outline, clause, a, b, min(travelled / length, 1.0))
+        room = room_at(world, controller, place, clause, a, b, min(travelled / length, 1.0))
         least = min(least, room)
         if least <= 0 or not travelled < length < math.inf:
             return least
         # However far a trial has strayed, a segment takes a bounded number of strides.
-        travelled += max(min(max(room - least, 0.6 * room), 8 * enough), length / 400)
+        travelled += max(
+            min(max(room - least, room / 2), _LONGEST * enough), length / _MOST_STRIDES
+        )
 
 
 @inner_kernel
 def _survey(
     world: World,
     controller: Tracker,
-    outlines: Array,
+    places: Array,
     roadmap: Roadmap,
     a: Array,
     b: Array,
@@ -141,23 +159,26 @@ def _survey(
 ) -> None:
     """Note which obstacles a segment crosses, grazes and nears."""
     edge.crosses = edge.grazes = edge.nears = 0
-    for clause in range(len(outlines)):
-        outline = outlines[clause]
-        if outline.obstacle and outline.robot == roadmap.robot:
-            least = _least_room(world, controller, outline, clause, a, b, 0.6 * roadmap.clearance)
-            edge.crosses |= outline.obstacle if least <= 0 else 0
-            edge.grazes |= outline.obstacle if least < 0.15 * roadmap.clearance else 0
-            edge.nears |= outline.obstacle if least < 0.5 * roadmap.clearance else 0
+    for clause in range(len(places)):
+        place = places[clause]
+        if place.obstacle and place.robot == roadmap.robot:
+            least = _least_room(
+                world, controller, place, clause, a, b, tuning.NEARS * roadmap.clearance
+            )
+            edge.crosses |= place.obstacle if least <= 0 else 0
+            edge.grazes |= place.obstacle if least < tuning.GRAZES * roadmap.clearance else 0
+            edge.nears |= place.obstacle if least < tuning.NEARS * roadmap.clearance else 0
 
 
 @inline_kernel
 def _cost(roadmap: Roadmap, edge: Edge, keep: int, length: float) -> float:
     """Crossing is dear but possible, so a route opens as few doors as it can."""
-    cost = length * (1 + 0.4 * (edge.nears & keep != 0) + 3 * (edge.grazes & keep != 0))
+    cost = length * (1 + tuning.NEAR_COST * (edge.nears & keep != 0))
+    cost += length * tuning.GRAZE_COST * (edge.grazes & keep != 0)
     crossed = edge.crosses & keep
-    cost += 1e4 * roadmap.clearance * (crossed & RULES)
+    cost += tuning.WALL_COST * roadmap.clearance * (crossed & RULES)
     while crossed:
-        cost, crossed = cost + 100 * roadmap.clearance, crossed & (crossed - 1)
+        cost, crossed = cost + tuning.DOOR_COST * roadmap.clearance, crossed & (crossed - 1)
     return cost
 
 
@@ -179,7 +200,7 @@ def _vertex_near(roadmap: Roadmap, controller: Tracker, point: Array, neighbour:
 def _is_clear(
     world: World,
     controller: Tracker,
-    outlines: Array,
+    places: Array,
     robot: int,
     keep: int,
     a: Array,
@@ -187,16 +208,16 @@ def _is_clear(
     clearance: float,
 ) -> bool:
     """Whether a segment keeps its clearance, or as much of it as its ends have."""
-    for clause in range(len(outlines)):
-        outline = outlines[clause]
-        if outline.obstacle & keep and outline.robot == robot:
-            least = _least_room(world, controller, outline, clause, a, b, clearance)
-            if least < 0.9 * clearance:
-                ends = room_at(world, controller, outline, clause, a, b, 0.0)
-                ends = min(ends, room_at(world, controller, outline, clause, a, b, 1.0))
-                if ends > 0 and least < 0.9 * ends:
+    for clause in range(len(places)):
+        place = places[clause]
+        if place.obstacle & keep and place.robot == robot:
+            least = _least_room(world, controller, place, clause, a, b, clearance)
+            if least < tuning.KEPT * clearance:
+                ends = room_at(world, controller, place, clause, a, b, 0.0)
+                ends = min(ends, room_at(world, controller, place, clause, a, b, 1.0))
+                if ends > 0 and least < tuning.KEPT * ends:
                     return False
-                if ends <= 0 and not _is_leaving(world, controller, outline, clause, a, b, ends):
+                if ends <= 0 and not _is_leaving(world, controller, place, clause, a, b, ends):
                     return False
     return True
 
@@ -205,47 +226,50 @@ def _is_clear(
 def _is_leaving(
     world: World,
     controller: Tracker,
-    outline: Outline,
+    place: Place,
     clause: int,
     a: Array,
     b: Array,
     ends: float,
 ) -> bool:
     """Whether a segment with an end in an obstacle goes no deeper into it."""
-    for part in range(1, 16):
-        if room_at(world, controller, outline, clause, a, b, part / 16) < ends - 1e-9:
+    for part in range(1, _FEW_STRIDES):
+        if room_at(world, controller, place, clause, a, b, part / _FEW_STRIDES) < ends - 1e-9:
             return False
     return True
 
 
 @inner_kernel
 def find_route(
-    world: World, controller: Tracker, outlines: Array, roadmap: Roadmap, stop: Stop
+    world: World, controller: Tracker, surveyed: Array, places: Array, roadmap: Roadmap, stop: Stop
 ) -> None:
-    """Give a stop its waypoints, from its origin."""
+    """Give a stop its waypoints, from its origin.
+
+    The roadmap outlasts a request, so it is `surveyed` with places that no request changes.
+    """
     robot, keep, start, goal = roadmap.robot, stop.keep, stop.origin[:], stop.point[:]
     stop.count, stop.is_routed = 0, True
     for axis in range(3):
         stop.waypoints[0, axis] = goal[axis]
-    for clause in range(len(outlines)):  # what it starts or ends in, it cannot keep out of
-        outline = outlines[clause]
-        if outline.obstacle & keep & ~RULES and outline.robot == robot:
-            ends = room_at(world, controller, outline, clause, start, goal, 0.0)
-            ends = min(ends, room_at(world, controller, outline, clause, start, goal, 1.0))
-            keep &= ~outline.obstacle if ends * outline.slope + outline.floor < 0 else -1
+    for clause in range(len(places)):  # what it starts or ends in, it cannot keep out of
+        place = places[clause]
+        if place.obstacle & keep & ~RULES and place.robot == robot:
+            ends = room_at(world, controller, place, clause, start, goal, 0.0)
+            ends = min(ends, room_at(world, controller, place, clause, start, goal, 1.0))
+            keep &= ~place.obstacle if ends * place.slope + place.floor < 0 else -1
     if not roadmap.count or _is_clear(
-        world, controller, outlines, robot, keep, start, goal, stop.clearance
+        world, controller, places, robot, keep, start, goal, stop.clearance
     ):
         return
     path = _new_path().reshape(VERTICES + 2, 3)
-    length, crossed = _search(world, controller, outlines, roadmap, keep, start, goal, path)
+    length, crossed = _search(world, controller, surveyed, roadmap, keep, start, goal, path)
     keep, here = keep & ~(crossed & ~RULES), 0
     while here + 1 < length and stop.count < WAYPOINTS:
         # The search leaves the path backwards. Bisect for a far point that is in sight.
         seen, unseen, ahead = here + 1, length, length - 1
         while seen + 1 < unseen:
             a, b = path[length - 1 - here], path[length - 1 - ahead]
-            if _is_clear(world, controller, outlines, robot, keep, a, b, stop.clearance):
+            if _is_clear(world, controller, places, robot, keep, a, b, stop.clearance):
                 seen = ahead
             else:
                 unseen = ahead
@@ -257,12 +281,12 @@ def find_route(
             stop.count += 1
     for axis in range(3):
         stop.waypoints[stop.count, axis] = goal[axis]
-    _tighten(world, controller, outlines, robot, keep, stop)
+    _tighten(world, controller, places, robot, keep, stop)
 
 
 @inline_kernel
 def _tighten(
-    world: World, controller: Tracker, outlines: Array, robot: int, keep: int, stop: Stop
+    world: World, controller: Tracker, places: Array, robot: int, keep: int, stop: Stop
 ) -> None:
     """Pull each waypoint towards its neighbours while the clearance allows."""
     moved = new_point()
@@ -272,20 +296,22 @@ def _tighten(
         after = stop.waypoints[index + 1]
         first = distance_between(controller, before, here)
         along = first / (first + distance_between(controller, here, after) + 1e-300)
-        for attempt in range(6):
-            toward = along if attempt < 4 else attempt - 4.0  # across the corner, then along it
+        for attempt in range(tuning.TIGHTENINGS + 2):  # across the corner, then along it
+            toward = along if attempt < tuning.TIGHTENINGS else attempt - tuning.TIGHTENINGS
             for axis in range(3):
                 aim = before[axis] + toward * (after[axis] - before[axis])
-                moved[axis] = here[axis] + 0.5 ** min(attempt + 1, 4) * (aim - here[axis])
+                moved[axis] = here[axis] + 0.5 ** min(attempt + 1, tuning.TIGHTENINGS) * (
+                    aim - here[axis]
+                )
             fits = True
-            for clause in range(len(outlines)):
-                outline = outlines[clause]
-                if fits and outline.obstacle & keep and outline.robot == robot:
-                    room = room_at(world, controller, outline, clause, moved, moved, 0.0)
+            for clause in range(len(places)):
+                place = places[clause]
+                if fits and place.obstacle & keep and place.robot == robot:
+                    room = room_at(world, controller, place, clause, moved, moved, 0.0)
                     fits = room >= stop.clearance
             for end in (before, after):
                 fits = fits and _is_clear(
-                    world, controller, outlines, robot, keep, moved, end, stop.clearance
+                    world, controller, places, robot, keep, moved, end, stop.clearance
                 )
             if fits:
                 for axis in range(3):
@@ -296,7 +322,7 @@ def _tighten(
 def _search(
     world: World,
     controller: Tracker,
-    outlines: Array,
+    places: Array,
     roadmap: Roadmap,
     keep: int,
     start: Array,
@@ -314,7 +340,7 @@ def _search(
         index = _vertex_near(roadmap, controller, end, attempt // 2)
         if index >= 0:
             point = vertices[index].point[:]
-            _survey(world, controller, outlines, roadmap, point, end, link)
+            _survey(world, controller, places, roadmap, point, end, link)
             cost = _cost(roadmap, link, keep, distance_between(controller, point, end))
             if attempt & 1:
                 exits[index] = cost
@@ -335,9 +361,8 @@ def _search(
         if guesses[index] >= best:
             break
         guesses[index] = -1.0  # settled
-        probes = (
-            controller.probes + 3 + waiting // 16
-        )  # linking is done once, and so is not counted
+        # Linking is done once, so to count it would make the work depend on earlier requests.
+        probes = controller.probes + 3 + waiting // 16
         if costs[index] + exits[index] < best:
             last, best = index, costs[index] + exits[index]
         for neighbour in range(1, roadmap.neighbours):
@@ -348,7 +373,7 @@ def _search(
                 continue
             point = vertices[edge.to].point[:]
             if not vertex.is_linked:
-                _survey(world, controller, outlines, roadmap, vertex.point[:], point, edge)
+                _survey(world, controller, places, roadmap, vertex.point[:], point, edge)
             length = distance_between(controller, vertex.point[:], point)
             cost = costs[index] + _cost(roadmap, edge, keep, length)
             if cost < costs[edge.to] and guesses[edge.to] >= 0:

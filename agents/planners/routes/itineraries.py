@@ -10,14 +10,16 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import gap_to_span
 from stlt_gym.systems.world import World
 
-from ..checker.steps import advance_nominal
-from ..checker.witness import Terms
-from .roadmap import distance_between, find_route
-from .shortfall import (
+from ...checker.steps import advance_nominal
+from ...checker.witness import Terms
+from ..shortfall import (
+    LOST,
+    MISS,
     Ledger,
     fill_shortfall,
     measure_misses,
 )
+from .roadmap import distance_between, find_route
 from .steering import POINT, RouteProgress, glide, new_point, note_progress, steer
 
 CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
@@ -33,6 +35,7 @@ class Search(Record):
     glides: bool  # whether every robot is taken as a POINT
     is_warm: bool  # the itineraries were good a moment ago
     delays: int  # at how many stops to wait as long as the mission allows
+    savings: int  # trials in which to lower the effort
     end: int  # the result's last obligation
 
 
@@ -43,8 +46,10 @@ _new_progress = scratch(1, RouteProgress.dtype)
 
 class Itineraries(NamedTuple):
     searches: Array  # one Search
-    controllers: Array  # by robot, like the rest
+    controllers: Array  # by robot, like most of the rest
     roadmaps: Array
+    surveyed: Array  # by clause: its Place for the roadmaps,
+    places: Array  # and with the room that this request asks for
     stops: Array  # by version first
     counts: Array
     stale: Array  # the first stop from which the path is not the candidate's
@@ -63,7 +68,7 @@ def score(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> floa
     job.trials -= 1
     for robot in range(world.robot_count):
         if plan.stale[robot] < _CLEAN:
-            began = _fly(world, terms, ledger, plan, robot)
+            began = _fly(world, terms, plan, robot)
             since = min(since, began if began > job.first else job.step)
             robots, plan.stale[robot] = robots | 1 << robot, _CLEAN
         job.trials -= job.probe_share * plan.controllers[robot].probes
@@ -73,11 +78,11 @@ def score(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> floa
     if robots:
         measure_misses(world, terms, ledger, plan.states, plan.actions, job.step, since, robots)
     shortfall = fill_shortfall(terms, ledger, job.step)
-    return shortfall + (0.25 + min(math.sqrt(strayed), 10.0) if strayed else 0.0)
+    return shortfall + (MISS + min(math.sqrt(strayed), LOST / 10) if strayed else 0.0)
 
 
 @inline_kernel
-def _fly(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, index: int) -> int:
+def _fly(world: World, terms: Terms, plan: Itineraries, index: int) -> int:
     """Route and simulate one robot from its stale stop on. Returns the step at which that began."""
     job, robot, controller = plan.searches[0], world.robots[index], plan.controllers[index]
     stops, states, actions = plan.stops[CANDIDATE, index], plan.states, plan.actions
@@ -94,7 +99,7 @@ def _fly(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, index: i
         if not stop.is_routed or distance_between(controller, origin, stop.origin[:]):
             for axis in range(controller.dimensions):
                 stop.origin[axis] = origin[axis]
-            find_route(world, controller, ledger.outlines, plan.roadmaps[index], stop)
+            find_route(world, controller, plan.surveyed, plan.places, plan.roadmaps[index], stop)
         stop.began = terms.steps if position > progress.stop else began
 
     is_at_rest = False

@@ -1,127 +1,62 @@
 """Fitting a tracking controller to a robot, from its equations alone."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from stlt_gym.compiled import Array
-from stlt_gym.logic.expression import signals_in
 from stlt_gym.records import Record
 from stlt_gym.systems.accuracy import sampled_rates
-from stlt_gym.systems.dynamics import Robot
-from stlt_gym.systems.motion import inputs_of
-from stlt_gym.systems.stepping import TIME, evaluate_equations
-from stlt_gym.systems.world import Model
 
+from ..plant import Plant
+from . import tuning
 from .steering import HEADING, LINEAR, POINT, STILL, Tracker
 
-_NUDGE = 1e-5  # of a state's or an action's range
-_SPEED_SHARE = 0.98  # of a bound on speed
-_SWING_SHARE = 0.6  # of the bounds on tilt and the like, which a reversal overshoots
-_URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to choose from
-_CHOICES = 64  # actions to match a sketch with
-_TRIAL_STEPS = 128
-_DOUBLINGS = 10  # so LQR looks a thousand steps ahead
+_TRIAL_STEPS, _SETTLED = 128, 20  # of a step response, and at its end that must be steady
+_TURNS = 0.0, 0.7, 2.1  # radians: any headings that are not alike by symmetry
+_PROBE = 0.8  # of each range: any point at which a vehicle is under way
 
 
-@dataclass
-class _Plant:
-    """One robot as a function of rows of its states and then its actions."""
-
-    model: Model
-    robot: Robot
-    position: list[int]  # among its own states
-    others: Mapping[str, float]
-
-    @classmethod
-    def of(cls, model: Model, robot: Robot, position: list[int], parameters: Array) -> "_Plant":
-        others = {TIME: 0.0} | dict(zip(model.parameter_names, parameters.tolist(), strict=True))
-        return cls(model, robot, [robot.states.index(axis) for axis in position], others)
-
-    def __post_init__(self) -> None:
-        actions = np.tile([-1.0, 1.0], (len(self.robot.inputs), 1))
-        self.count = len(self.robot.states)
-        self.bounds = np.vstack([self.model.bounds[list(self.robot.states)], actions])
-        self.workspace = np.vstack([self.model.workspace[list(self.robot.states)], actions])
-
-    def rates(self, points: Array) -> Array:
-        points = np.atleast_2d(points)
-        states, (low, high) = points[:, : self.count], self.model.inputs[list(self.robot.inputs)].T
-        inputs = inputs_of(np.c_[low, high], points[:, self.count :])
-        sides = evaluate_equations(self.robot.system, states, inputs, self.others)
-        return (sides - states) / self.model.dt if self.robot.system.is_discrete else sides
-
-    def jacobian(self, point: Array) -> Array:
-        nudges = np.diag(_NUDGE * np.ptp(self.workspace, axis=1))
-        change = self.rates(point + nudges) - self.rates(point - nudges)
-        return np.nan_to_num(change.T / (2 * np.diag(nudges)))
-
-    def movers(self) -> list[int]:
-        """The states that the position depends on, and those that the inputs can upset."""
-        system, found = self.robot.system, set(self.position)
-        reads = [{s.name for s in signals_in(side)} for side in system.equations.values()]
-        found |= {index for index, names in enumerate(reads) if names & set(system.inputs)}
-        for _ in system.states:
-            names = set().union(*(reads[index] for index in found))
-            found |= {index for index, name in enumerate(system.states) if name in names}
-        return sorted(found)
-
-
-def calibrate(model: Model, robot: Robot, position: list[int], parameters: Array) -> Record:
-    """The CONTROLLER that suits a robot. `position` is in the mission's axes."""
-    plant = _Plant.of(model, robot, position, parameters)
+def calibrate(plant: Plant) -> Record:
+    """The Tracker that suits a robot."""
+    model, robot = plant.model, plant.robot
+    position = [robot.states[own] for own in plant.position]
     controller, dimensions = np.zeros(1, Tracker.dtype)[0], len(position)
     controller["dimensions"], controller["position"][:dimensions] = dimensions, position
     controller["kind"], controller["response"] = POINT if position else STILL, model.dt
     rates = np.nan_to_num(sampled_rates(model, robot, model.samples[0][:, robot.states]))
     controller["speeds"][:dimensions] = np.abs(rates[:, plant.position]).max(axis=0)
-    rest, is_steady = _find_rest(plant)
-    controller["rest"][: len(rest)] = rest
+    controller["rest"][: len(plant.rest)] = plant.rest
     with np.errstate(all="ignore"):
-        if dimensions == 2 and _fit_heading(plant, controller):
-            controller["kind"] = HEADING
-        elif position and is_steady and _fit_linear(plant, rest, controller):
-            controller["kind"] = LINEAR
+        for movers, rest, is_steady in plant.rests:
+            inner = [row for row in movers if row not in plant.position]
+            fitted = np.array([controller])[0]
+            if dimensions == 2 and _fit_heading(plant, inner, fitted):
+                fitted["kind"] = HEADING
+                return fitted
+            if position and is_steady and _fit_linear(plant, inner, rest, fitted):
+                fitted["kind"], fitted["rest"][: len(rest)] = LINEAR, rest
+                return fitted
     return controller
 
 
-def match_actions(
-    model: Model, robot: Robot, position: list[int], parameters: Array, path: Array, rest: Array
-) -> Array:
+def match_actions(plant: Plant, path: Array, rest: Array) -> Array:
     """For each step of a path of the robot's states, the action that moves it most nearly so."""
-    plant, rng = _Plant.of(model, robot, position, parameters), np.random.default_rng(0)
-    choices = np.vstack([rest, rng.uniform(-1, 1, (_CHOICES, len(rest)))])
+    drawn = np.random.default_rng(0).uniform(-1, 1, (tuning.MATCHED_ACTIONS, len(rest)))
+    choices = np.vstack([rest, drawn])
     points = np.hstack(
         [path[:-1].repeat(len(choices), axis=0), np.tile(choices, (len(path) - 1, 1))]
     )
     rates = plant.rates(points).reshape(len(path) - 1, len(choices), -1)
-    errors = (rates - np.diff(path, axis=0)[:, None] / model.dt)[..., plant.position]
+    errors = (rates - np.diff(path, axis=0)[:, None] / plant.model.dt)[..., plant.position]
     return choices[np.nan_to_num(np.linalg.norm(errors, axis=2), nan=np.inf).argmin(axis=1)]
 
 
-def _find_rest(plant: _Plant) -> tuple[Array, bool]:
-    """States and actions at which it stands still, by Newton's method, and whether it does."""
-    low, high = plant.workspace.T
-    point, movers = np.clip(0.0, low, high), plant.movers()
-    point[plant.position] = (low + high)[plant.position] / 2
-    free = [*(row for row in movers if row not in plant.position), *range(plant.count, len(low))]
-    for _ in range(8):
-        error, slopes = plant.rates(point)[0, movers], plant.jacobian(point)[movers] * (high - low)
-        if not np.isfinite(error).all():
-            return point, False
-        if (np.abs(error) <= 1e-9 * np.abs(slopes).sum(axis=1)).all():
-            return np.where(np.abs(point) < 1e-9, 0.0, point), True
-        point[free] -= np.linalg.lstsq(slopes[:, free], error, rcond=1e-8)[0] * (high - low)[free]
-        point = np.clip(point, low, high)
-    return point, False
-
-
-def _fit_linear(plant: _Plant, rest: Array, controller: Tracker) -> bool:
+def _fit_linear(plant: Plant, inner: list[int], rest: Array, controller: Tracker) -> bool:
+    """Whether LQR about its rest can move it at any velocity. `inner` are its other states."""
     count, position, dt = plant.count, plant.position, plant.model.dt
-    inner = [row for row in plant.movers() if row not in position]
     actions, dimensions = list(range(count, len(rest))), len(position)
     slopes, free = plant.jacobian(rest), [*inner, *actions]
     # Steady motion: the inner states keep their values, and the position has a given rate.
@@ -135,8 +70,8 @@ def _fit_linear(plant: _Plant, rest: Array, controller: Tracker) -> bool:
         return False
     steady = np.round(steady * ranges[free, None], 9)
     by_velocity = steady[:, :dimensions]
-    room = _SPEED_SHARE * (plant.bounds - rest[:, None]) * [-1, 1]
-    room[actions] /= _SPEED_SHARE
+    room = tuning.SPEED_SHARE * (plant.bounds - rest[:, None]) * [-1, 1]
+    room[actions] /= tuning.SPEED_SHARE
     speeds = (room[free].min(axis=1)[:, None] / np.abs(by_velocity)).min(axis=0, initial=np.inf)
     if not (speeds > 0).all():
         return False
@@ -153,14 +88,14 @@ def _fit_linear(plant: _Plant, rest: Array, controller: Tracker) -> bool:
     is_map = plant.robot.system.is_discrete
     step = (np.eye(len(free)) + generator if is_map else scipy.linalg.expm(generator))[: len(inner)]
     velocity = np.linalg.pinv(by_velocity[: len(inner)] / ranges[inner, None]) / ranges[inner]
-    limits = np.where(by_velocity.any(axis=1), np.inf, _SWING_SHARE * room[free].min(axis=1))
+    limits = np.where(by_velocity.any(axis=1), np.inf, tuning.SWING_SHARE * room[free].min(axis=1))
     limits[len(inner) :] = room[actions].min(axis=1)
     loop = _VelocityLoop(step, by_velocity, velocity, ranges[inner], limits, dt)
     tunings = loop.tune()
     if not tunings:
         return False
     top, trip = controller["speeds"][:dimensions], ranges[position] / 3
-    best = min(tunings, key=lambda tuning: tuning.travel_time(top, trip))
+    best = min(tunings, key=lambda each: each.travel_time(top, trip))
     controller["gains"][np.ix_(range(len(actions)), inner)] = best.gains
     controller["velocity"][np.ix_(range(dimensions), inner)] = velocity
     controller["slew"][:dimensions] = best.slew
@@ -197,8 +132,8 @@ class _VelocityLoop:
         """Gains for each weight on velocity, and what they do under a lasting error of velocity."""
         count, velocity = len(self.step), self.velocity
         a, b, steady = self.step[:, :count], self.step[:, count:], self.by_velocity[:count]
-        urgencies = np.where(steady.any(axis=1), np.array(_URGENCIES)[:, None], 1.0)
-        gains = _lqr(a, b, (urgencies * (2 / self.ranges) ** 2)[:, None] * np.eye(count))
+        urgencies = np.where(steady.any(axis=1), np.array(tuning.URGENCIES)[:, None], 1.0)
+        gains = np.array([_lqr(a, b, np.diag(row)) for row in urgencies * (2 / self.ranges) ** 2])
         # The command is the velocity plus 1, so the feedback and the step are affine in the state.
         pull, push = gains @ (steady @ velocity - np.eye(count)), gains @ steady
         drive = b @ self.by_velocity[count:]
@@ -212,7 +147,7 @@ class _VelocityLoop:
         finals, slews = gained[-1], (self.limits[:, None] / peaks).min(axis=1)
         slews = slews.clip(max=self.limits[count:].min() / np.abs(self.by_velocity[count:]).max(0))
         lags = self.dt * (1 - gained / finals).sum(axis=0).max(axis=1).clip(min=0)
-        is_settled = (finals > 0) & (np.abs(gained[-20:] / finals - 1) < 0.1).all(axis=0)
+        is_settled = (finals > 0) & (np.abs(gained[-_SETTLED:] / finals - 1) < 0.1).all(axis=0)
         return [
             _Tuning(
                 gains[k], slews[k], slews[k] * finals[k], lags[k], 2 / finals[k].min() + 2 * lags[k]
@@ -221,37 +156,28 @@ class _VelocityLoop:
         ]
 
 
-def _lqr(a: Array, b: Array, weights: Array) -> Array:
-    """Gains for a stack of weights, by doubling. scipy's solver takes a millisecond for each."""
-    cost, reach, unit = weights, b @ b.T + 0 * weights, np.eye(len(a))
-    power = a + 0 * weights
+def _lqr(A: Array, B: Array, Q: Array) -> Array:
+    """The gains K of u = -K x, with a weight of 1 on the actions."""
+    R = np.eye(B.shape[1])
     try:
-        for _ in range(_DOUBLINGS):
-            shrink = np.linalg.inv(unit + reach @ cost)
-            back = power.swapaxes(1, 2)
-            cost, reach = cost + back @ cost @ shrink @ power, reach + power @ shrink @ reach @ back
-            power = power @ shrink @ power
-        return np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
-    except np.linalg.LinAlgError:  # some state can neither be steered nor settle
-        return np.full((len(weights), *b.T.shape), np.nan)
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    except (np.linalg.LinAlgError, ValueError):  # some state can neither be steered nor settle
+        return np.full(B.T.shape, np.nan)
+    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
-def _fit_heading(plant: _Plant, controller: Tracker) -> bool:
+def _fit_heading(plant: Plant, inner: list[int], controller: Tracker) -> bool:
     """Whether it travels along a heading that its inputs turn, like a unicycle or a car."""
     count, position, (low, high) = plant.count, plant.position, plant.workspace.T
-    inner = [row for row in plant.movers() if row not in position]
     if not 1 <= len(inner) <= 2:
         return False
     for heading, throttle in ((row, throttle) for throttle in (0.0, 0.5) for row in inner):
-        probe = low + 0.8 * (high - low)
+        probe = low + _PROBE * (high - low)
         probe[heading], probe[count:] = 0.0, throttle
         unit = np.eye(len(probe))
-        travel = plant.rates(probe + np.outer([0, 0.7, 2.1], unit[heading]))[:, position] @ [1, 1j]
-        turned = np.angle(travel[1] / travel[0]) / 0.7
-        if (
-            abs(abs(turned) - 1) < 0.01
-            and abs(travel[2] / travel[0] - np.exp(2.1j * turned)) < 0.01
-        ):
+        travel = plant.rates(probe + np.outer(_TURNS, unit[heading]))[:, position] @ [1, 1j]
+        turned = np.sign(np.angle(travel[1] / travel[0]))
+        if turned and np.allclose(travel / travel[0], np.exp(1j * turned * np.array(_TURNS)), 0.01):
             break
     else:
         return False
@@ -293,16 +219,18 @@ def _fit_heading(plant: _Plant, controller: Tracker) -> bool:
     controller["heading"], controller["heading_map"] = plant.robot.states[heading], (sign, offset)
     controller["turn"], controller["is_car"], controller["speed_axis"] = turn, is_car, -1
     controller["speed_range"] = drift[0] - drive, drift[0] + drive
-    controller["acceleration"], controller["response"] = math.inf, 1.5 * plant.model.dt
+    controller["acceleration"], controller["response"] = math.inf, tuning.RESPONSE * plant.model.dt
     if speed_rows:
         controller["speed_axis"], controller["speed_factor"] = (
             plant.robot.states[speed_rows[0]],
             factor,
         )
         span = np.sort(factor * plant.workspace[speed_rows[0]])
-        controller["speed_range"] = span + (1 - _SPEED_SHARE) * np.ptp(span) * np.array([1, -1])
+        controller["speed_range"] = span + (1 - tuning.SPEED_SHARE) * np.ptp(span) * np.array(
+            [1, -1]
+        )
         controller["speed_range"][0] *= span[0] != 0
         controller["acceleration"], controller["lag"] = drive, plant.model.dt / 2
-        controller["response"] = 3 * plant.model.dt
+        controller["response"] = 2 * tuning.RESPONSE * plant.model.dt
     controller["speeds"] = controller["speed_range"][1]
     return True

@@ -11,6 +11,8 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import RobotRecord, World
 
+from . import tuning
+
 WAYPOINTS = 15  # on the way to one stop
 
 
@@ -49,7 +51,7 @@ class RouteProgress(Record):
 # LINEAR is LQR about steady motion. HEADING is pure pursuit. A robot that has neither is
 # scheduled as a POINT that moves at will, and the optimiser has to follow that.
 STILL, POINT, LINEAR, HEADING = range(4)
-_STATES, _INPUTS = limits.STATES, limits.INPUTS
+_STATES, _INPUTS = limits.ROBOT_STATES, limits.ROBOT_INPUTS
 
 
 class Tracker(Record):
@@ -61,9 +63,7 @@ class Tracker(Record):
     acceleration: Annotated[Array, 3]
     lag: float  # until a change of acceleration takes effect
     response: float  # the time over which the last of the distance is closed
-    rest: Annotated[
-        Array, _STATES + _INPUTS
-    ]  # the robot's states and then its actions, at `origin`
+    rest: Annotated[Array, _STATES + _INPUTS]  # its states and then its actions, at `origin`
     # LINEAR. Steady states and actions are linear in the velocity and the position.
     origin: Annotated[Array, 3]
     by_velocity: Annotated[Array, _STATES + _INPUTS, 3]
@@ -84,8 +84,6 @@ class Tracker(Record):
 
 
 new_point = scratch(3)
-_SHUTTLE_PACE = 0.8  # of its pace, for a robot that waits by going to and fro
-_BRAKING = 0.85  # the share of the acceleration that a plan counts on
 
 
 @inline_kernel
@@ -124,7 +122,7 @@ def note_progress(
             along_out += beyond * (ahead[axis] - here[axis])
         # A corner is done with once the robot is near it, or across the line that halves it.
         is_past = along_in * math.sqrt(outgoing) + along_out * math.sqrt(incoming) > 0
-        early = 0.5 if controller.lag == 0 and controller.kind != HEADING else 1.0
+        early = tuning.CORNER if controller.lag == 0 and controller.kind != HEADING else 1.0
         if not is_past and _offset(controller, state, here, direction) > early * stop.clearance:
             break
         progress.waypoint += 1
@@ -158,7 +156,9 @@ def steer(
             along += (ahead[axis] - here[axis]) * direction[axis]
         length = math.sqrt(length) + 1e-12
         bend = math.sqrt(max(1 - along / length, 1e-4))
-        onward = min(stop.clearance / 2 / bend**2, length + 4 * stop.clearance * (bend < 0.5))
+        onward = min(
+            stop.clearance / 2 / bend**2, length + tuning.RUNWAY * stop.clearance * (bend < 0.5)
+        )
         onward = (
             min(onward, stop.clearance / 2 / bend) if controller.response == world.dt else onward
         )
@@ -209,11 +209,15 @@ def _idle(
     step: int,
 ) -> float:
     """The speed at a stop. A robot that stands still cannot undo a push from the side."""
-    speed = stop.pace * _SHUTTLE_PACE * min(-controller.speed_range[0], controller.speed_range[1])
+    speed = (
+        stop.pace * tuning.SHUTTLE_PACE * min(-controller.speed_range[0], controller.speed_range[1])
+    )
     if not stop.shuttles or speed <= 0:
         return 0.0
     # The longer a stroke, the less it has to steer for a given step aside.
-    stroke = 2 + int((1.4 * stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt)
+    stroke = 2 + int(
+        (tuning.STROKE * stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt
+    )
     cosine, sine = _heading(controller, state)
     ahead = distance * (direction[0] * cosine + direction[1] * sine)
     return speed * (1 - 2 * (step // stroke % 2)) + ahead / (2 * stroke * world.dt)
@@ -225,7 +229,7 @@ def _approach(controller: Tracker, braking: float, distance: float) -> float:
     speed = distance / controller.response
     if braking < math.inf:
         lost = braking * controller.lag
-        speed = min(speed, math.sqrt(2 * _BRAKING * braking * distance + lost * lost) - lost)
+        speed = min(speed, math.sqrt(2 * tuning.BRAKING * braking * distance + lost * lost) - lost)
     return speed
 
 
@@ -295,7 +299,7 @@ def _pursue(
     aside = direction[1] * cosine - direction[0] * sine
     slowest, top = controller.speed_range[0], controller.speed_range[1]
     is_nearer = ahead < 0 and (
-        -slowest >= 0.6 * top or (distance < 2 * stop.tolerance and idling != idling)
+        -slowest >= tuning.REVERSES * top or (distance < 2 * stop.tolerance and idling != idling)
     )
     gear = -1.0 if slowest < 0 and (stop.gear < 0 or (stop.gear == 0 and is_nearer)) else 1.0
     top, ahead, aside = stop.pace * (top if gear > 0 else -slowest), gear * ahead, gear * aside
@@ -313,16 +317,16 @@ def _pursue(
         ahead, aside = 1.0, 0.0  # the point is inside that circle, so first it gets away
     if not controller.is_car:  # it drives while it turns, on a circle that fits
         fit = min(stop.clearance / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
-        speed = min(speed * min(max(2.5 * ahead, 0.0), 1.0), 1.2 * fit * turn)
+        speed = min(speed * min(max(ahead / tuning.ALIGNED, 0.0), 1.0), fit * turn)
     speed = gear * max(speed, slowest) if math.isnan(idling) else idling
     askew = aside if ahead >= 0 else math.copysign(1.0, aside)
-    rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (1.5 * world.dt), speed
+    rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (tuning.RESPONSE * world.dt), speed
     if controller.speed_axis >= 0:
         speed = controller.speed_factor * state[controller.speed_axis]
         most = stop.pace * controller.acceleration[0]
         drive = min(max((drive - speed) / world.dt, -most), most)
     if controller.is_car:
-        rate = rate / math.copysign(max(abs(speed), 0.3 * top), speed if speed else gear)
+        rate = rate / math.copysign(max(abs(speed), tuning.CREEP * top), speed if speed else gear)
     rate = min(max(rate, -turn), turn)
     for index in range(robot.inputs):
         total = controller.mixer[index, 0] * drive + controller.mixer[index, 1] * rate

@@ -9,31 +9,24 @@ import math
 import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel, scratch
+from stlt_gym.systems.motion import to_input
 from stlt_gym.systems.world import World
 
-from ..checker.steps import EVERYONE
-from ..checker.witness import Terms
-from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
-from .moves import Lapse, mend, pick, remove_stop, vary
-from .placing import DEPTHS, place_stop
-from .shortfall import (
+from ...checker.steps import EVERYONE
+from ...checker.witness import Terms
+from ..shortfall import (
     LOST,
     MET,
     Ledger,
     choose_obligations,
     draw,
 )
+from . import tuning
+from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
+from .moves import Lapse, mend, pick, remove_stop, repace, vary
+from .placing import place_stop
 from .steering import STILL, Stop
 
-_TEMPERATURE = 0.04  # a sixth of the least miss
-_REHEAT = 300  # trials without gain, over which the temperature rises fourfold
-_PRESSURE, _RETENTION = 0.15, 0.97
-_STOP_COST = 0.06  # above the temperature, or needless stops would pile up
-_PATIENCE = 3  # rejections before it looks for lapses again
-_WHIM = 0.5  # of the obligations that it tries to meet
-_MENDS = 0.6  # the share of moves that mend a lapse
-_DELAY_SHARE = 0.8  # the rest is slack for the legs that follow
-_HOPELESS = 20  # trials in which the formula was lost outright
 _LAPSES = 64
 
 _new_lapses = scratch(_LAPSES, Lapse.dtype)
@@ -55,33 +48,37 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     while True:
         shortfall = score(world, terms[0], ledger, plan)
         stops, stagnant = _count_stops(plan), stagnant + 1
-        cost = shortfall + _STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
-        if shortfall < MET or shortfall + _STOP_COST / 4 * (stops - fewest) < best:
+        cost = shortfall + tuning.STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
+        if shortfall < MET or shortfall + tuning.STOP_COST / 4 * (stops - fewest) < best:
             fewest = stops
-            best, stagnant = shortfall, stagnant * (shortfall > best - _TEMPERATURE)
+            best, stagnant = shortfall, stagnant * (shortfall > best - tuning.TEMPERATURE)
             _copy(plan, CANDIDATE, BEST)
-        if best < MET or job.trials <= 0 or (best >= LOST and opening > _HOPELESS):
+        if best < MET or job.trials <= 0 or (best >= LOST and opening > tuning.HOPELESS):
             break
-        heat = _TEMPERATURE * (1 + stagnant % _REHEAT / _REHEAT * 3)
+        heat = tuning.TEMPERATURE * (
+            1 + stagnant % tuning.REHEAT / tuning.REHEAT * (tuning.HOTTEST - 1)
+        )
         if rejections < 0 or cost <= current - heat * math.log(1 - draw(dice)):
             current, rejections = cost, 0
             _copy(plan, CANDIDATE, CURRENT)
-            choose_obligations(terms[0], ledger, job.step, _WHIM, plan.obligations)
+            choose_obligations(terms[0], ledger, job.step, tuning.WHIM, plan.obligations)
             found = _find_lapses(terms[0], ledger, plan, lapses)
         else:
             rejections += 1
             _copy(plan, CURRENT, CANDIDATE)
         if job.is_warm and opening < world.robot_count and plan.counts[CANDIDATE, opening] > 1:
             # Most often the first stop has been dealt with.
-            count = remove_stop(plan.stops[CANDIDATE, opening], plan.counts[CANDIDATE, opening], 0)
-            plan.counts[CANDIDATE, opening], plan.stale[opening] = count, 0
-        elif rejections >= _PATIENCE:
+            remove_stop(plan, opening, 0)
+            plan.stale[opening] = 0
+        elif rejections >= tuning.PATIENCE:
             rejections = -1
         else:
             _move(world, terms[0], ledger, plan, lapses[:found])
         opening += 1
     _copy(plan, BEST, CANDIDATE)
-    if best < MET:
+    if best < MET and job.savings:
+        _economise(world, terms[0], ledger, plan)
+    elif best < MET:
         _relax(world, terms[0], ledger, plan)
     best = score(world, terms[0], ledger, plan)
     job.end = choose_obligations(terms[0], ledger, job.step, 0.0, plan.obligations)
@@ -103,7 +100,9 @@ def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
     for part in range(len(plan.parts)):
         shortfall = ledger.table[0, plan.parts[part]]
         if is_stuck:
-            plan.weights[part] = _RETENTION * plan.weights[part] + _PRESSURE * (shortfall >= MET)
+            plan.weights[part] = tuning.RETENTION * plan.weights[part] + tuning.PRESSURE * (
+                shortfall >= MET
+            )
         total += plan.weights[part] * shortfall
     return total
 
@@ -153,31 +152,14 @@ def _move(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, lapses:
         robot = pick(dice, world.robot_count)
         if robots >> robot & 1:
             break
-    controller, roadmap, outlines = plan.controllers[robot], plan.roadmaps[robot], ledger.outlines
-    if controller.kind == STILL:
+    if plan.controllers[robot].kind == STILL:
         return
-    stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
-    if len(lapses) and draw(dice) < _MENDS:
-        needed = plan.obligations[terms.stride * lapse.first]
-        changed, count = mend(
-            world, controller, outlines, roadmap, plan.states, needed, dice, lapse, stops, count
+    if len(lapses) and draw(dice) < tuning.MENDS:
+        changed = mend(
+            world, plan, robot, plan.obligations[terms.stride * lapse.first], dice, lapse
         )
     else:
-        needed, left = plan.obligations[terms.stride * job.end], terms.steps - job.step
-        changed, count = vary(
-            world,
-            controller,
-            outlines,
-            roadmap,
-            plan.states,
-            needed,
-            dice,
-            left,
-            job.pace,
-            stops,
-            count,
-        )
-    plan.counts[CANDIDATE, robot] = count
+        changed = vary(world, plan, robot, plan.obligations[terms.stride * job.end], dice)
     plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
 
 
@@ -212,32 +194,23 @@ def _relax(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> Non
         stops, index = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot] - 1
         index = min(index, 0) if job.is_warm else index
         while index >= 0 and plan.counts[CANDIDATE, robot] > 1 and job.trials > -job.grace:
-            plan.counts[CANDIDATE, robot] = remove_stop(stops, plan.counts[CANDIDATE, robot], index)
+            remove_stop(plan, robot, index)
             _keep_if_met(world, terms, ledger, plan, robot, index)
             index -= 1
         if not (job.delays or job.is_warm):
             for index in range(plan.counts[CANDIDATE, robot]):
-                stop, controller, roadmap = (
-                    stops[index],
-                    plan.controllers[robot],
-                    plan.roadmaps[robot],
-                )
+                stop = stops[index]
                 if stop.clause >= 0 and job.trials > -job.grace:
                     needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]
-                    outlines, states = ledger.outlines, plan.states
-                    place_stop(
-                        world, controller, outlines, roadmap, states, needed, dice, stop, DEPTHS[2]
-                    )
-                    stop.clearance = roadmap.clearance
+                    place_stop(world, plan, robot, needed, dice, stop, tuning.DEPTHS[2])
+                    stop.clearance = plan.roadmaps[robot].clearance
                     _keep_if_met(world, terms, ledger, plan, robot, index)
     for robot in range(world.robot_count):
         stops = plan.stops[CANDIDATE, robot]
         for index in range(min(plan.counts[CANDIDATE, robot] - 1, job.delays) - 1, -1, -1):
             leaves, allowed = stops[index + 1].began, 0
             refused = terms.steps - leaves
-            for _ in range(6):
-                if refused - allowed <= max(allowed // 4, 2) or job.trials <= -job.grace:
-                    break
+            while refused - allowed > max(allowed // 4, 2) and job.trials > -job.grace:
                 delay = (allowed + refused) // 2 if allowed else (refused + 2) // 3
                 stops[index].delay = leaves + int(delay)
                 plan.stale[robot] = min(plan.stale[robot], index)
@@ -245,8 +218,35 @@ def _relax(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> Non
                     allowed = delay
                 else:
                     refused = delay
-            stops[index].delay = leaves + int(_DELAY_SHARE * allowed + 0.5) if allowed else 0
+            stops[index].delay = leaves + int(tuning.DELAY_SHARE * allowed + 0.5) if allowed else 0
             _keep_if_met(world, terms, ledger, plan, robot, index + 1)
+
+
+@inline_kernel
+def _economise(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> None:
+    """Keep each random change that meets the formula with less effort."""
+    job, dice, least = plan.searches[0], ledger.dice[0], math.inf
+    for _ in range(job.savings):
+        if score(world, terms, ledger, plan) < MET and (effort := _effort(world, plan)) <= least:
+            least = effort
+            _copy(plan, CANDIDATE, BEST)
+        else:
+            _copy(plan, BEST, CANDIDATE)
+        robot, needed = pick(dice, world.robot_count), plan.obligations[terms.stride * job.end]
+        changed = (
+            repace(plan, robot, dice) if pick(dice, 2) else vary(world, plan, robot, needed, dice)
+        )
+        plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
+    _copy(plan, BEST, CANDIDATE)
+
+
+@inline_kernel
+def _effort(world: World, plan: Itineraries) -> float:
+    total = 0.0
+    for action in plan.actions[plan.searches[0].first : -1]:
+        for channel in range(world.inputs):
+            total += to_input(world, channel, action[channel]) ** 2
+    return total
 
 
 @inner_kernel

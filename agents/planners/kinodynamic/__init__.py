@@ -1,0 +1,1 @@
+"""The planner that assumes nothing: a tree of sampled inputs."""

@@ -1,0 +1,1 @@
+"""The local planner: iterative LQR from any path."""

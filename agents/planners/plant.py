@@ -1,0 +1,100 @@
+"""One robot's equations as a NumPy function, and its state of rest if it has one."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+from stlt_gym.logic.expression import signals_in
+from stlt_gym.systems.dynamics import Robot
+from stlt_gym.systems.motion import inputs_of
+from stlt_gym.systems.stepping import TIME, evaluate_equations
+from stlt_gym.systems.world import Model
+
+_NUDGE = 1e-5  # of a state's or an action's range
+_NEWTON_STEPS, _ZERO = 8, 1e-9
+
+
+@dataclass
+class Plant:
+    """One robot as a function of rows of its states and then its actions."""
+
+    model: Model
+    robot: Robot
+    position: list[int]  # among its own states
+    others: Mapping[str, float]
+
+    @classmethod
+    def of(cls, model: Model, robot: Robot, position: list[int], parameters: Array) -> "Plant":
+        others = {TIME: 0.0} | dict(zip(model.parameter_names, parameters.tolist(), strict=True))
+        return cls(model, robot, [robot.states.index(axis) for axis in position], others)
+
+    def __post_init__(self) -> None:
+        actions = np.tile([-1.0, 1.0], (len(self.robot.inputs), 1))
+        self.count = len(self.robot.states)
+        self.bounds = np.vstack([self.model.bounds[list(self.robot.states)], actions])
+        self.workspace = np.vstack([self.model.workspace[list(self.robot.states)], actions])
+
+    def rates(self, points: Array) -> Array:
+        points = np.atleast_2d(points)
+        states, (low, high) = points[:, : self.count], self.model.inputs[list(self.robot.inputs)].T
+        inputs = inputs_of(np.c_[low, high], points[:, self.count :])
+        sides = evaluate_equations(self.robot.system, states, inputs, self.others)
+        return (sides - states) / self.model.dt if self.robot.system.is_discrete else sides
+
+    def jacobian(self, point: Array) -> Array:
+        nudges = np.diag(_NUDGE * np.ptp(self.workspace, axis=1))
+        change = self.rates(point + nudges) - self.rates(point - nudges)
+        return np.nan_to_num(change.T / (2 * np.diag(nudges)))
+
+    def movers(self) -> list[list[int]]:
+        """Choices of the states that a controller looks after, the fullest first.
+
+        Those that the position depends on are needed. Others that the inputs upset, such as a
+        pole, should be brought to rest too; but a battery cannot be.
+        """
+        system = self.robot.system
+        reads = [{s.name for s in signals_in(side)} for side in system.equations.values()]
+
+        def closure(found: set[int]) -> list[int]:
+            for _ in system.states:
+                names = set().union(*(reads[index] for index in found))
+                found |= {index for index, name in enumerate(system.states) if name in names}
+            return sorted(found)
+
+        upset = {index for index, names in enumerate(reads) if names & set(system.inputs)}
+        fullest, needed = closure({*self.position, *upset}), closure({*self.position})
+        return [fullest, needed] if needed and needed != fullest else [fullest]
+
+    def find_rest(self, movers: list[int]) -> tuple[Array, bool]:
+        """States and actions at which these stand still, by Newton's method; and if they do."""
+        low, high = self.workspace.T
+        point = np.clip(0.0, low, high)
+        point[self.position] = (low + high)[self.position] / 2
+        free = [*(row for row in movers if row not in self.position), *range(self.count, len(low))]
+        for _ in range(_NEWTON_STEPS):
+            error, slopes = (
+                self.rates(point)[0, movers],
+                self.jacobian(point)[movers] * (high - low),
+            )
+            if not np.isfinite(error).all():
+                return point, False
+            if (np.abs(error) <= _ZERO * np.abs(slopes).sum(axis=1)).all():
+                return np.where(np.abs(point) < _ZERO, 0.0, point), True
+            point[free] -= (
+                np.linalg.lstsq(slopes[:, free], error, rcond=_ZERO)[0] * (high - low)[free]
+            )
+            point = np.clip(point, low, high)
+        return point, False
+
+    @functools.cached_property
+    def rests(self) -> list[tuple[list[int], Array, bool]]:
+        """`find_rest` for each choice of `movers`."""
+        return [(movers, *self.find_rest(movers)) for movers in self.movers()]
+
+    @property
+    def rest(self) -> Array:
+        """A state of rest with its actions; failing that, the nearest that was found."""
+        return next((rest for _, rest, is_steady in self.rests if is_steady), self.rests[-1][1])

@@ -1,0 +1,146 @@
+"""What a planner is asked, and what it answers.
+
+A planner is a function from a `Request` to a `Candidate`. It changes neither the request nor
+anything that another planner reads, so the same request always gets the same answer.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stlt_gym.compiled import Array, bind, kernel
+from stlt_gym.systems.world import copy_worlds, write_parameters
+
+from ..checker.steps import EVERYONE, advance_nominal
+from .layout import Layout
+from .shortfall import Ledger, new_ledger, reconsider
+
+NO_CHECKPOINTS = 1 << 40
+
+
+@dataclass(frozen=True)
+class Style:
+    """How an episode's witnesses are made. It is settled with the first."""
+
+    is_robust: bool = False  # proved for every disturbance
+    is_approximate: bool = False  # else, whether the integrator's error is left out
+    reserve: float = 0.0  # and how many steps' disturbances to stay clear of all the same
+    leaves_slack: bool = False  # for a policy: obligations fall as late as they may
+    pace: float = 1.0
+    shuttles: bool = False  # wheeled robots keep moving while they wait
+    room: float = 0.0  # the distance that routes leave for the tube
+    weights: tuple[float, ...] = ()  # LQR's, on each state and action; none yet if empty
+    spacing: int = NO_CHECKPOINTS
+
+
+@dataclass(frozen=True)
+class Routes:
+    stops: list[Array]  # by robot
+    pace: float  # that the stops' own paces are relative to
+    room: float  # that their waypoints leave
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A path for the whole horizon, and the obligations that it is meant to meet."""
+
+    states: Array
+    actions: Array
+    obligations: Array
+    end: int  # the last sample that has an obligation
+    is_promising: bool = False  # as far as its planner can tell, the checker will accept it
+    has_gaps: bool = False  # its states do not follow from its actions
+    work: float = 0.0  # microseconds that it took, as estimated
+    # What planners take up again, if it is their warm start.
+    routes: Routes | None = None
+    multipliers: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    layout: Layout = field(repr=False)  # the mission
+    step: int
+    state: Array
+    past: Array = field(repr=False)  # the monitor of the episode so far
+    parameters: Array
+    style: Style = Style()
+    budget: float = 0.0  # microseconds of work. It is estimated, not timed, so that runs repeat.
+    seed: int = 0
+    action: Array | None = None  # that the path must begin with
+    warm: Candidate | None = field(default=None, repr=False)
+    tube: Array | None = field(default=None, repr=False)  # by sample: radii that a tube has needed
+
+    @property
+    def first(self) -> int:
+        """The first step whose action is free."""
+        return self.step + (self.action is not None)
+
+    @functools.cached_property
+    def spread(self) -> Array:
+        """By sample: the radii of the states and actions that a path should leave room for."""
+        if self.tube is not None:
+            return self.tube
+        layout = self.layout
+        spread = np.zeros((layout.mission.steps + 1, len(layout.sides)))
+        spread[:, : layout.count] = self.style.reserve * layout.step_radii
+        return spread
+
+    def new_worlds(self) -> Array:
+        worlds = copy_worlds(self.layout.specification.worlds)
+        write_parameters(worlds, self.parameters)
+        return worlds
+
+    def new_ledger(self) -> Ledger:
+        layout, style = self.layout, self.style
+        outlines, reserve = layout.outlines.copy(), style.reserve * layout.step_radii
+        reserved = np.linalg.norm(layout.reads[:, : layout.count] * reserve, axis=1)
+        outlines["floor"] += outlines["slope"] * (style.room + reserved)
+        return new_ledger(layout.specification, self.past, outlines, self.seed)
+
+    def new_path(self, source: Candidate | None = None) -> tuple[Array, Array]:
+        """States and actions that begin as they must, and go on like a source, or else at rest."""
+        layout, samples = self.layout, self.layout.mission.steps + 1
+        if source is None:
+            states = np.tile(self.state, (samples, 1))
+            actions = np.tile(layout.rest_actions(self.parameters), (samples, 1))
+        else:
+            states, actions = source.states.copy(), source.actions.copy()
+        states[self.step] = self.state
+        if self.action is not None:
+            actions[self.step] = self.action
+            simulate(self.new_worlds(), states, actions, self.step, self.first)
+        return states, actions
+
+    def read_obligations(self, states: Array, actions: Array, whim: float = 0.0) -> Candidate:
+        """A path, with the obligations that it comes nearest to meeting.
+
+        Where it meets none of the choices, one is drawn with probability `whim`.
+        """
+        return self._read(self.new_ledger(), states, actions, whim)
+
+    def shortfalls(self, states: Array, actions: Array) -> Array:
+        """How far a path falls short of each instance in the specification's program."""
+        self._read(ledger := self.new_ledger(), states, actions, 0.0)
+        return ledger.table[0]
+
+    def _read(self, ledger: Ledger, states: Array, actions: Array, whim: float) -> Candidate:
+        obligations = np.zeros(self.layout.rules.shape, bool)
+        tables = self.new_worlds(), self.layout.terms, ledger
+        end = bind(reconsider, *tables, states, actions, obligations, self.step, whim)()
+        return Candidate(states, actions, obligations, end)
+
+
+Planner = Callable[[Request], Candidate]
+
+
+def simulate(worlds: Array, states: Array, actions: Array, begin: int, end: int) -> None:
+    """Fill in the states that the actions from step `begin` lead to, up to sample `end`."""
+    bind(_simulate, worlds, states, actions, begin, end)()
+
+
+@kernel
+def _simulate(worlds: Array, states: Array, actions: Array, begin: int, end: int) -> None:
+    for step in range(begin, end):
+        advance_nominal(worlds[0], EVERYONE, states, actions, step)

@@ -1,0 +1,1 @@
+"""The fast planner: annealing over itineraries that tracking controllers fly."""

@@ -1,0 +1,125 @@
+"""What the route planner derives from a mission: controllers, obstacles and roadmaps."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+from stlt_gym.logic.expression import signals_in
+
+from ..layout import Layout
+from ..plant import Plant
+from . import tuning
+from .calibration import calibrate
+from .roadmap import RULES, VERTICES, Place, Roadmap, lay_out
+from .steering import LINEAR, STILL, Tracker
+
+_OBSTACLE_BITS = 62
+_SOURCE_SAMPLES = 4096
+
+
+class Geometry(NamedTuple):
+    """For one draw of the parameters. A roadmap's edges are surveyed when first needed."""
+
+    controllers: Array  # by robot
+    roadmaps: Array
+    places: Array  # by clause
+
+
+def geometry_of(layout: Layout, parameters: Array) -> Geometry:
+    controllers = _controllers(layout, parameters)
+    places = layout.derive(_find_places, parameters, layout.moves_robots)
+    drawn = layout.specification.reads[places["obstacle"] != 0, len(layout.sides) + 1 :]
+    return Geometry(controllers, layout.derive(_lay_out, parameters, drawn.any(axis=0)), places)
+
+
+def can_steer(layout: Layout, parameters: Array) -> bool:
+    return bool((_controllers(layout, parameters)["kind"] >= LINEAR).all())
+
+
+def can_sketch(layout: Layout, parameters: Array) -> bool:
+    return bool((_controllers(layout, parameters)["kind"] != STILL).any())
+
+
+def _controllers(layout: Layout, parameters: Array) -> Array:
+    return layout.derive(_calibrate, parameters, layout.moves_robots)
+
+
+def _calibrate(layout: Layout, parameters: Array) -> Array:
+    return np.array([calibrate(plant) for plant in layout.plants(parameters)], Tracker.dtype)
+
+
+def _find_places(layout: Layout, parameters: Array) -> Array:
+    outlines, plants, reads = layout.outlines, layout.plants(parameters), layout.reads
+    places, bits = np.zeros(len(outlines), Place.dtype), [0] * len(plants)
+    for name in ("robot", "robots", "slope", "floor"):
+        places[name] = outlines[name]
+    places["offset"] = layout.terms["margin"] + outlines["floor"]
+    placed = [axis for axes in layout.positions for axis in axes]
+    places["is_spatial"] = ~np.delete(reads, placed, axis=1).any(axis=1)
+    is_rule, is_static = layout.is_rule, layout.is_static
+    for clause, (place, robot) in enumerate(zip(places, places["robot"].tolist(), strict=True)):
+        own = np.count_nonzero(reads[clause, layout.positions[robot]])
+        if own == 0:
+            _find_source(layout, plants[robot], clause, parameters, place)
+        elif layout.is_kept[clause] and is_static[clause] and own == reads[clause].sum():
+            place["obstacle"] = RULES if is_rule[clause] else 2 << bits[robot] % _OBSTACLE_BITS
+            bits[robot] += not is_rule[clause]
+    return places
+
+
+def _find_source(
+    layout: Layout, plant: Plant, clause: int, parameters: Array, place: Place
+) -> None:
+    """Where a robot at rest gains depth fastest, in a clause that reads no position: a charger."""
+    axes, system = list(plant.robot.states), plant.robot.system
+    sides = [
+        side
+        for axis, side in zip(axes, system.equations.values(), strict=True)
+        if layout.reads[clause, axis]
+    ]
+    names = {signal.name for side in sides for signal in signals_in(side)}
+    if names.isdisjoint(system.states[own] for own in plant.position):
+        return
+    samples, model = layout.mission.model.samples[0], plant.model
+    edge = samples[
+        np.nan_to_num(np.abs(layout.depths(samples, parameters)[:, clause]), nan=np.inf).argmin()
+    ]
+    states, position = np.tile(edge, (_SOURCE_SAMPLES, 1)), [axes[own] for own in plant.position]
+    low, high = model.workspace[position].T
+    states[:, position] = np.random.default_rng(0).uniform(low, high, (len(states), len(position)))
+    actions = np.tile(plant.rest[plant.count :], (len(states), 1))
+    after = states.copy()
+    after[:, axes] += model.dt * plant.rates(np.c_[states[:, axes], actions])
+    depths = layout.depths(after, parameters, is_spread=False)[:, clause]
+    best = np.nan_to_num(depths, nan=-np.inf).argmax()
+    place["has_source"], place["source"][: len(position)] = True, states[best, position]
+
+
+def _lay_out(layout: Layout, parameters: Array) -> Array:
+    roadmaps = np.zeros(len(layout.positions), Roadmap.dtype)
+    places = layout.derive(_find_places, parameters, False)
+    for robot, (roadmap, axes) in enumerate(zip(roadmaps, layout.positions, strict=True)):
+        spans = layout.mission.workspace[axes]
+        roadmap["robot"], roadmap["clearance"] = robot, layout.clearances[robot]
+        roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
+        own = (places["obstacle"] != 0) & (places["robot"] == robot)
+        if len(axes) > 1 and own.any():
+            cells = VERTICES if own.sum() > tuning.FEW_OBSTACLES else tuning.CELLS[len(axes)]
+            room = functools.partial(_room, layout, axes, places, own, parameters)
+            lay_out(roadmap, spans, cells, room)
+    return roadmaps
+
+
+def _room(
+    layout: Layout, axes: list[int], places: Array, own: Array, parameters: Array, points: Array
+) -> Array:
+    """The distance from the rules and the bounds; less near the edges of other obstacles."""
+    states, places = np.zeros((len(points), layout.count)), places[own]
+    states[:, axes] = points
+    rooms = (layout.depths(states, parameters)[:, own] - places["offset"]) / places["slope"]
+    is_rule, (low, high) = places["obstacle"] == RULES, layout.mission.bounds[axes].T
+    room = np.c_[rooms[:, is_rule], points - low, high - points].min(axis=1)
+    edge = np.abs(rooms[:, ~is_rule]).min(axis=1, initial=np.inf)
+    return np.where(room > 0, np.minimum(room, (room + 3 * edge) / 4), room)

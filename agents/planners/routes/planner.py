@@ -1,0 +1,134 @@
+"""Planning in position: where to stop and when, flown by tracking controllers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stlt_gym.compiled import Array, bind, prepare
+
+from ..request import Candidate, Request, Routes
+from ..shortfall import MET
+from ..work import CALL
+from . import tuning
+from .calibration import match_actions
+from .geometry import geometry_of
+from .itineraries import CANDIDATE, Itineraries, Search
+from .roadmap import RULES
+from .schedule import search
+from .steering import LINEAR, Stop
+
+_MATCHING = 5.0  # microseconds, for each step
+
+
+def follow_routes(request: Request, is_mending: bool = False) -> Candidate:
+    """Start from the warm routes, if any. If it `is_mending`, they were good a moment ago."""
+    return _anneal(request, request.style.pace, is_mending=is_mending)
+
+
+def slow_down(request: Request) -> Candidate:
+    """Lower the effort of warm routes that meet the formula."""
+    return _anneal(request, request.style.pace, is_thrifty=True)
+
+
+def sketch(request: Request, pace: float) -> Candidate:
+    """Schedule as if each robot were a point that moves at will. The path obeys no dynamics."""
+    path, layout, first = _anneal(request, pace, glides=True), request.layout, request.first
+    work, rest = path.work, layout.rest_actions(request.parameters)
+    kinds = geometry_of(layout, request.parameters).controllers["kind"]
+    for plant, kind in zip(layout.plants(request.parameters), kinds, strict=True):
+        states, inputs = np.array(plant.robot.states), list(plant.robot.inputs)
+        if kind == LINEAR:
+            others = np.delete(range(plant.count), plant.position)
+            path.states[first + 1 :, states[others]] = plant.rest[others]
+        elif plant.position and first < layout.mission.steps:
+            # At rest, its inputs may seem to do nothing.
+            own = path.states[first:, states]
+            path.actions[first:-1, inputs] = match_actions(plant, own, rest[inputs])
+            work += CALL + _MATCHING * len(own)
+    return replace(path, is_promising=False, has_gaps=True, work=work, routes=None)
+
+
+def compile_aside(request: Request) -> None:
+    """Its kernel is the largest, so another core may compile it meanwhile."""
+    prepare(search, *_arguments(request))
+
+
+def _arguments(request: Request) -> tuple[Any, ...]:
+    layout, (states, actions), ledger = request.layout, request.new_path(), request.new_ledger()
+    robots, steps = len(layout.positions), layout.mission.steps
+    controllers, roadmaps, surveyed = geometry_of(layout, request.parameters)
+    places = surveyed.copy()
+    places["floor"] = ledger.outlines["floor"]
+    places["offset"] = layout.terms["margin"] + places["floor"]
+    room = min(tuning.FEWEST_STOPS + steps // tuning.STEPS_PER_STOP, tuning.MOST_STOPS)
+    plan = Itineraries(
+        np.zeros(1, Search.dtype),
+        np.frombuffer(bytearray(controllers.data), controllers.dtype),  # a copy, to count probes in
+        roadmaps,
+        surveyed,
+        places,
+        np.zeros((3, robots, room), Stop.dtype),
+        np.zeros((3, robots), np.int64),
+        np.zeros(robots, np.int64),
+        layout.specification.program.nodes["offset"][layout.conjuncts],
+        np.zeros(len(layout.conjuncts)),
+        np.zeros((robots, steps + 1)),
+        states,
+        actions,
+        np.zeros(layout.rules.shape, bool),
+    )
+    return request.new_worlds(), layout.terms, ledger, plan
+
+
+def _anneal(
+    request: Request,
+    pace: float,
+    glides: bool = False,
+    is_mending: bool = False,
+    is_thrifty: bool = False,
+) -> Candidate:
+    *tables, plan = _arguments(request)
+    layout, style, job = request.layout, request.style, plan.searches[0]
+    stops, counts = plan.stops[CANDIDATE], plan.counts[CANDIDATE]
+    routes = (request.warm and request.warm.routes) or _staying(request, plan.states, pace)
+    for robot, own in enumerate(routes.stops):
+        counts[robot], stops[robot, : len(own)] = len(own), own
+    used = stops[:, : counts.max()]
+    used["pace"] *= pace / routes.pace
+    used["shuttles"], used["delay"] = style.shuttles, 0
+    used["is_routed"] &= style.room <= routes.room
+
+    cost = layout.work.trial(layout.mission.steps - request.step)
+    job["trials"] = trials = max(int(request.budget / cost), 2)
+    job["step"], job["first"], job["pace"] = request.step, request.first, pace
+    job["glides"], job["is_warm"], job["probe_share"] = glides, is_mending, layout.work.probe / cost
+    job["grace"] = tuning.MENDING_GRACE * len(counts) if is_mending else tuning.GRACE
+    job["grace"] = min(job["grace"], trials * (1 if is_mending else 4))
+    if style.leaves_slack and not glides:
+        job["delays"] = 1 if is_mending else stops.shape[1]
+    if is_thrifty:
+        job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
+    shortfall = bind(search, *tables, plan)()
+    kept = [own[:count].copy() for own, count in zip(stops, counts, strict=True)]
+    return Candidate(
+        plan.states,
+        plan.actions,
+        plan.obligations,
+        int(job["end"]),
+        is_promising=shortfall < MET,
+        work=CALL + cost * (trials - job["trials"]),
+        routes=Routes(kept, pace, style.room),
+    )
+
+
+def _staying(request: Request, states: Array, pace: float) -> Routes:
+    """One stop for each robot, where it is."""
+    layout = request.layout
+    stops = np.zeros((len(layout.positions), 1), Stop.dtype)
+    for stop, axes in zip(stops[:, 0], layout.positions, strict=True):
+        stop["point"][: len(axes)] = states[request.first, axes]
+    stops["clearance"][:, 0] = layout.clearances
+    stops["tolerance"] = tuning.TOLERANCES[1] * stops["clearance"]
+    stops["clause"], stops["keep"], stops["pace"] = -1, RULES, pace
+    return Routes(list(stops), pace, 0.0)
