@@ -2,8 +2,8 @@
 
 python benchmarks/generate.py FOLDER --each 3     # NAME.yaml and NAME.witness.json
 
-The patterns here are the usual ones, on the built-in systems; freeform.py makes the other families.
-Seeds from 1000 are held out: measure on them, and tune on the rest.
+The patterns here are the usual ones, on the built-in systems; freeform.py and general.py make the
+other families. Seeds from 1000 are held out: measure on them, and tune on the rest.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import re
 from pathlib import Path
 
 import freeform
+import general
 import judge
 import numpy as np
 import yaml
@@ -27,6 +28,7 @@ INPUTS = {
 }
 DT = 0.1
 HELD_OUT = 1000
+_MAKERS = {family: module for module in (freeform, general) for family in module.FAMILIES}
 
 
 class Drive:
@@ -174,12 +176,12 @@ def write(folder, families, seeds):
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
     for family, seed in itertools.product(families, seeds):
-        for body in INPUTS if family in KINDS else freeform.FAMILIES[family]:
+        for body in INPUTS if family in KINDS else _MAKERS[family].FAMILIES[family]:
             if family in KINDS:
                 mission, inputs = generate(family, body, seed)
                 witness = inputs.tolist()
             else:
-                mission, run = freeform.generate(family, body, seed)
+                mission, run = _MAKERS[family].generate(family, body, seed)
                 witness = {key: rows.tolist() for key, rows in run._asdict().items()}
             paths.append(folder / f"{family}_{body}_{seed}.yaml")
             text = yaml.dump(mission, Dumper=_Dumper, default_flow_style=None, sort_keys=False)
@@ -194,7 +196,7 @@ if __name__ == "__main__":
     parser.add_argument("--each", type=int, default=2, help="missions of each family on each body")
     parser.add_argument("--seed", type=int, default=0, help="the first")
     parser.add_argument(
-        "--families", nargs="+", choices=[*freeform.FAMILIES, *KINDS], default=freeform.FAMILIES
+        "--families", nargs="+", choices=[*_MAKERS, *KINDS], default=freeform.FAMILIES
     )
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + options.each)

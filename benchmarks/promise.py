@@ -22,6 +22,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import freeform
+import general
 import generate
 import numpy as np
 import wind
@@ -45,7 +46,9 @@ FAMILIES = {
     "windy": "Wind",
     "team": "Teams",
     "generated": "Generated, held out",
+    "general": "Generated with no rest, extra states or written obstacles, held out",
 }
+GENERATED = {"generated": freeform.FAMILIES, "general": general.FAMILIES}
 HEADER = [
     "Missions",
     "Flown",
@@ -76,9 +79,9 @@ class Result:
 
 
 def paths_of(family, options, folder):
-    if family == "generated":
+    if family in GENERATED:
         seeds = range(options.seed, options.seed + options.generated)
-        return generate.write(folder, freeform.FAMILIES, seeds)
+        return generate.write(folder, GENERATED[family], seeds)
     if family.startswith("published") and family in FAMILIES:
         paths = sorted(MISSIONS.glob("published/*.yaml"))
         return [p for p in paths if (p.stem in PUBLISHED_TEAMS) == family.endswith("teams")]
@@ -186,8 +189,8 @@ def table(families, spread, options):
             for ours, paper in itertools.zip_longest(results, baseline) if options.listing else ():
                 yield summary(ours.name, [ours], [paper] if paper else [])
             title = FAMILIES.get(family, family)
-            if family == "generated" and options.seed < generate.HELD_OUT:
-                title = "Generated"
+            if family in GENERATED and options.seed < generate.HELD_OUT:
+                title = title.removesuffix(", held out")
             yield summary(f"**{title}**" if options.listing else title, results, baseline)
         yield summary("**All**", everything, [])
 
@@ -216,7 +219,12 @@ def main():
     add("--match", default="", help="only missions with this in their name")
     add("--episodes", type=int, default=2, help="for each mission and bad policy")
     add("--starts", type=int, default=20, help="that the agent must fly, where they are drawn")
-    add("--generated", type=int, default=2, help="seeds; each gives 28 missions")
+    add(
+        "--generated",
+        type=int,
+        default=2,
+        help="seeds; each gives 28 generated and 12 general missions",
+    )
     add("--seed", type=int, default=generate.HELD_OUT, help="the first of them")
     add("--no-paper", action="store_true", help="leave out the paper's method")
     add("--wind", type=int, metavar="EPISODES", help="fly at least so many through Shield instead")
