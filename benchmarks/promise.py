@@ -32,7 +32,7 @@ from measure import MISSIONS, duration, first_plan, machine, make, print_table
 from policies import BAD, acting
 
 from stlt_agents import CBFAgent, SafetyFilter
-from stlt_gym import PlanError
+from stlt_gym import MissionError, PlanError
 
 LEFT_ALONE = 0.05  # the share of a good policy's actions that may be changed
 PUBLISHED_TEAMS = ("fly_two_drones", "lindemann_three_robots", "sun_rover2", "sun_wall1")
@@ -45,6 +45,7 @@ FAMILIES = {
     "moving": "Moving regions",
     "windy": "Wind",
     "team": "Teams",
+    "hard": "Hard scenarios",
     "generated": "Generated, held out",
     "general": "Generated with no rest, extra states or written obstacles, held out",
 }
@@ -86,14 +87,19 @@ def paths_of(family, options, folder):
         paths = sorted(MISSIONS.glob("published/*.yaml"))
         return [p for p in paths if (p.stem in PUBLISHED_TEAMS) == family.endswith("teams")]
     if family in FAMILIES:
-        return sorted(MISSIONS.glob("*.yaml" if family == "first" else f"wide/{family}*.yaml"))
+        patterns = {"first": "*.yaml", "hard": "hard/*.yaml"}
+        return sorted(MISSIONS.glob(patterns.get(family, f"wide/{family}*.yaml")))
     paths = [Path(family)] if Path(family).is_file() else sorted(Path(family).glob("*.yaml"))
     return paths or sys.exit(f"{family} holds no mission. The families: {', '.join(FAMILIES)}.")
 
 
 def agent_flights(path, task, method, starts):
     """From each start that gets a plan."""
-    env, flights = make(path), []
+    try:
+        env, flights = make(path), []
+    except MissionError as error:  # beyond a limit of the product, so it counts as not flown
+        print(error, file=sys.stderr)
+        return []
     with contextlib.suppress(PlanError):
         agent = CBFAgent(env, method)
         for seed in range(starts):
