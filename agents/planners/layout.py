@@ -57,6 +57,9 @@ class Layout:
         self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
+        nodes = specification.program.nodes  # whether some goal is asked for again and again
+        is_goal = np.isin(nodes["role"], (table.EVENTUALLY, table.UNTIL))
+        self.is_recurrent = bool((nodes["last"] - nodes["first"] > nodes["high"])[is_goal].any())
         self.is_rough = self._is_rough()
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self._worlds = copy_worlds(specification.worlds)

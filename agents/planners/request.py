@@ -43,6 +43,13 @@ class Routes:
 
 
 @dataclass(frozen=True)
+class Multipliers:
+    shifts: Array  # by sample and clause
+    pushes: Array  # by sample and state
+    caution: float  # the factor on its room, should the checker refuse the path
+
+
+@dataclass(frozen=True)
 class Candidate:
     """A path for the whole horizon, and the obligations that it is meant to meet."""
 
@@ -52,10 +59,11 @@ class Candidate:
     end: int  # the last sample that has an obligation
     is_promising: bool = False  # as far as its planner can tell, the checker will accept it
     has_gaps: bool = False  # its states do not follow from its actions
+    shortfall: float = 0.0  # from the formula, if its planner measures that
     work: float = 0.0  # microseconds that it took, as estimated
     # What planners take up again, if it is their warm start.
     routes: Routes | None = None
-    multipliers: tuple[Array, Array] | None = None
+    multipliers: Multipliers | None = None
 
 
 @dataclass(frozen=True, eq=False)

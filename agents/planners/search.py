@@ -6,7 +6,7 @@ Each function here is a planner too: its answer depends on its request alone.
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,15 +17,16 @@ from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimi
 from .plans import Examiner, Plan
 from .request import Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
-from .routes.planner import follow_routes, sketch, slow_down
+from .routes.planner import extend_routes, follow_routes, sketch, slow_down
 from .tubes import add_checkpoints, find_tube, first_weights, room_needed
 
-# Planning from nothing goes in rounds, each with more work than the last.
+# In planning from nothing, each of a planner's turns has more work than the last.
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-_SIDELINE = 0.3  # of a round's work, for each of the other planners, where routes can be flown
-_TREE = 2.0  # and for the tree, where they cannot
+# The shares of routes, of guesses and of the tree: where routes can be flown, and elsewhere.
+_SHARES, _SHARES_UNSTEERED = (1.0, 0.15, 0.2), (0.5, 0.4, 1.0)
+_NEAR_MISS = 3.0  # the shortfall, of a few clauses, within which the optimiser may mend routes
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 # When the samples were right but the proof failed.
@@ -130,62 +131,70 @@ class _Search:
         self.is_inaccurate = False
         layout, steps = request.layout, request.layout.mission.steps - request.step
         self.trial, self.iteration = layout.work.trial(steps), layout.work.iteration(steps)
+        self.polish = _LEAST_ITERATIONS * self.iteration
         self.steers = can_steer(layout, request.parameters)
 
     def outcome(self) -> Outcome:
         return Outcome(self.plan, self.request.budget - self.left, self.is_inaccurate)
 
     def from_nothing(self, report: Callable[[], None]) -> None:
-        layout, style, hint = self.request.layout, self.request.style, self.request.warm
-        share = self.trial * (_COARSE_TRIALS if layout.is_coarse else _FIRST_TRIALS)
-        is_main = self.steers and not layout.is_coarse
-        routed, others, trees, credit = None, itertools.count(), 0, 0.0
+        """The next turn goes to the planner that would then have had the least of its share."""
+        is_main = self.steers and not self.request.layout.is_coarse
+        turns = [self.route_turns(), self.guess_turns(), self.tree_turns()]
+        shares = _SHARES if is_main else _SHARES_UNSTEERED
+        spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
+        while not self.plan and self.left > 0:
+            chosen, before = int(np.argmin((spent + coming) / shares)), self.left
+            coming[chosen] = next(turns[chosen])
+            spent[chosen] += before - self.left
+            report()
+
+    # Each of these yields the work that its next turn is expected to take, and then takes it.
+    def route_turns(self) -> Iterator[float]:
+        layout, style, routed = self.request.layout, self.request.style, None
+        work = self.trial * (_COARSE_TRIALS if layout.is_coarse else _FIRST_TRIALS)
         for number in itertools.count():
+            yield (work if number else 0.0) if self.steers else math.inf
             if style.is_robust:
                 pace, room = _ROBUST_PACES[number % len(_ROBUST_PACES)], self.request.style.room
                 self.restyle(pace=pace, room=room * _ROOM_KEPT, shuttles=number % 3 < 2)
             else:
                 self.restyle(room=style.room)
-            polish = max(share, _LEAST_ITERATIONS * self.iteration)
-            if self.steers:
-                routed = self.route(share * len(layout.positions), None if number % 2 else routed)
-                self.optimise(polish, routed)
-            if hint is not None and number == self.steers:
-                self.optimise(polish * _REROUTES, hint)
-            limit = max(self.left - share * (_SIDELINE if is_main else 1.0), 0.0)
-            while self.left > limit and (number or not is_main) and not self.plan:
-                report()
-                self.start_elsewhere(next(others), share, polish)
-            credit += share * (_SIDELINE if is_main else _TREE)
-            while min(credit, self.left) > estimate_work(self.request, trees) and not self.plan:
-                report()
-                credit -= self.grow(trees)
-                trees += 1
-            if self.plan or self.left <= 0:
-                return
-            report()
-            share *= _GROWTH
+            if number % 2 and layout.is_recurrent:
+                routed = self.ask(extend_routes, work, None)
+            elif number % 2:
+                routed = None
+            routed = self.route(work * len(layout.positions), routed)
+            if routed.shortfall < _NEAR_MISS or layout.is_coarse:
+                self.optimise(max(work, self.polish), routed)
+            work *= _GROWTH
 
-    def start_elsewhere(self, number: int, share: float, polish: float) -> None:
-        """Optimise a sketch, and a guess."""
-        if can_sketch(self.request.layout, self.request.parameters):
-            drawing = functools.partial(sketch, pace=_SKETCH_PACES[number % len(_SKETCH_PACES)])
-            path = self.ask(drawing, max(share / 2, _SKETCH_TRIALS * self.trial), None)
-            self.optimise(polish, path, follow_sketch)
-        if number % 2 == 0 or not self.steers:
-            path = self.ask(functools.partial(guess, number=number // (1 + self.steers)), 0.0, None)
-            self.optimise(polish, path, functools.partial(optimise, is_far=True))
+    def guess_turns(self) -> Iterator[float]:
+        """The optimiser starts from the warm path, if any; then from sketches and guesses."""
+        if self.request.warm is not None:
+            yield self.polish
+            self.optimise(_REROUTES * self.polish, self.request.warm)
+        sketches = can_sketch(self.request.layout, self.request.parameters)
+        for number in itertools.count():
+            work = self.polish * _GROWTH ** math.log2(number + 1)
+            if sketches:
+                yield work
+                drawing = functools.partial(sketch, pace=_SKETCH_PACES[number % len(_SKETCH_PACES)])
+                path = self.ask(drawing, max(work / 2, _SKETCH_TRIALS * self.trial), None)
+                self.optimise(work, path, follow_sketch)
+            yield work
+            path = self.ask(functools.partial(guess, number=number), 0.0, None)
+            self.optimise(work, path, functools.partial(optimise, is_far=True))
 
-    def grow(self, attempt: int) -> float:
-        """A tree's path is rough, so the optimiser has the first go at it. Returns the work."""
-        before, path = (
-            self.left,
-            self.ask(functools.partial(grow_tree, attempt=attempt), self.left, None),
-        )
-        self.optimise(_REROUTES * _LEAST_ITERATIONS * self.iteration, path)
-        if path.is_promising and not self.plan:
-            self.examine(path)
-        return before - self.left
+    def tree_turns(self) -> Iterator[float]:
+        """A tree's path is rough, so the optimiser has the first go at it."""
+        for attempt in itertools.count():
+            work = estimate_work(self.request, attempt)
+            yield work if work < self.left else math.inf
+            path = self.ask(functools.partial(grow_tree, attempt=attempt), self.left, None)
+            self.optimise(max(work / 2, self.polish), path)
+            if path.is_promising and not self.plan:
+                self.examine(path)
 
     def from_held(self) -> None:
         """Mend what there is; then start afresh, since the policy may be on quite another way."""
@@ -239,14 +248,14 @@ class _Search:
 
     def optimise(self, work: float, warm: Candidate, planner: Planner = optimise) -> None:
         limit = max(self.left - work, 0.0)
-        for refusals in range(1, _REFUSALS + 1):
+        for _ in range(_REFUSALS):
             if self.plan or self.left - limit < 2 * self.iteration:
                 return
             warm = self.ask(planner, self.left - limit, warm)
             if not warm.is_promising:
                 return
             self.examine(warm)
-            planner = functools.partial(optimise, refusals=refusals)
+            planner = functools.partial(optimise, is_refused=True)
 
     def examine(self, candidate: Candidate) -> None:
         request, examiner = replace(self.request, budget=self.left), self.examiner

@@ -91,11 +91,12 @@ def measure_misses(
     actions: Array,
     step: int,
     since: int,
+    until: int,
     robots: int,
 ) -> None:
-    """Fill in the misses of the clauses that read these robots, from sample `since` on."""
+    """Fill in the misses of the clauses that read these robots, for these samples."""
     inputs, misses = new_vector(), ledger.misses
-    for sample in range(since, terms.steps + 1):
+    for sample in range(since, until + 1):
         now = np.uint64(sample)
         is_same = sample > max(since, step + _RAMP) and not world.is_timed
         if is_same:
@@ -327,6 +328,7 @@ def reconsider(
     whim: float,
 ) -> int:
     """Choose a path's obligations anew. Returns the last sample needed."""
-    measure_misses(worlds[0], terms[0], ledger, states, actions, step, step, EVERYONE)
+    last = terms[0].steps
+    measure_misses(worlds[0], terms[0], ledger, states, actions, step, step, last, EVERYONE)
     fill_shortfall(terms[0], ledger, step)
     return choose_obligations(terms[0], ledger, step, whim, obligations)

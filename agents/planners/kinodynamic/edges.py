@@ -83,7 +83,7 @@ def extend(
         if aim != NONE and pending[operators[aim].slot, FIRST] != asked_at:  # it has been met
             nodes.aims[node] = NONE
         set_point(world, state, inputs, sample_time(world, end))
-        score = _score(world, guide, given, nodes, node, is_asked, end)
+        score = _score(world, guide, given, nodes, node, is_asked, end, end - begin)
         nodes.scores[node] = score if score < math.inf else DEAD
 
 
@@ -130,6 +130,7 @@ def _score(
     node: int,
     is_asked: Array,
     now: int,
+    hold: int,
 ) -> float:
     """What is left to do, how late that is, how far the node's aim is, and its lack of room."""
     away, steps, dice = _new_numbers(), len(given.states) - 1, given.dice[0]
@@ -137,7 +138,7 @@ def _score(
         _measure(world, guide, given, nodes.states[node], is_asked, away),
         nodes.pending[node],
     )
-    score, distance = tuning.ROOM_COST * (1 - room / tuning.ROOM) ** 2, 0.0
+    score, distance = tuning.ROOM_COST * hold * (1 - room / tuning.ROOM) ** 2 / steps, 0.0
     kept = NONE if draw(dice) < tuning.REFOCUS else nodes.aims[node]
     nodes.aims[node], soonest = NONE, math.inf
     for index in range(len(guide.operators)):

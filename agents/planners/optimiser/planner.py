@@ -11,7 +11,7 @@ import numpy as np
 from stlt_gym.compiled import bind
 
 from ...checker.witness import Feedback
-from ..request import Candidate, Request, simulate
+from ..request import Candidate, Multipliers, Request, simulate
 from ..shortfall import reconsider
 from ..work import CALL
 from . import tuning
@@ -23,14 +23,14 @@ _ASTRAY = 3.0  # workspaces: a guess that goes further says nothing
 _WHIM = 0.7  # of a guess's obligations
 
 
-def optimise(request: Request, refusals: int = 0, is_far: bool = False) -> Candidate:
-    """Start from the warm path, which the checker may have refused some times."""
-    return _Descent(request, refusals, is_far).run()
+def optimise(request: Request, is_refused: bool = False, is_far: bool = False) -> Candidate:
+    """Start from the warm path, which the checker may have refused."""
+    return _Descent(request, is_refused, is_far).run()
 
 
 def follow_sketch(request: Request) -> Candidate:
     """Start from a warm path that is right only in its positions, and keep near them at first."""
-    descent = _Descent(request, 0, is_far=True)
+    descent = _Descent(request, False, is_far=True)
     for axes in request.layout.positions:
         descent.settings["pull"][axes] = tuning.GUIDANCE / request.layout.sides[axes] ** 2
     if request.layout.has_inertia:
@@ -40,7 +40,7 @@ def follow_sketch(request: Request) -> Candidate:
 
 def economise(request: Request) -> Candidate:
     """Lower the effort of a warm path that meets its obligations."""
-    descent, layout = _Descent(request, 0, is_far=False), request.layout
+    descent, layout = _Descent(request, False, is_far=False), request.layout
     if effort := layout.effort(descent.path.actions[request.first : descent.end]):
         pull = 2 * tuning.THRIFT * layout.effort_weights / effort
         descent.settings["pull"][layout.count : len(layout.sides)] = pull
@@ -84,7 +84,7 @@ def carry_on(request: Request) -> Candidate:
 class _Descent:
     """One run. What a path lacks is added to the room that it is asked for, as a multiplier."""
 
-    def __init__(self, request: Request, refusals: int, is_far: bool) -> None:
+    def __init__(self, request: Request, is_refused: bool, is_far: bool) -> None:
         layout, warm = request.layout, request.warm
         assert warm is not None
         self.request, self.warm, self.layout, self.end = request, warm, layout, warm.end
@@ -93,8 +93,9 @@ class _Descent:
         self.rest = layout.rest_actions(request.parameters)
         by_clause = len(states), len(layout.outlines)
         self.shifts, self.pushes = np.zeros(by_clause), np.zeros(states.shape)
-        if refusals and warm.multipliers:
-            self.shifts[:], self.pushes[:] = warm.multipliers
+        self.caution = 1.0
+        if is_refused and (kept := warm.multipliers):
+            self.shifts[:], self.pushes[:], self.caution = kept.shifts, kept.pushes, kept.caution
         self.objective = objective = Objective(
             np.zeros(1, Settings.dtype),
             layout.outlines,
@@ -109,9 +110,9 @@ class _Descent:
         settings["damping"] = tuning.FAR_DAMPING if warm.has_gaps and is_far else 1.0
         settings["pull"][layout.count : len(layout.sides)] = tuning.EFFORT
         # If the checker has refused a path, what failed lay between the samples or in the tube.
-        looks_between = layout.terms["stride"][0] == 2 and (layout.is_coarse or refusals)
+        looks_between = layout.terms["stride"][0] == 2 and (layout.is_coarse or is_refused)
         settings["points"] = tuning.POINTS if looks_between else 1
-        self._ask_for_room(1.0 if request.style.is_robust else tuning.CAUTION**refusals)
+        self._ask_for_room(self.caution)
         self.work, self.cost = CALL, layout.work.iteration(layout.mission.steps - request.step)
         tables, work = (worlds, layout.terms), new_workspace(worlds, self.path)
         self._descend = bind(descend, *tables, layout.scales, objective, self.path, work)
@@ -147,6 +148,9 @@ class _Descent:
             least = min(least, worst)
             if update >= least_updates and (worst <= 0 or (worst < tuning.NEAR and fruitless)):
                 self.end = self._reconsider(0.0)
+                self.caution *= (
+                    tuning.CAUTION if worst <= 0 and not self.request.style.is_robust else 1
+                )
                 return self._candidate(is_promising=True)
             if fruitless == tuning.FRUITLESS - 1 and worst > tuning.FAR_OFF and not has_gambled:
                 self.end, self.shifts[:], self.pushes[:] = self._reconsider(1.0), 0.0, 0.0
@@ -203,7 +207,7 @@ class _Descent:
             self.end,
             is_promising,
             bool(self.settings["has_gaps"]),
-            self.work,
-            self.warm.routes,
-            (self.shifts, self.pushes),
+            work=self.work,
+            routes=self.warm.routes,
+            multipliers=Multipliers(self.shifts, self.pushes, self.caution),
         )

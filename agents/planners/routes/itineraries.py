@@ -28,6 +28,7 @@ CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
 class Search(Record):
     step: int  # the present
     first: int  # the first step whose action is free
+    last: int  # the last sample that is flown. After it, all is taken to hold.
     trials: float  # how many itineraries it may still fly
     probe_share: float  # what one of the controllers' `probes` costs, in trials
     grace: int  # and how many more, to relax one that meets the formula
@@ -73,10 +74,12 @@ def score(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> floa
             robots, plan.stale[robot] = robots | 1 << robot, _CLEAN
         job.trials -= job.probe_share * plan.controllers[robot].probes
         plan.controllers[robot].probes = 0
-        for sample in range(job.first + 1, terms.steps + 1):
+        for sample in range(job.first + 1, job.last + 1):
             strayed += plan.strays[robot, np.uint64(sample)]
     if robots:
-        measure_misses(world, terms, ledger, plan.states, plan.actions, job.step, since, robots)
+        measure_misses(
+            world, terms, ledger, plan.states, plan.actions, job.step, since, job.last, robots
+        )
     shortfall = fill_shortfall(terms, ledger, job.step)
     return shortfall + (MISS + min(math.sqrt(strayed), LOST / 10) if strayed else 0.0)
 
@@ -103,7 +106,7 @@ def _fly(world: World, terms: Terms, plan: Itineraries, index: int) -> int:
         stop.began = terms.steps if position > progress.stop else began
 
     is_at_rest = False
-    for step in range(began, terms.steps):
+    for step in range(began, job.last):
         now, later, was = np.uint64(step), np.uint64(step + 1), progress.stop
         if step > began or progress.stop == 0:
             note_progress(world, controller, stops, progress, states[now], step)

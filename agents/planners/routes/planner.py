@@ -26,6 +26,19 @@ def follow_routes(request: Request, is_mending: bool = False) -> Candidate:
     return _anneal(request, request.style.pace, is_mending=is_mending)
 
 
+def extend_routes(request: Request) -> Candidate:
+    """Meet the formula up to a horizon that recedes. A long patrol is mended a lap at a time."""
+    steps, work, path = request.layout.mission.steps, 0.0, request.warm
+    horizons = np.linspace(request.first, steps, tuning.STAGES + 1)[1:].round().astype(int)
+    for stage, last in enumerate(horizons):
+        share = min(2 / (tuning.STAGES - stage), 1.0)
+        own = replace(request, warm=path, budget=share * (request.budget - work))
+        path = _anneal(replace(own, seed=request.seed + stage), request.style.pace, last=last)
+        work += path.work
+    assert path is not None
+    return replace(path, work=work)
+
+
 def slow_down(request: Request) -> Candidate:
     """Lower the effort of warm routes that meet the formula."""
     return _anneal(request, request.style.pace, is_thrifty=True)
@@ -87,6 +100,7 @@ def _anneal(
     glides: bool = False,
     is_mending: bool = False,
     is_thrifty: bool = False,
+    last: int | None = None,
 ) -> Candidate:
     *tables, plan = _arguments(request)
     layout, style, job = request.layout, request.style, plan.searches[0]
@@ -99,13 +113,14 @@ def _anneal(
     used["shuttles"], used["delay"] = style.shuttles, 0
     used["is_routed"] &= style.room <= routes.room
 
-    cost = layout.work.trial(layout.mission.steps - request.step)
+    job["last"] = last or layout.mission.steps
+    cost = layout.work.trial(job["last"] - request.step)
     job["trials"] = trials = max(int(request.budget / cost), 2)
     job["step"], job["first"], job["pace"] = request.step, request.first, pace
     job["glides"], job["is_warm"], job["probe_share"] = glides, is_mending, layout.work.probe / cost
     job["grace"] = tuning.MENDING_GRACE * len(counts) if is_mending else tuning.GRACE
     job["grace"] = min(job["grace"], trials * (1 if is_mending else 4))
-    if style.leaves_slack and not glides:
+    if style.leaves_slack and not glides and job["last"] == layout.mission.steps:
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
@@ -117,6 +132,7 @@ def _anneal(
         plan.obligations,
         int(job["end"]),
         is_promising=shortfall < MET,
+        shortfall=shortfall,
         work=CALL + cost * (trials - job["trials"]),
         routes=Routes(kept, pace, style.room),
     )

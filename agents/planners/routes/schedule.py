@@ -25,6 +25,7 @@ from . import tuning
 from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
 from .moves import Lapse, mend, pick, remove_stop, repace, vary
 from .placing import place_stop
+from .roadmap import distance_between
 from .steering import STILL, Stop
 
 _LAPSES = 64
@@ -49,6 +50,7 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
         shortfall = score(world, terms[0], ledger, plan)
         stops, stagnant = _count_stops(plan), stagnant + 1
         cost = shortfall + tuning.STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
+        cost += tuning.TRAVEL_COST * _travel(world, plan) / (job.last - job.step)
         if shortfall < MET or shortfall + tuning.STOP_COST / 4 * (stops - fewest) < best:
             fewest = stops
             best, stagnant = shortfall, stagnant * (shortfall > best - tuning.TEMPERATURE)
@@ -91,6 +93,20 @@ def _count_stops(plan: Itineraries) -> int:
     for count in plan.counts[CANDIDATE]:
         total += count
     return total
+
+
+@inline_kernel
+def _travel(world: World, plan: Itineraries) -> float:
+    """The steps that a robot's route takes at top speed, on average."""
+    total = 0.0
+    for robot in range(world.robot_count):
+        controller = plan.controllers[robot]
+        for stop in plan.stops[CANDIDATE, robot, : plan.counts[CANDIDATE, robot]]:
+            for index in range(stop.count + 1):
+                before = stop.waypoints[index - 1] if index else stop.origin[:]
+                length = distance_between(controller, before, stop.waypoints[index])
+                total += length / (controller.speeds[0] * world.dt) if length else 0.0
+    return total / world.robot_count if total < math.inf else 0.0
 
 
 @inline_kernel
@@ -227,7 +243,9 @@ def _economise(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) ->
     """Keep each random change that meets the formula with less effort."""
     job, dice, least = plan.searches[0], ledger.dice[0], math.inf
     for _ in range(job.savings):
-        if score(world, terms, ledger, plan) < MET and (effort := _effort(world, plan)) <= least:
+        is_met = score(world, terms, ledger, plan) < MET
+        effort = _effort(world, plan)
+        if is_met and effort <= least:
             least = effort
             _copy(plan, CANDIDATE, BEST)
         else:
@@ -243,9 +261,9 @@ def _economise(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) ->
 @inline_kernel
 def _effort(world: World, plan: Itineraries) -> float:
     total = 0.0
-    for action in plan.actions[plan.searches[0].first : -1]:
+    for step in range(plan.searches[0].first, len(plan.actions) - 1):
         for channel in range(world.inputs):
-            total += to_input(world, channel, action[channel]) ** 2
+            total += to_input(world, channel, plan.actions[step, channel]) ** 2
     return total
 
 
