@@ -176,6 +176,39 @@ def test_teams(formula, value):
     assert value_at(task, 0, 0, 3, 0, 10, 0) == pytest.approx(value)
 
 
+def test_definitions_in_comparisons_shapes_and_dynamics():
+    define = {"east": "x + k", "north": "2*east + y", "push": "-east + vx", "late": "t + 1"}
+    regions = {
+        "a": {"shape": "disc", "over": ["east", "north"], "center": [0, "late"], "radius": 1},
+        "b": {"shape": "box", "north": [0, 2], "y": [3, 4]},
+    }
+    keys = {"define": define, "regions": regions, "parameters": {"k": 2}}
+    for formula, value in [("north > east", 2), ("a", -4), ("b", -5)]:  # east 3, north 5
+        assert value_at(point(formula, **keys), 1, -1) == pytest.approx(value)
+    task = point("true", dynamics={"ode": {"x": "push", "y": "late"}}, **keys)
+    assert task.replay([0, 0], np.zeros((1, 2)))[-1] == pytest.approx([2 / math.e - 2, 1.5])
+
+
+def test_a_chain_of_definitions_is_worked_out_once():
+    define = {"a0": "x"} | {f"a{n + 1}": f"a{n} + a{n}" for n in range(60)}
+    assert value_at(point("a60 > 0", define=define), 1, 0) == 2**60
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [("red.a", 0), ("blue.a", -5), ("all.nose > 0", 1), ("any(nose > 0)", 6), ("gap > 0", 8)],
+)
+def test_definitions_in_teams(formula, value):
+    robots = {
+        "red": POINT | {"define": {"nose": "x + one"}},
+        "blue": POINT | {"define": {"nose": "2*x"}},
+    }
+    define = {"one": 1, "gap": "blue.nose - red.nose + distance(red, blue)"}
+    regions = {"a": {"shape": "disc", "over": ["nose", "y"], "center": [0, 0], "radius": 1}}
+    task = point(formula, robots=robots, regions=regions, define=define)
+    assert value_at(task, 0, 0, 3, 0) == pytest.approx(value)
+
+
 def test_every_file_is_read_and_every_witness_satisfies_its_mission():
     for path in [*FILES, *(ROOT / "envs_configs").glob("*.yaml")]:
         task = Task(path)

@@ -175,6 +175,18 @@ def compiled(node: Node) -> Function:
     return lambda signals: function(*[part(signals) for part in parts])
 
 
+class WithDefinitions(dict[str, Any]):
+    """Signals, and defined names, each of which is worked out once, when it is first read."""
+
+    def __init__(self, signals: Signals, definitions: Mapping[str, Function]) -> None:
+        super().__init__(signals)
+        self.definitions = definitions
+
+    def __missing__(self, name: str) -> Any:
+        self[name] = self.definitions[name](self)
+        return self[name]
+
+
 def numbers(given: Any) -> Any:
     """A number or nested lists of them, any of which may be written as arithmetic."""
     if isinstance(given, list | tuple):

@@ -32,7 +32,7 @@ def _polygon_depth(x: Any, y: Any, corners: Sequence[Sequence[Any]]) -> Any:
 
 
 def shape_depth(shape: Mapping[str, Any], axes: Mapping[str, str], angles: Any = ()) -> Function:
-    """The signed distance. `axes` gives the signal for each state that the shape may name."""
+    """The signed distance. `axes` gives the signal for each name that it may lie over."""
 
     def read(part: Any) -> Any:
         if isinstance(part, list | tuple):
@@ -106,9 +106,10 @@ class Binder:
             if isinstance(region, str):
                 self.known[name, robot] = self.bind(parse(region), robot)
             else:
-                own = plant.robots[robot].state_names if robot else []
-                axes = {state: qualified(robot, state) for state in own}
-                axes |= {state: state for state in plant.state_names}
+                member = plant.robots[robot] if robot else None
+                own = [*member.state_names, *member.defined] if member else []
+                axes = {axis: qualified(robot, axis) for axis in own}
+                axes |= {axis: axis for axis in [*plant.state_names, *plant.definitions]}
                 self.known[name, robot] = ("atom", shape_depth(region, axes, plant.angles))
         return self.known[name, robot]
 
@@ -128,26 +129,7 @@ class Binder:
         return joined(_JOINS[quantifier], [self._margin(node, robot, each) for each in choices])
 
     def _margin(self, comparison: Node, robot: str, chosen: tuple[str, ...]) -> Node:
-        plant = self.plant
-
-        def resolved(node: Node) -> Node:
-            if node[:2] == ("call", "distance"):
-                pair = [name for _, name in node[2:] if name not in _JOINS]
-                pair += chosen[: 2 - len(pair)]
-                offsets = [
-                    ("call", "-", *(("name", qualified(each, axis)) for each in pair))
-                    for axis in "xyz"
-                    if all(axis in plant.robots[each].state_names for each in pair)
-                ]
-                return ("call", "hypot", ("number", 0.0), *offsets)
-            if node[0] != "name":
-                parts = operands(node)
-                return (*node[: len(node) - len(parts)], *map(resolved, parts))
-            owner, _, name = node[1].rpartition(".")
-            own = qualified(chosen[0] if owner in _JOINS else owner or robot, name)
-            return ("name", own) if own in plant.state_names + plant.input_names else node
-
-        _, relation, left, right = resolved(comparison)
+        _, relation, left, right = self.plant.resolved(comparison, robot, chosen)
         margin = ("call", "-", right, left) if relation[0] == "<" else ("call", "-", left, right)
         if relation in ("==", "!="):
             margin = ("call", "abs", margin)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .language import compiled, numbers, parse
+from .language import Node, WithDefinitions, compiled, numbers, operands, parse
 
 MODELS: dict[str, dict[str, Any]] = {
     "single_integrator": {"ode": {"x": "vx", "y": "vy"}, "inputs": ["vx", "vy"]},
@@ -62,6 +62,8 @@ class Robot:
         self.sides = [compiled(side) for side in self.equations.values()]
         self.state_names, self.angles = list(self.equations), model.get("angles", [])
         self.input_names = list(model.get("inputs", keys["inputs"]))
+        self.defined = {name: parse(text) for name, text in (keys.get("define") or {}).items()}
+        self.definitions = {name: compiled(node) for name, node in self.defined.items()}
 
         def table(given: Mapping[str, Any], names: list[str], default: Any) -> np.ndarray:
             return np.array([np.broadcast_to(numbers(given.get(n, default)), 2) for n in names])
@@ -98,6 +100,33 @@ class Plant:
         given = {k: numbers(v) for k, v in mission.get("parameters", {}).items()}
         # One with a range has no value until a run's own is put here.
         self.parameters = {k: v for k, v in given.items() if isinstance(v, float)}
+        shared = (mission.get("define") or {}) if "robots" in mission else {}
+        self.definitions = {k: compiled(self.resolved(parse(v))) for k, v in shared.items()}
+        for owner, robot in team:
+            for name, node in robot.defined.items():
+                self.definitions[qualified(owner, name)] = compiled(self.resolved(node, owner))
+        for _, robot in team:
+            robot.definitions = self.definitions | robot.definitions
+
+    def resolved(self, node: Node, robot: str = "", chosen: tuple[str, ...] = ()) -> Node:
+        """With the mission's names for `robot`'s bare ones, and `chosen` for `all` or `any`."""
+        if node[:2] == ("call", "distance"):
+            pair = [name for _, name in node[2:] if name not in ("all", "any")]
+            pair += chosen[: 2 - len(pair)]
+            offsets = [
+                ("call", "-", *(("name", qualified(each, axis)) for each in pair))
+                for axis in "xyz"
+                if all(axis in self.robots[each].state_names for each in pair)
+            ]
+            return ("call", "hypot", ("number", 0.0), *offsets)
+        if node[0] != "name":
+            parts = [self.resolved(part, robot, chosen) for part in operands(node)]
+            return (*node[: len(node) - len(parts)], *parts)
+        owner, _, name = node[1].rpartition(".")
+        owner = chosen[0] if owner in ("all", "any") else owner or robot
+        own = self.robots.get(owner)
+        is_own = own is not None and name in (*own.state_names, *own.input_names, *own.defined)
+        return ("name", qualified(owner, name)) if is_own else node
 
     def sides(self, states: np.ndarray, inputs: np.ndarray, time: Any) -> np.ndarray:
         """The right-hand sides of the equations. States and inputs have the same batch."""
@@ -107,6 +136,8 @@ class Plant:
             signals = {"t": time, **robot.defaults, **self.parameters}
             signals.update(zip(robot.state_names, own_states, strict=False))
             signals.update(zip(robot.input_names, own_inputs, strict=False))
+            if robot.definitions:
+                signals = WithDefinitions(signals, robot.definitions)
             for side in robot.sides:
                 result.T[column] = side(signals)
                 column += 1

@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from . import logic
-from .language import Node, Signals, numbers, parse
+from .language import Node, Signals, WithDefinitions, numbers, parse
 from .regions import Binder
 from .robots import Plant, wrapped
 
@@ -52,7 +52,8 @@ class Task(Plant):
         """What predicates see in each row."""
         seen = np.where(self.is_angle, wrapped(states), states)
         columns = zip(self.state_names + self.input_names, [*seen.T, *inputs.T], strict=True)
-        return {"#time": times, "t": times, **self.parameters, **dict(columns)}
+        signals = {"#time": times, "t": times, **self.parameters, **dict(columns)}
+        return WithDefinitions(signals, self.definitions)
 
     def robustness(
         self, states: np.ndarray, inputs: np.ndarray, refine: int = 1, formula: Node | None = None
