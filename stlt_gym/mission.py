@@ -17,6 +17,7 @@ from . import limits
 from .compiled import Array
 from .errors import MissionError, StltError, check_option, suggest
 from .files.bundled import bundled_missions, find_mission
+from .files.definitions import Definitions
 from .files.document import Document, from_mapping, read_document
 from .files.meaning import plane_of, read_logic
 from .files.names import qualified
@@ -28,7 +29,7 @@ from .logic.rewrite import paper_form, positive_normal_form
 from .systems import blocks
 from .systems.dynamics import System
 from .systems.motion import fill_depths
-from .systems.regions import Shape
+from .systems.regions import DefinedShape, Shape
 from .systems.workspace import find_deepest, find_workspace, narrow_workspace, spread_probes
 from .systems.world import SETS, Model, build_world, copy_worlds
 
@@ -58,7 +59,8 @@ class Mission:
         parameters = read_parameters(document, keys)
         self.parameter_names: tuple[str, ...] = tuple(parameters.drawn)
         self.parameter_ranges = np.array([*parameters.drawn.values()]).reshape(-1, 2)
-        members = read_members(document, keys, parameters)
+        definitions = Definitions(document, keys, parameters)
+        members = read_members(document, keys, parameters, definitions)
         systems = {name: member.system for name, member in members.items()}
         self.dynamics: System = blocks.joined(systems) if self.is_team else systems[""]
         self.state_names: tuple[str, ...] = self.dynamics.states
@@ -71,7 +73,9 @@ class Mission:
         with located(document, "grid"):
             self.grid: dict[str, int] = match_keys(keys.grid, self.state_names, "state")
 
-        self.formula, self.regions = read_logic(document, keys, systems, parameters)
+        readable = definitions.of_mission(systems)
+        self.definitions = readable.defined
+        self.formula, self.regions = read_logic(document, keys, systems, readable)
         with located(document, "formula"):
             self.steps = self._count_steps(keys.horizon)
             self.horizon: float = self.steps * self.dt
@@ -308,7 +312,8 @@ class Mission:
         return max(steps, 1)
 
     def _check_sizes(self, shapes: Sequence[Shape]) -> None:
-        corners = sum(len(getattr(shape, "vertices", ())) for shape in shapes)
+        plain = (shape.shape if isinstance(shape, DefinedShape) else shape for shape in shapes)
+        corners = sum(len(getattr(shape, "vertices", ())) for shape in plain)
         for count, limit, what in (
             (self.watched, limits.PREDICATES, "regions and comparisons in its formula"),
             (len(self.predicates), SETS, "regions and comparisons"),

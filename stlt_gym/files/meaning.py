@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import numpy as np
 from .. import limits
 from ..errors import StltError
 from ..logic import formula as stl
-from ..logic.expression import Number, signals_in
+from ..logic.expression import Expression, Number, Signal, signals_in
 from ..logic.parser import parse
 from ..systems.dynamics import System
-from ..systems.regions import Ball, Box, Polygon, Region, Shape, Value
-from .document import Document
-from .names import Binder, Parameters, qualified
-from .robots import check_name
+from ..systems.regions import Ball, Box, DefinedShape, Polygon, Region, Shape, Value
+from ..systems.stepping import TIME
+from .document import Document, fold
+from .names import Binder, Parameters, check_name, qualified
 from .schema import BoxKeys, KeyProblem, MissionKeys, PolygonKeys, ShapeKeys, located, match_keys
 
 
@@ -67,16 +68,30 @@ def _copies(
         if not stl.is_propositional(inequality):
             raise StltError("A region is a set of states. Move F, G and U to the formula.")
         own = {name for system in systems.values() for name in system.states + system.inputs}
+        own |= {name for robot in systems for name in parameters.defined_for(robot)}
         is_shared = not own & _unbound_names(inequality)
     else:
         axes = (keys.model_extra if isinstance(keys, BoxKeys) else keys.over) or ()
         is_shared = any("." in axis for axis in axes)
+        # So is one that lies over nothing but the team's own definitions.
+        common = {fold(name) for name in parameters.defined}
+        common -= {
+            fold(name.rpartition(".")[2]) for name in [*states, *parameters.defined] if "." in name
+        }
+        is_shared |= bool(axes) and common.issuperset(map(fold, axes))
 
     def copy_for(robot: str) -> Region:
         if isinstance(keys, str):
             return Binder(keys, systems, parameters, {}).bind(inequality, robot)
-        names = systems[robot].states if robot else states
-        return _shape(keys, names, states.index(qualified(robot, names[0])), parameters)
+        own = {n: qualified(robot, n) for n in (systems[robot].states if robot else states)}
+        count = len(own)
+        own |= {name: name for name in parameters.defined if not (robot and "." in name)}
+        own |= {name: qualified(robot, name) for name in parameters.defined_for(robot)}
+        readable = replace(
+            parameters, defined={**parameters.defined, **parameters.defined_for(robot)}
+        )
+        shape = _shape(keys, list(own), count, readable)
+        return _placed(shape, list(own.values()), states, parameters.defined)
 
     if is_shared or "" in systems:
         return {"": copy_for("")}
@@ -100,8 +115,23 @@ def _unbound_names(part: stl.Formula) -> set[str]:
     return {name for child in inner for name in _unbound_names(child)}
 
 
-def _shape(keys: ShapeKeys, states: Sequence[str], first: int, parameters: Parameters) -> Shape:
-    """`states` are those that it may lie over. In the mission's vector they begin at `first`."""
+def _placed(
+    shape: Shape, names: Sequence[str], states: Sequence[str], defined: Mapping[str, Expression]
+) -> Shape:
+    """A shape whose axes count these names, as one over the mission's states."""
+    over = tuple(names[axis] for axis in shape.axes)
+    if defined.keys().isdisjoint(over):
+        return replace(shape, axes=tuple(map(states.index, over)))
+    coordinates = tuple(defined.get(name, Signal(name)) for name in over)
+    return DefinedShape((), replace(shape, axes=tuple(range(len(over)))), over, coordinates)
+
+
+def _shape(
+    keys: ShapeKeys, names: Sequence[str], state_count: int, parameters: Parameters
+) -> Shape:
+    """Its axes count `names`, which it may lie over: first the states, then the defined names."""
+    states = names[:state_count]
+    kind = "state or defined name" if parameters.defined else "state"
 
     def read(part: Any) -> Value:
         if isinstance(part, tuple | list):
@@ -110,31 +140,40 @@ def _shape(keys: ShapeKeys, states: Sequence[str], first: int, parameters: Param
             return part
         expression = parameters.read(part, states)
         for signal in signals_in(expression):
-            if signal.name in states:
+            if signal.name in states or signal.name not in (TIME, *parameters.drawn):
+                what = "the state " * (signal.name in states) + str(signal)
                 raise StltError(
-                    f"A shape cannot depend on the state {signal}. Write the region as an "
+                    f"A shape cannot depend on {what}. Write the region as an "
                     "inequality, or use parameters and t."
                 )
         return expression.value if isinstance(expression, Number) else expression
 
     if isinstance(keys, BoxKeys):
-        spans = match_keys(keys.model_extra or {}, states, "state")
+        spans = match_keys(keys.model_extra or {}, names, kind)
         if not spans:
             raise StltError(f"A box needs a range for some state, such as {states[0]}: [0, 1].")
-        limited = [name for name in states if name in spans]
-        axes = tuple(first + states.index(name) for name in limited)
-        return Box(axes, tuple(read(spans[name]) for name in limited))
+        limited = {name: read(spans[name]) for name in names if name in spans}
+        for name, (low, high) in limited.items():
+            # The schema has checked all but those numbers that a definition gives.
+            if isinstance(low, float) and isinstance(high, float) and not low < high:
+                raise KeyProblem(
+                    name, f"The range [{low:g}, {high:g}] is empty. Write [low, high]."
+                )
+        return Box(tuple(map(names.index, limited)), tuple(limited.values()))
     count = 2 if isinstance(keys, PolygonKeys) else len(keys.center)
-    usual = plane_of(states) if count == 2 else "xyz"[:count]
-    over = match_keys(dict.fromkeys(keys.over or usual), states, "state")
+    plane = plane_of(names if "x" in names and "y" in names else states)
+    usual = plane if count == 2 else "xyz"[:count]
+    over = match_keys(dict.fromkeys(keys.over or usual), names, kind)
     if len(over) != count:
         raise StltError(
             f"This {keys.shape} needs {count} different states: name them under `over`. "
             "For one, use a box."
         )
-    axes = tuple(first + states.index(name) for name in over)
+    axes = tuple(map(names.index, over))
     if not isinstance(keys, PolygonKeys):
-        return Ball(axes, read(keys.center), read(keys.radius))
+        if isinstance(radius := read(keys.radius), float) and not 0 < radius < math.inf:
+            raise KeyProblem("radius", f"This must be positive and finite, not {radius:g}.")
+        return Ball(axes, read(keys.center), radius)
     polygon = Polygon(axes, read(keys.vertices))
     if polygon.signals:
         return polygon

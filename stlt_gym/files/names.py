@@ -4,44 +4,67 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from .. import limits
 from ..errors import FormulaError, StltError, suggest
 from ..logic import formula as stl
-from ..logic.expression import Call, Distance, Expression, Number, Signal, signals_in, substitute
+from ..logic.expression import (
+    Call,
+    Distance,
+    Expression,
+    Named,
+    Number,
+    Signal,
+    is_free_name,
+    signals_in,
+    substitute,
+)
 from ..logic.parser import error_at, parse_expression
 from ..systems.dynamics import System
 from ..systems.stepping import TIME
+from .schema import KeyProblem
 
 _JOINS = {"all": stl.all_of, "any": stl.any_of}
 
 
-@dataclass(frozen=True)
-class Separation(Call):
+class Separation(Named):
     """The distance between two robots, written out over their states. It prints as it was typed."""
-
-    text: str = ""
-
-    def __str__(self) -> str:
-        return self.text
 
 
 @dataclass(frozen=True)
 class Parameters:
+    """What a text may read besides states and inputs: the parameters, and the defined names."""
+
     fixed: Mapping[str, float]
     drawn: Mapping[str, tuple[float, float]]
+    defined: Mapping[str, Expression] = field(default_factory=dict)
+    withheld: Collection[str] = ()  # a team's definitions that one robot's equations cannot read
 
     def resolve(self, text: str, signal: Signal, variables: Collection[str]) -> Expression:
-        """A fixed parameter's number; or the signal itself, if it is one of those allowed."""
+        """A fixed parameter's number, a definition, or the signal itself if it is allowed."""
         name = signal.name
         if name in variables or name in self.drawn or name == TIME:
             return signal
         if name in self.fixed:
             return Number(self.fixed[name])
+        if name in self.defined:
+            return self.defined[name]
+        if name in self.withheld:
+            problem = (
+                f"{name} is the team's, and reads more than parameters and t. A robot reads only "
+                "its own states: move the definition under that robot's `define`."
+            )
+            raise error_at(text, signal.position, problem)
         kind = "state, input or parameter" if variables else "parameter"
-        fix = suggest(name, [*variables, *self.fixed, *self.drawn, TIME])
+        kind = "name" if self.defined else kind
+        fix = suggest(name, [*variables, *self.defined, *self.fixed, *self.drawn, TIME])
         raise error_at(text, signal.position, f"Unknown {kind} {name!r}. {fix}")
+
+    def defined_for(self, robot: str) -> dict[str, Expression]:
+        """A robot's own definitions, under their bare names. For "", all under their full ones."""
+        prefix = qualified(robot, "")
+        return {k.removeprefix(prefix): v for k, v in self.defined.items() if k.startswith(prefix)}
 
     def read(self, text: str, variables: Collection[str] = ()) -> Expression:
         """Arithmetic over these variables, the parameters and the time."""
@@ -51,6 +74,17 @@ class Parameters:
 def qualified(robot: str, name: str) -> str:
     """A robot's state, input or region, as the whole mission calls it."""
     return f"{robot}.{name}" if robot else name
+
+
+def check_name(name: str, taken: Collection[str] = (), by: str = "") -> None:
+    if name in taken:
+        raise KeyProblem(name, f"{name!r} is already {by}. Rename it.")
+    if not is_free_name(name):
+        raise KeyProblem(
+            name,
+            f"A formula cannot refer to {name[:40]!r}. Use letters, digits and _, start with a "
+            "letter, and avoid F, G, U, pi, inf and the operators' names.",
+        )
 
 
 def _filled(expression: Expression, resolve: Callable[[Signal], Expression]) -> Expression:
@@ -104,6 +138,24 @@ class Binder:
                 return replace(part, left=self.bind(left, robot), right=self.bind(right, robot))
         return part
 
+    def bind_expression(self) -> Expression:
+        """The text as arithmetic that says whose each state is: one of a team's definitions."""
+        expression = parse_expression(self.text)
+        for signal in signals_in(expression):
+            if self._range(signal):
+                problem = (
+                    "A definition is one number. Name a robot; use all and any in the formula."
+                )
+            elif signal.name != TIME and (owners := self._owners(signal.name)):
+                problem = (
+                    f"Say whose {signal}, as in {owners[0]}.{signal}, or move the definition under "
+                    "that robot's `define`."
+                )
+            else:
+                continue
+            raise self._error(signal.position, problem)
+        return _filled(expression, lambda signal: self._resolve(signal, "", ()))
+
     def _region(self, written: stl.Name, robot: str) -> stl.Formula:
         owner, dot, name = written.name.rpartition(".")
         if dot:
@@ -123,6 +175,8 @@ class Binder:
             problem = f"Say whose {name}: {self.team[0]}.{name}, all.{name} or any.{name}."
         elif qualified(owner or robot, name) in self.variables:
             problem = f"Unknown region {written.name!r}. Compare the state: {written.name} > 0."
+        elif {qualified(owner or robot, name), name} & self.parameters.defined.keys():
+            problem = f"{written.name} is a number, not a region. Compare it: {written.name} > 0."
         else:
             problem = f"Unknown region {name!r}. {suggest(name, known)}"
         raise self._error(written.position, problem)
@@ -158,32 +212,47 @@ class Binder:
 
     def _compare(self, written: stl.Comparison, robot: str, chosen: tuple[str, ...]) -> stl.Formula:
         """The comparison with `chosen` for its `all` or `any`."""
-
-        def resolve(signal: Signal) -> Expression:
-            if isinstance(signal, Distance):
-                pair = [*(name for name in signal.robots if name not in _JOINS), *chosen]
-                return self._separation(signal, *pair[:2])
-            owner, dot, name = signal.name.partition(".")
-            if dot and self.team:
-                owner = chosen[0] if owner in _JOINS else owner
-                self._require_robot(signal.position, owner)
-                own = self.systems[owner].states + self.systems[owner].inputs
-                if name not in own:
-                    problem = f"{owner} has no state or input {name!r}. {suggest(name, own)}"
-                    raise self._error(signal.position, problem)
-                return replace(signal, name=qualified(owner, name))
-            if qualified(robot, signal.name) in self.variables:
-                return replace(signal, name=qualified(robot, signal.name))
-            owners = [each for each in self.team if qualified(each, owner) in self.variables]
-            if owners and owner != TIME:
-                whose = f"Say whose {owner}: {owners[0]}.{owner}, all.{owner} or any.{owner}."
-                lacks = f"{robot} has no state or input {owner!r}."
-                raise self._error(signal.position, lacks if robot else whose)
-            return self.parameters.resolve(self.text, signal, self.variables)
-
         self._count()
+        resolve = functools.partial(self._resolve, robot=robot, chosen=chosen)
         left, right = (_filled(side, resolve) for side in (written.left, written.right))
         return replace(written, left=left, right=right)
+
+    def _resolve(self, signal: Signal, robot: str, chosen: tuple[str, ...]) -> Expression:
+        if isinstance(signal, Distance):
+            pair = [*(name for name in signal.robots if name not in _JOINS), *chosen]
+            return self._separation(signal, *pair[:2])
+        defined = self.parameters.defined
+        owner, dot, name = signal.name.partition(".")
+        if dot and self.team:
+            owner = chosen[0] if owner in _JOINS else owner
+            self._require_robot(signal.position, owner)
+            if owner not in self._owners(name):
+                system = self.systems[owner]
+                own = [*system.states, *system.inputs, *self.parameters.defined_for(owner)]
+                problem = f"{owner} has no state or input {name!r}. {suggest(name, own)}"
+                raise self._error(signal.position, problem)
+            whole = qualified(owner, name)
+        else:
+            whole = qualified(robot, signal.name)
+        if whole in self.variables:
+            return replace(signal, name=whole)
+        if whole in defined:
+            return defined[whole]
+        owners = self._owners(owner)
+        if owners and owner != TIME:
+            whose = f"Say whose {owner}: {owners[0]}.{owner}, all.{owner} or any.{owner}."
+            lacks = f"{robot} has no state or input {owner!r}."
+            raise self._error(signal.position, lacks if robot else whose)
+        return self.parameters.resolve(self.text, signal, self.variables)
+
+    def _owners(self, name: str) -> list[str]:
+        """The robots of a team that have a state, an input or a definition of this name."""
+        return [
+            robot
+            for robot in self.team
+            if qualified(robot, name) in self.variables
+            or qualified(robot, name) in self.parameters.defined
+        ]
 
     def _separation(self, signal: Distance, one: str, other: str) -> Expression:
         shared = [a for a in "xyz" if all(a in self.systems[r].states for r in (one, other))]

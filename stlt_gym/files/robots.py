@@ -9,14 +9,14 @@ import numpy as np
 from .. import limits
 from ..compiled import Array
 from ..errors import StltError
-from ..logic.expression import is_free_name
 from ..logic.formula import QUANTIFIERS
 from ..systems.dynamics import BUILT_IN, Map, Ode, System
 from ..systems.regions import arc
 from ..systems.stepping import TIME
 from ..systems.world import PARAMETERS
+from .definitions import Definitions
 from .document import Document
-from .names import Parameters
+from .names import Parameters, check_name
 from .presets import PRESETS
 from .schema import KeyProblem, MissionKeys, RobotKeys, located, match_keys
 
@@ -43,7 +43,7 @@ def read_parameters(document: Document, keys: MissionKeys) -> Parameters:
 
 
 def read_members(
-    document: Document, keys: MissionKeys, parameters: Parameters
+    document: Document, keys: MissionKeys, parameters: Parameters, definitions: Definitions
 ) -> dict[str, Member]:
     """By name. A mission with no `robots` has one, named ""."""
     members = {}
@@ -52,7 +52,7 @@ def read_members(
         if keys.robots:
             with located(document, "robots"):
                 check_name(name, QUANTIFIERS, "a word for robots in formulas")
-        members[name] = _read_member(document, place, own, parameters)
+        members[name] = _read_member(document, place, own, definitions.of_robot(name))
     states = sum(len(member.bounds) for member in members.values())
     inputs = sum(len(member.inputs) for member in members.values())
     if states > limits.STATES or inputs > limits.INPUTS:
@@ -92,7 +92,7 @@ def _read_system(
             return BUILT_IN[dynamics]
         preset = PRESETS[dynamics]
         own = Parameters({**preset.parameters, **parameters.fixed}, parameters.drawn)
-        variables = (*preset.ode, *preset.inputs)
+        variables = keys.variables()
         with located(document, *place, "dynamics"):
             rates = {state: own.read(text, variables) for state, text in preset.ode.items()}
         return Ode(rates, preset.inputs, preset.angles)
@@ -152,14 +152,3 @@ def _read_disturbance(keys: RobotKeys, states: Sequence[str]) -> Array:
             raise KeyProblem(state, "A bound must not be negative. Or give [low, high].")
     spans = {key: (-size, size) if isinstance(size, float) else size for key, size in sizes.items()}
     return read_spans(spans, states, "state", (0.0, 0.0))
-
-
-def check_name(name: str, taken: Sequence[str] = (), by: str = "") -> None:
-    if name in taken:
-        raise KeyProblem(name, f"{name!r} is already {by}. Rename it.")
-    if not is_free_name(name):
-        raise KeyProblem(
-            name,
-            f"A formula cannot refer to {name[:40]!r}. Use letters, digits and _, start with a "
-            "letter, and avoid F, G, U, pi, inf and the operators' names.",
-        )

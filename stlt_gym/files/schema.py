@@ -78,6 +78,12 @@ def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
+def _expression(value: Any) -> Any:
+    if not isinstance(value, str | int | float):
+        raise ValueError('Expected one expression, such as "x + 2*cos(theta)".')
+    return str(value)
+
+
 Text = Annotated[str, BeforeValidator(_text)]
 Equations = Annotated[dict[str, Annotated[Text, NUMBER_OR_TEXT]], Field(min_length=1)]
 
@@ -101,24 +107,30 @@ class DiscKeys(_Keys):
     shape: Literal["disc"]
     center: Point
     radius: Radius
-    over: tuple[str, str] | None = Field(None, description="Two states; x and y by default.")
+    over: tuple[str, str] | None = Field(
+        None, description="Two states or defined names; x and y by default."
+    )
 
 
 class BallKeys(_Keys):
     shape: Literal["ball"]
     center: list[Coordinate] = Field(min_length=1)
     radius: Radius
-    over: list[str] | None = Field(None, description="Its states; x, y and z by default.")
+    over: list[str] | None = Field(
+        None, description="Its states or defined names; x, y and z by default."
+    )
 
 
 class PolygonKeys(_Keys):
     shape: Literal["polygon"]
     vertices: list[Point] = Field(min_length=3)
-    over: tuple[str, str] | None = Field(None, description="Two states; x and y by default.")
+    over: tuple[str, str] | None = Field(
+        None, description="Two states or defined names; x and y by default."
+    )
 
 
 class BoxKeys(pydantic.BaseModel):
-    """A [low, high] for each of the states that the box limits."""
+    """A [low, high] for each of the states or defined names that the box limits."""
 
     model_config = pydantic.ConfigDict(extra="allow", defer_build=True)
     __pydantic_extra__: dict[str, Side]
@@ -204,16 +216,30 @@ Disturbance = Annotated[
     DisturbanceKeys | None,
     Field(description="The bound on a random term added to the rate of each state."),
 ]
+Define = Annotated[
+    dict[str, Annotated[str, BeforeValidator(_expression), NUMBER_OR_TEXT]] | None,
+    Field(description="Names for expressions. Each may read those above it."),
+]
 
 
 class RobotKeys(_Keys):
     """One robot of a team."""
 
+    define: Define = None
     dynamics: DynamicsKeys
     inputs: Inputs
     bounds: Bounds = {}
     start: Start
     disturbance: Disturbance = None
+
+    def variables(self) -> tuple[str, ...]:
+        """The names of its states and inputs."""
+        dynamics = self.dynamics
+        if not isinstance(dynamics, str):
+            return (*(dynamics.ode or dynamics.next or ()), *self.inputs)
+        if dynamics in BUILT_IN:
+            return BUILT_IN[dynamics].states + BUILT_IN[dynamics].inputs
+        return (*PRESETS[dynamics].ode, *PRESETS[dynamics].inputs)
 
 
 class MissionKeys(_Keys):
@@ -225,6 +251,7 @@ class MissionKeys(_Keys):
     parameters: dict[str, NumberOrSpan] | None = Field(
         None, description="Named constants. A range is drawn from at each reset."
     )
+    define: Define = None
     robots: Annotated[dict[str, RobotKeys], Field(min_length=1)] | None = Field(
         None, description="A team: each robot's own keys, by its name."
     )
@@ -244,7 +271,7 @@ class MissionKeys(_Keys):
     @pydantic.model_validator(mode="after")
     def _one_robot_or_a_team(self) -> "MissionKeys":
         for key in RobotKeys.model_fields:
-            if self.robots and getattr(self, key) not in (None, {}):
+            if self.robots and key != "define" and getattr(self, key) not in (None, {}):
                 raise KeyProblem(key, "In a team, each robot has its own. Move it under `robots`.")
             if not self.robots and key in _ROBOT_NEEDS and getattr(self, key) is None:
                 raise KeyProblem(key, _MISSING)

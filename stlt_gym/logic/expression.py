@@ -1,12 +1,17 @@
-"""Arithmetic over named signals: the predicates' functions and users' ODEs."""
+"""Arithmetic over named signals: the predicates' functions and users' ODEs.
+
+Definitions make parts shared, so an expression may be exponentially larger written out than it is
+in memory. Walk one with `fold` or `calls_in`, which visit a shared part once.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -86,10 +91,35 @@ class Distance(Signal):
         return self.name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Call:
+    """Two are equal if they are the same when written out, which their digests tell at once."""
+
     operation: str
     arguments: tuple[Expression, ...]
+    digest: bytes = field(init=False, repr=False)
+    depth: int = field(init=False, repr=False)
+    size: int = field(init=False, repr=False)  # its operations, written out
+
+    def __post_init__(self) -> None:
+        calls = [argument for argument in self.arguments if isinstance(argument, Call)]
+        content = repr((self.operation, *map(identity, self.arguments))).encode()
+        vars(self).update(
+            digest=hashlib.blake2b(content, digest_size=20).digest(),
+            depth=1 + max((call.depth for call in calls), default=0),
+            size=1 + sum(call.size for call in calls),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Call) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def with_arguments(self, arguments: Sequence[Expression]) -> Call:
+        """Itself, if these are its own, so that what is shared stays shared."""
+        is_same = all(new is old for new, old in zip(arguments, self.arguments, strict=True))
+        return self if is_same else replace(self, arguments=tuple(arguments))
 
     def __str__(self) -> str:
         binding = _BINDING.get(self.operation)
@@ -105,7 +135,31 @@ class Call:
         return f"{_bracket(left, binding)} {self.operation} {_bracket(right, binding + 1)}"
 
 
+@dataclass(frozen=True, eq=False)
+class Named(Call):
+    """A call that prints as the name that stands for it."""
+
+    text: str = ""
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<{self.text}: {self.digest.hex()}>"
+
+
 Expression = Number | Signal | Call
+Result = TypeVar("Result")
+Known = dict[int, tuple[Call, Result]]  # by `id`; holding the call keeps its id its own
+
+
+def identity(expression: Expression) -> bytes | float | tuple[str, str]:
+    """A short value that is the same for equal expressions only, in any process."""
+    if isinstance(expression, Number):
+        return float(expression.value) + 0.0  # -0.0 equals 0.0
+    if isinstance(expression, Signal):
+        return type(expression).__name__, expression.name
+    return expression.digest
 
 
 def format_number(value: float) -> str:
@@ -128,43 +182,88 @@ def format_name(name: str) -> str:
 
 def _bracket(expression: Expression, binding: int) -> str:
     text = str(expression)
-    own = _BINDING.get(expression.operation, 5) if isinstance(expression, Call) else 5
+    own = _BINDING.get(expression.operation, 5) if type(expression) is Call else 5
     if isinstance(expression, Number) and text.startswith("-"):
         own = _BINDING["neg"]
     return f"({text})" if own < binding else text
 
 
+def fold(
+    expression: Expression,
+    leaf: Callable[[Number | Signal], Result],
+    call: Callable[[Call, list[Result]], Result],
+    known: Known[Result] | None = None,
+) -> Result:
+    """A result for each part from those of its arguments, left to right, and once for each call.
+
+    `known` carries the results over to other expressions that share parts with this one.
+    """
+    known = {} if known is None else known
+    results: list[Result] = []
+    waiting = [(expression, False)]
+    while waiting:
+        part, has_arguments = waiting.pop()
+        if not isinstance(part, Call):
+            results.append(leaf(part))
+        elif has_arguments:
+            first = len(results) - len(part.arguments)
+            results[first:] = [call(part, results[first:])]
+            known[id(part)] = part, results[-1]
+        elif id(part) in known:
+            results.append(known[id(part)][1])
+        else:
+            waiting += [(part, True), *((argument, False) for argument in part.arguments[::-1])]
+    return results[0]
+
+
+def calls_in(expression: Expression) -> list[Call]:
+    """Its operations. A shared one comes once."""
+    found: list[Call] = []
+    fold(expression, lambda _: None, lambda call, _: found.append(call))
+    return found
+
+
 def signals_in(expression: Expression) -> Iterator[Signal]:
-    """Every mention of a signal, left to right."""
-    if isinstance(expression, Signal):
-        yield expression
-    elif isinstance(expression, Call):
-        for argument in expression.arguments:
-            yield from signals_in(argument)
+    """Every mention of a signal, left to right. Those in a shared part come once."""
+    leaves: list[Number | Signal] = []
+    fold(expression, leaves.append, lambda *_: None)
+    return (leaf for leaf in leaves if isinstance(leaf, Signal))
 
 
-def substitute(expression: Expression, replace: Callable[[Signal], Expression]) -> Expression:
+def substitute(
+    expression: Expression,
+    replacement: Callable[[Signal], Expression],
+    known: Known[Expression] | None = None,
+) -> Expression:
     """The expression with each signal replaced, and what then reads no signal worked out."""
-    if not isinstance(expression, Call):
-        return replace(expression) if isinstance(expression, Signal) else expression
-    arguments = tuple(substitute(argument, replace) for argument in expression.arguments)
-    if arguments == expression.arguments:
-        return expression
-    call = Call(expression.operation, arguments)
-    if all(isinstance(argument, Number) for argument in arguments):
-        return Number(float(evaluate(call, {})))
-    return call
+
+    def leaf(part: Number | Signal) -> Expression:
+        return replacement(part) if isinstance(part, Signal) else part
+
+    def call(part: Call, arguments: list[Expression]) -> Expression:
+        changed = part.with_arguments(arguments)
+        if changed is not part and all(isinstance(argument, Number) for argument in arguments):
+            return Number(float(evaluate(changed, {})))
+        return changed
+
+    return fold(expression, leaf, call, known)
 
 
 def evaluate(expression: Expression, signals: Mapping[str, Any]) -> Any:
     """The value on numbers or on whole arrays; NaN where it is undefined."""
+    # Only named parts are shared. `fold` would keep an array for every part of a long log.
+    named: dict[Named, Any] = {}
 
     def value(part: Expression) -> Any:
         if isinstance(part, Number):
             return np.float64(part.value)
         if isinstance(part, Signal):
             return signals[part.name]
-        return OPERATIONS[part.operation](*map(value, part.arguments))
+        if not isinstance(part, Named):
+            return OPERATIONS[part.operation](*map(value, part.arguments))
+        if part not in named:
+            named[part] = OPERATIONS[part.operation](*map(value, part.arguments))
+        return named[part]
 
     with np.errstate(all="ignore"):
         return value(expression)
@@ -172,17 +271,19 @@ def evaluate(expression: Expression, signals: Mapping[str, Any]) -> Any:
 
 def is_affine(expression: Expression, names: frozenset[str]) -> bool:
     """Whether the expression, as written, is affine in these signals."""
+    constant, affine, other = range(3)
 
-    def mentions(part: Expression) -> bool:
-        return any(signal.name in names for signal in signals_in(part))
+    def leaf(part: Number | Signal) -> int:
+        return affine if isinstance(part, Signal) and part.name in names else constant
 
-    if not isinstance(expression, Call) or not mentions(expression):
-        return True
-    arguments = expression.arguments
-    allowed = (
-        expression.operation in ("+", "-", "neg")
-        or (expression.operation == "*" and not all(map(mentions, arguments)))
-        or (expression.operation == "/" and not mentions(arguments[1]))
-        or (expression.operation == "where" and not mentions(arguments[0]))
-    )
-    return allowed and all(is_affine(argument, names) for argument in arguments)
+    def call(part: Call, kinds: list[int]) -> int:
+        keeps_kind = (
+            max(kinds) == constant
+            or part.operation in ("+", "-", "neg")
+            or (part.operation == "*" and constant in kinds)
+            or (part.operation == "/" and kinds[1] == constant)
+            or (part.operation == "where" and kinds[0] == constant)
+        )
+        return max(kinds) if keeps_kind else other
+
+    return fold(expression, leaf, call) != other

@@ -6,53 +6,68 @@ the same to the last bit.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from .expression import Call, Expression, Number
+from .expression import Call, Expression, Known, Number, calls_in, fold
 
 _PARTIAL = ("/", "^", "sqrt", "log", "asin", "acos", "mod")
+# Each `where` makes two forms of a part that its branches share, so a chain of definitions may make
+# exponentially many. Past this much work they are left alone, which only widens their ranges.
+_MOST_PARTS = 200_000
 Fact = tuple[Expression, str, Expression]  # a term, and the "max" or "min" that leaves it as it is
 
 
-def guarded(call: Call) -> Call:
-    if call.operation in _PARTIAL:
-        return Call(call.operation, tuple(map(_with_squares, call.arguments)))
-    if call.operation != "where":
-        return call
-    condition, above, otherwise = call.arguments
-    return Call(
-        "where",
-        (
-            condition,
-            _clip(above, list(_facts(condition, "max", is_strict=True)), False),
-            _clip(otherwise, list(_facts(condition, "min", is_strict=False)), False),
-        ),
-    )
+class Guards:
+    """Rewrites the calls of one tape."""
+
+    def __init__(self) -> None:
+        self._squared: Known[Expression] = {}
+        self._parts_left = _MOST_PARTS
+
+    def guarded(self, call: Call) -> Call:
+        if call.operation in _PARTIAL:
+            return call.with_arguments(
+                [fold(a, lambda leaf: leaf, _with_squares, self._squared) for a in call.arguments]
+            )
+        if call.operation != "where" or self._parts_left < 0:
+            return call
+        self._parts_left -= len(calls_in(call))
+        condition, above, otherwise = call.arguments
+        return Call(
+            "where",
+            (
+                condition,
+                _clip(above, _facts(condition, "max", is_strict=True, seen=set())),
+                _clip(otherwise, _facts(condition, "min", is_strict=False, seen=set())),
+            ),
+        )
 
 
-def _with_squares(part: Expression) -> Expression:
-    if not isinstance(part, Call):
-        return part
-    inner = tuple(map(_with_squares, part.arguments))
-    if part.operation == "*" and inner[0] == inner[1]:
+def _with_squares(call: Call, inner: list[Expression]) -> Expression:
+    if call.operation == "*" and inner[0] == inner[1]:
         return Call("^", (inner[0], Number(2.0)))
-    return Call(part.operation, inner)
+    return call.with_arguments(inner)
 
 
-def _facts(term: Expression, side: str, is_strict: bool) -> Iterator[Fact]:
+def _facts(
+    term: Expression, side: str, is_strict: bool, seen: set[tuple[Expression, str]]
+) -> Iterator[Fact]:
     """What follows if a term is at least 0 ("max") or at most 0 ("min")."""
+    if (term, side) in seen:
+        return
+    seen.add((term, side))
     other = "min" if side == "max" else "max"
     yield from _bounded(term, side, Number(0.0), is_strict)
     match term:
         case Call("neg", (inner,)):
-            yield from _facts(inner, other, is_strict)
+            yield from _facts(inner, other, is_strict, seen)
         case Call("-", (a, b)):
             yield from _bounded(Call("-", (b, a)), other, Number(0.0), is_strict)
             yield from _bounded(a, side, b, is_strict)
             yield from _bounded(b, other, a, is_strict)
         case Call(operation, parts) if operation == other:  # a conjunction
             for part in parts:
-                yield from _facts(part, side, is_strict)
+                yield from _facts(part, side, is_strict, seen)
 
 
 def _bounded(term: Expression, side: str, bound: Expression, is_strict: bool) -> Iterator[Fact]:
@@ -66,14 +81,23 @@ def _bounded(term: Expression, side: str, bound: Expression, is_strict: bool) ->
         yield term.arguments[0], "max", Call("neg", (bound,))
 
 
-def _clip(part: Expression, facts: list[Fact], is_argument: bool) -> Expression:
+def _clip(branch: Expression, facts: Iterable[Fact]) -> Expression:
     """Only the arguments of functions with a domain need it."""
-    clipped = part
-    if isinstance(part, Call):
-        is_inside = is_argument or part.operation in _PARTIAL
-        inner = tuple(_clip(argument, facts, is_inside) for argument in part.arguments)
-        clipped = Call(part.operation, inner)
+    bounds: dict[Expression, list[tuple[str, Expression]]] = {}
     for term, side, bound in facts:
-        if is_argument and term == part:
-            clipped = Call(side, (clipped, bound))
-    return clipped
+        bounds.setdefault(term, []).append((side, bound))
+
+    def clipped(part: Expression, rewritten: Expression) -> Expression:
+        for side, bound in bounds.get(part, ()):
+            rewritten = Call(side, (rewritten, bound))
+        return rewritten
+
+    # Each part gives two forms: the one for outside such an argument, and the one for inside.
+    def call(part: Call, forms: list[tuple[Expression, Expression]]) -> tuple[Call, Expression]:
+        outside, inside = (part.with_arguments(own) for own in zip(*forms, strict=True))
+        return inside if part.operation in _PARTIAL else outside, clipped(part, inside)
+
+    def leaf(part: Expression) -> tuple[Expression, Expression]:
+        return part, clipped(part, part)
+
+    return fold(branch, leaf, call)[0]

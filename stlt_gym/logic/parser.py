@@ -28,8 +28,8 @@ from .expression import (
 _SPELLINGS = {"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*", "·": "*", "**": "^"}
 _SPELLINGS |= {"~=": "!=", "!==": "!="}
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"]
-_FUNCTIONS += ["pow", "hypot", "clip", "distance", *stl.QUANTIFIERS]
+FUNCTIONS = [name for name in OPERATIONS if name.isalnum() and name != "neg"]
+FUNCTIONS += ["pow", "hypot", "clip", "distance", *stl.QUANTIFIERS]
 _ARGUMENTS = dict.fromkeys([*UNARY, *stl.QUANTIFIERS], 1) | {"clip": 3, "where": 3}  # else two
 
 
@@ -220,8 +220,8 @@ class _Builder(lark.Transformer[lark.Token, _Item]):
 
     def call(self, token: Any, *arguments: _Item) -> _Item:
         name = str(token)
-        if name not in _FUNCTIONS:
-            known = [*_FUNCTIONS, "F", "G", "eventually", "always"]
+        if name not in FUNCTIONS:
+            known = [*FUNCTIONS, "F", "G", "eventually", "always"]
             raise _Mistake(token.start_pos, f"Unknown function {name!r}. {suggest(name, known)}")
         if name in ("min", "max") and len(arguments) > 2:
             return functools.reduce(functools.partial(_apply, name), arguments)

@@ -15,7 +15,7 @@ from ..compiled import Array, inline_kernel, inner_kernel
 from ..errors import MissionError
 from ..records import Record, Rows
 from .expression import Call, Expression, Number, Signal
-from .guards import guarded
+from .guards import Guards
 
 # Enough for the largest mission that `limits` admits, with its ODE unrolled into RK4's stages.
 SLOTS = 49_152
@@ -71,6 +71,7 @@ class Assembler:
         self._top = SLOTS
         self._constants = {0.0: ZERO}
         self._known: dict[tuple[object, ...], int] = {}
+        self._guards = Guards()
 
     def constant(self, value: float) -> int:
         if value not in self._constants:
@@ -88,12 +89,27 @@ class Assembler:
 
     def expression(self, expression: Expression | float, signals: Mapping[str, int]) -> int:
         """`signals` gives the slot of each name."""
-        if isinstance(expression, Signal):
-            return signals[expression.name]
-        if not isinstance(expression, Call):
-            return self.constant(expression.value if isinstance(expression, Number) else expression)
-        operation, arguments = _fuse(expression)
-        return self.emit(operation, *(self.expression(part, signals) for part in arguments))
+        written: dict[Call, int] = {}  # so that a shared part is walked once
+        slots: list[int] = []
+        # With each part, once its arguments are waiting too: its operation and their number.
+        waiting: list[tuple[Expression | float, tuple[str, int] | None]] = [(expression, None)]
+        while waiting:
+            part, fused = waiting.pop()
+            if isinstance(part, Signal):
+                slots.append(signals[part.name])
+            elif not isinstance(part, Call):
+                slots.append(self.constant(part.value if isinstance(part, Number) else part))
+            elif fused is not None:
+                operation, count = fused
+                written[part] = self.emit(operation, *slots[-count:])
+                slots[-count:] = [written[part]]
+            elif part in written:
+                slots.append(written[part])
+            else:
+                operation, arguments = _fuse(part, self._guards)
+                waiting.append((part, (operation, len(arguments))))
+                waiting += [(argument, None) for argument in arguments[::-1]]
+        return slots[0]
 
     def polygon(self, x: int, y: int, corners: Sequence[tuple[int, int]]) -> int:
         """The signed distance to a polygon. Its corners form a list, linked through `third`."""
@@ -122,7 +138,7 @@ class Assembler:
             )
 
 
-def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
+def _fuse(call: Call, guards: Guards) -> tuple[str, tuple[Expression, ...]]:
     """A form that is quicker, or has a tighter range. The result is the same to the last bit."""
     match call:
         case Call("^", (base, Number(2.0))):
@@ -131,7 +147,7 @@ def _fuse(call: Call) -> tuple[str, tuple[Expression, ...]]:
             return "norm", (a, b)
         case Call("+", (a, Call("*", (b, c)))):
             return "muladd", (a, b, c)
-    return call.operation, guarded(call).arguments
+    return call.operation, guards.guarded(call).arguments
 
 
 def copy_tape(source: Array, target: Array) -> None:

@@ -22,7 +22,7 @@ from ..records import Record, Rows
 from ..systems import travel
 from ..systems.motion import gap_to_span
 from ..systems.ranges import Ranges
-from ..systems.regions import Ball, Polygon, Shape, arc, write_depth
+from ..systems.regions import Ball, DefinedShape, Polygon, Shape, arc, write_depth
 from ..systems.stepping import TIME
 from ..systems.travel import least_time_on_each_axis, least_time_to_offset, time_to_cover
 from ..systems.world import World
@@ -71,7 +71,7 @@ def outer_sets(mission: Mission) -> Array:
         plane = mission.robots[mover].position[:2]
         pair["travel"], pair["pace"] = travels[mover], math.inf
         pair["speed"] = _speed(mission, region, np.abs(rates).max(axis=1))
-        if isinstance(region, Shape) and axes <= set(plane):
+        if isinstance(region, Shape) and region.axes and axes <= set(plane):
             pair["pace"], pair["delay"] = travel.usual_time(travels[mover])
         if (
             isinstance(region, Ball)
@@ -95,6 +95,8 @@ def no_outer_sets() -> Array:
 
 def _speed(mission: Mission, region: Shape | stl.Formula, fastest: Array) -> float:
     """A bound on how fast a signed distance changes; infinite for any other value."""
+    if isinstance(region, DefinedShape):  # a defined name may change at any rate, or jump
+        return math.inf
     if isinstance(region, Shape):
         # These distances jump somewhere on the circle.
         jumps = isinstance(region, Polygon) or math.inf in map(abs, _fixed_numbers(region))

@@ -14,6 +14,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, run_split
 from ..errors import MissionError
+from ..logic.expression import identity
 from ..logic.formula import Formula
 from ..mission import Mission
 from ..systems.stepping import evaluate_equations
@@ -207,7 +208,8 @@ class Solver:
 
     def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
         dynamics = self.mission.dynamics
-        equations = [(state, str(rate)) for state, rate in dynamics.equations.items()]
+        # Not their text, in which a defined name does not show what it stands for.
+        equations = [(state, identity(rate)) for state, rate in dynamics.equations.items()]
         system = type(dynamics).__name__, dynamics.inputs, equations
         method = (
             self.grid.records["periodic"],

@@ -11,6 +11,7 @@ from ..mission import Mission
 from ..systems.motion import inputs_of
 from ..systems.stepping import TIME, evaluate_equations
 from . import style
+from .points import points_of
 from .scene import Scene
 
 _ROLL, _PITCH = ("roll", "phi", "ph"), ("pitch", "theta", "th")
@@ -55,7 +56,12 @@ class Body:
         angles = [axis for axis in self.robot.states if axis in mission.model.angles]
         if yaw is None and len(angles) == 1 and not self.can_lean:
             yaw = angles[0]
-        if self.heading is None and yaw is not None:
+        points = points_of(mission)
+        # Whether it is drawn at a defined point, which has no heading.
+        self.is_point = number in points.places and points.stands_for(number, points.places[number])
+        if self.is_point:
+            self.heading, self.can_lean = None, False
+        elif self.heading is None and yaw is not None:
             self.heading = Heading(yaw)
 
     def _plain(self, name: str) -> str:

@@ -13,11 +13,13 @@ from .bodies import Body
 from .canvas import Canvas, Frame
 from .outlines import CIRCLE, Look, Moment, Scenery
 from .plane import Area, Plane
+from .points import Point
 from .scene import Scene
 
 _ARROW = 44  # pixels, for the strongest action
 _MOST_POINTS = 1000  # of one path; more are thinned out
 _GHOST_GAP = 55  # pixels along the trail between two past poses
+_PAST_LINKS = 10  # earlier poses of the links between defined points, over the horizon
 _DART = np.array([(12, 0), (-7, 7), (-3, 0), (-7, -7)])
 _ROTORS = np.array([(1, 1, 0), (1, -1, 0), (-1, -1, 0), (-1, 1, 0)]) * 10.0
 _FLAT_CIRCLE = np.column_stack([CIRCLE[::4], np.zeros(len(CIRCLE) // 4)])
@@ -92,6 +94,7 @@ class Chart(ABC):
         left, top, width, height = self.frame
         with canvas.clipped((left - 12, top - 12, width + 24, height + 24)):
             self.draw_beneath(canvas, scene)
+            self._draw_points(canvas, scene)
             for draw in (self._draw_plan, self._draw_trail, self._draw_robot):
                 for body in self.bodies:
                     draw(canvas, scene, body)
@@ -129,9 +132,47 @@ class Chart(ABC):
         least = self.frame[:2] + half
         return spots.clip(least, np.maximum(least + self.frame[2:] - 2 * half, least))
 
-    def path(self, states: Array, first_step: int, body: Body) -> list[Array]:
+    def place(self, scene: Scene, body: Body) -> Array:
+        """Where a robot is now."""
+        step = len(scene.trail) - 1
+        return self.plane.project(scene.trail[-1:], step, body.number, scene.parameters)[0]
+
+    def _draw_points(self, canvas: Canvas, scene: Scene) -> None:
+        """The paths of defined points, and the links between them: now, and faintly before."""
+        plane, scale = self.plane, 0.6 if self.is_small else 1.0
+        links = [link for link in plane.points.links if plane.shows(link.point)]
+        ends = [end for link in links for end in link if isinstance(end, Point)]
+        paths = {
+            point: self.pixels(plane.project_point(scene.trail, 0, point, scene.parameters))
+            for point in [*filter(plane.shows, plane.points.points), *ends]
+        }
+
+        def draw_links(step: int, paleness: float, width: float) -> None:
+            for point, other in links:
+                colour = style.mix(self.team[point.robot].colour, style.PAPER, paleness)
+                if isinstance(other, Point):
+                    end = paths[other][step]
+                else:
+                    end = self.pixels(plane.lift(np.array([plane.part_of(other, point.robot)])))[0]
+                    canvas.box(
+                        end[0] - 6 * scale, end[1] - 6 * scale, 12 * scale, 12 * scale, colour
+                    )
+                canvas.line([paths[point][step], end], colour, width * scale)
+
+        if not self.is_small:
+            for step in range(0, len(scene.trail) - 1, max(self.mission.steps // _PAST_LINKS, 1)):
+                draw_links(step, 0.85, 2.5)
+        for point, path in paths.items():
+            colour = style.mix(self.team[point.robot].colour, style.PAPER, 0.45)
+            canvas.line(np.vstack([path[:: len(path) // _MOST_POINTS + 1], path[-1]]), colour, 1.2)
+        draw_links(-1, 0.4, 5)
+        for point, path in paths.items():
+            canvas.dot(path[-1], 5 * scale, self.team[point.robot].colour)
+            canvas.dot(path[-1], 2.5 * scale, style.PAPER)
+
+    def path(self, states: Array, first_step: int, body: Body, parameters: Array) -> list[Array]:
         """In pixels, split where an angle wraps."""
-        points = self.plane.project(states, first_step, body.number)
+        points = self.plane.project(states, first_step, body.number, parameters)
         stride = len(points) // _MOST_POINTS + 1
         pieces = np.split(self.pixels(points), self.plane.breaks(points))
         return [np.vstack([piece[::stride], piece[-1:]]) for piece in pieces if len(piece)]
@@ -140,7 +181,9 @@ class Chart(ABC):
         overlay, step = scene.overlay, len(scene.trail) - 1
         if overlay.plan is None or not len(overlay.plan) or scene.verdict:
             return
-        if overlay.tube is not None:
+        # The tube is a box of states, which says little of where a defined point may be.
+        is_point = self.plane.points.stands_for(body.number, self.plane.tracks[body.number])
+        if overlay.tube is not None and not is_point:
             points = self.plane.project(overlay.plan, step, body.number)
             own = overlay.tube[:, self.plane.tracks[body.number]]
             radii, first = np.zeros_like(points), int(self.plane.is_timed)
@@ -152,12 +195,12 @@ class Chart(ABC):
                 for hull in hulls[:: len(hulls) // _MOST_POINTS + 1]:
                     canvas.polygon(hull, body.colour if body.name else style.PURPLE)
         colour = style.mix(body.colour, style.PAPER, 0.3) if body.name else style.MUTED
-        for piece in self.path(overlay.plan, step, body):
+        for piece in self.path(overlay.plan, step, body, scene.parameters):
             canvas.dotted(piece, colour, *((1.1, 5) if self.is_small else (1.5, 8)))
 
     def _draw_trail(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         scale = 0.7 if self.is_small else 1.0
-        points = self.pixels(self.plane.project(scene.trail, 0, body.number))
+        points = self.pixels(self.plane.project(scene.trail, 0, body.number, scene.parameters))
         changed = scene.overlay.changes(len(self.team))[: len(points), body.number]
         for point in points[: len(changed)][changed]:  # under the trail, whose colour stays
             canvas.dot(point, 3.2 * scale, style.ORANGE)
@@ -167,22 +210,22 @@ class Chart(ABC):
             faint = style.mix(body.colour, style.PAPER, 0.68)
             for step in np.flatnonzero(np.diff(along // gap))[:100] + 1:
                 self._draw_pose(canvas, body, scene.trail[step], points[step], faint, 0.8)
-        for piece in self.path(scene.trail, 0, body):
+        for piece in self.path(scene.trail, 0, body, scene.parameters):
             canvas.line(piece, body.colour, 2.2 * scale)
         canvas.dot(points[0], 5 * scale, body.colour)
         canvas.dot(points[0], 3 * scale, style.PAPER)
 
     def _draw_robot(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         overlay, state, step = scene.overlay, scene.trail[-1], len(scene.trail) - 1
-        at = self.pixels(self.plane.project(state[None], step, body.number))[0]
-        if not self.plane.is_metric:
+        at = self.pixels(self.place(scene, body))
+        if not self.plane.is_metric or body.is_point:
             canvas.dot(at, 6, style.PAPER)
             canvas.dot(at, 4.5, body.colour)
         else:
             self._draw_pose(canvas, body, state, at, body.colour, 0.6 if self.is_small else 1.0)
         if self.is_small or not self.plane.is_metric:
             return
-        if step and not scene.verdict:
+        if step and not scene.verdict and not body.is_point:
             for action, colour, width in (
                 (overlay.proposed, style.ORANGE, 3.5),
                 (scene.action, style.BLUE, 2.5),

@@ -120,7 +120,7 @@ def tree_figure(
         plane = draw_regions(axes, mission, labels=False)
         if node is tree.root:
             axes.set_ylabel(f"{plane.labels[1]} against\n{plane.labels[0]}", color=grey, **PLAIN)
-        if depth is not None:
+        if depth is not None and plane.is_of_states:
             across, up, states = plane.lattice(120, 120, start)
             values = np.nan_to_num(depth(node, states), nan=-1).clip(-1e6, 1e6).reshape(120, 120)
             axes.contourf(

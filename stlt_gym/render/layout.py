@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..logic.formula import predicates_in
 from ..mission import Mission
 from .bodies import Body
 from .canvas import Frame
 from .chart import Chart
 from .map import Map
-from .plane import Area, Plane, by_interest, positions
+from .plane import Area, Plane, axes_read, by_interest, positions
 from .space import Space, fit
 
 # The oblique view, those from above and the side, and the gauge: for a wide space, and a tall one.
@@ -39,8 +40,8 @@ def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> 
         ]
     top: dict[int, Sequence[int]] = dict(places)
     signals = _signals(mission, {axis for axes in places.values() for axis in axes})
-    axes_read = set(map(mission.state_names.index, mission.states_read))
-    read = [own for own in signals if any(axis in axes_read for (axis,) in own.values())]
+    asked = {a for part in predicates_in(mission.formula) for a in axes_read(mission, part)}
+    read = [own for own in signals if any(axis in asked for (axis,) in own.values())]
     if places:
         signals = read[:_MOST_UNDER_A_MAP]
     elif len(mission.robots) == 1 and len(mission.robots[0].position) == len(signals) == 2:

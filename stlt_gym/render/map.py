@@ -91,7 +91,7 @@ class Map(Chart):
 
     def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
         barriers, count = scene.overlay.barriers, _BARRIER_POINTS
-        if barriers is not None and not scene.verdict:
+        if barriers is not None and not scene.verdict and self.plane.is_of_states:
             across, up, states = self.plane.lattice(count, count, scene.trail[-1])
             for values in barriers(states).T:
                 contours = contourpy.contour_generator(across, up, values.reshape(count, count))

@@ -15,7 +15,7 @@ from ..mission import Mission
 from ..systems.regions import Ball, Polygon, Shape
 from ..systems.stepping import TIME
 from ..systems.workspace import find_deepest
-from .plane import Area, Plane, axes_read, common_name, cover, footnotes
+from .plane import Area, Plane, axes_read, common_name, cover, footnotes, placed_shape
 
 Patch = list[Array]  # a ring of points, then the rings of its holes
 _TURN = np.linspace(0, math.tau, 64, endpoint=False)
@@ -63,8 +63,7 @@ class Outline:
         self.plane, self.area, self.robot = plane, area, robot
         self.mission = mission = plane.mission
         self.axes, predicate = plane.tracks[robot], area.predicate
-        region = mission.regions[predicate.name] if isinstance(predicate, stl.Name) else None
-        self.shape = region if isinstance(region, Shape) else None
+        self.shape = placed_shape(mission, predicate)
         self.signals, self.read = mission.signals_of(predicate), axes_read(mission, predicate)
         self._hidden = self.read - set(self.axes)
         self._anchors: dict[Hashable, Array] = {}
@@ -75,7 +74,7 @@ class Outline:
         if self.shape is None:
             predicate, owner = self.area.predicate, self.mission.robots[self.robot].name
             return str(predicate).replace(f"{owner}.", "") if owner else predicate
-        own = self.mission.robots[self.robot].position
+        own = self.plane.points.places.get(self.robot, self.mission.robots[self.robot].position)
         places = tuple(own.index(axis) if axis in own else -1 for axis in self.shape.axes)
         return type(self.shape), places, tuple(map(str, self.shape.numbers))
 
@@ -96,7 +95,8 @@ class Outline:
     @property
     def moves(self) -> bool:
         """Whether it changes from one step to the next."""
-        return self.follows or (TIME in self.signals and not self.plane.is_timed)
+        signals = self.shape.signals if self.shape else self.signals
+        return self.follows or (TIME in signals and not self.plane.is_timed)
 
     @functools.cached_property
     def is_inverted(self) -> bool:
@@ -214,7 +214,9 @@ class Scenery:
         for index, area in enumerate(areas):
             read = axes_read(mission, area.predicate)
             robots = [robot for robot, axes in plane.tracks.items() if read & set(axes)]
-            if len(robots) == 2 and (gap := self._gap(area, *robots)):
+            if placed_shape(mission, area.predicate) is None:  # it is cut along states
+                robots = [r for r in robots if not plane.points.stands_for(r, plane.tracks[r])]
+            if len(robots) == 2 and plane.is_of_states and (gap := self._gap(area, *robots)):
                 for robot in robots:
                     self.clearances[robot] = min(self.clearances.get(robot, math.inf), gap / 2)
             elif robots and not (plane.is_timed and len(read) > 1 and self._is_clock()):

@@ -4,16 +4,16 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compiled import Array
 from ..logic import formula as stl
-from ..logic.expression import signals_in
 from ..logic.rewrite import positive_normal_form
 from ..mission import Mission
-from ..systems.blocks import position_of
+from ..systems.regions import DefinedShape, Shape
+from .points import Point, points_of
 
 _LONGEST_LABEL = 28  # characters
 
@@ -37,6 +37,9 @@ class Plane:
         tracks = tracks or {robot: axes[:2] for robot, axes in places.items()}
         tracks = tracks or {0: sorted(by_interest(mission)[:2])}
         self.mission, self.tracks = mission, {robot: list(axes) for robot, axes in tracks.items()}
+        self.points = points = points_of(mission)
+        # Whether every axis is a state. If not, a place in the plane does not give a state.
+        self.is_of_states = not any(points.stands_for(*track) for track in self.tracks.items())
         self.axes = max(self.tracks.values(), key=len)
         self.is_timed = len(self.axes) == 1
         self.is_metric = not self.is_timed and all(
@@ -45,9 +48,10 @@ class Plane:
         self.wraps = [axis in mission.model.angles for axis in self.axes]
         self.labels, spans = [], []
         for place in range(len(self.axes)):
-            shared = [axes[place] for axes in self.tracks.values() if place < len(axes)]
-            self.labels.append(common_name([mission.state_names[axis] for axis in shared]))
-            spans.append([mission.workspace[shared, 0].min(), mission.workspace[shared, 1].max()])
+            shared = [(r, axes[place]) for r, axes in self.tracks.items() if place < len(axes)]
+            self.labels.append(common_name([n for own in shared for n in points.label(*own)]))
+            ends = np.array([points.span(*own) for own in shared])
+            spans.append([ends[:, 0].min(), ends[:, 1].max()])
         if self.is_timed:
             self.labels.insert(0, "t")
             self.wraps.insert(0, False)
@@ -55,13 +59,37 @@ class Plane:
         self.spans = np.array(spans, float)
         self.spans += (np.ptp(self.spans, axis=1, keepdims=True) == 0) * [-0.5, 0.5]
 
-    def project(self, states: Array, first_step: int = 0, robot: int | None = None) -> Array:
-        """A robot's points; by default, the first one's."""
-        points = states[:, self.axes if robot is None else self.tracks[robot]]
-        if self.is_timed:
-            times = (first_step + np.arange(len(states))) * self.mission.dt
-            points = np.column_stack([times, points])
-        points = self.lift(points)
+    def project(
+        self,
+        states: Array,
+        first_step: int = 0,
+        robot: int | None = None,
+        parameters: Array | None = None,
+    ) -> Array:
+        """A robot's points; by default, the first one's, with middling parameters."""
+        axes = self.axes if robot is None else self.tracks[robot]
+        return self._project(states, first_step, axes, parameters)
+
+    def project_point(self, states: Array, first_step: int, point: Point, drawn: Array) -> Array:
+        """The same for a defined point that the plane `shows`."""
+        return self._project(states, first_step, self.part_of(point.axes, point.robot), drawn)
+
+    def shows(self, point: Point) -> bool:
+        is_shown = self.is_metric and point.robot in self.tracks
+        return is_shown and len(self.part_of(point.axes, point.robot)) > 1
+
+    def part_of(self, triple: Sequence[Any] | Array, robot: int) -> list[Any]:
+        """Of values for x, y and perhaps z, those that this plane has for a robot."""
+        places = map(self.points.places[robot].index, self.tracks[robot])
+        return [triple[place] for place in places if place < len(triple)]
+
+    def _project(
+        self, states: Array, first_step: int, axes: Sequence[int], parameters: Array | None
+    ) -> Array:
+        times = (first_step + np.arange(len(states))) * self.mission.dt
+        drawn = self.mission.parameter_ranges.mean(axis=1) if parameters is None else parameters
+        points = self.points.columns(states, axes, times, drawn)
+        points = self.lift(np.column_stack([times, points]) if self.is_timed else points)
         return np.where(self.wraps, (points + math.pi) % math.tau - math.pi, points)
 
     def lift(self, points: Array) -> Array:
@@ -125,27 +153,21 @@ def by_interest(mission: Mission) -> list[int]:
 
 
 def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
-    """The position of each robot that has a place on a map.
+    """The position of each robot that has a place on a map."""
+    return points_of(mission).places
 
-    The states under a shape count as a position, but an angle and its rate, or the levels of two
-    tanks that feed each other, are no place.
-    """
-    found = {}
-    for number, robot in enumerate(mission.robots):
-        system = robot.system
-        names = [system.states[robot.states.index(axis)] for axis in robot.position]
-        is_coupled = any(
-            signal.name in names and signal.name != name
-            for name in names
-            for signal in signals_in(system.equations[name])
-        )
-        is_named = position_of(system.states, []) == names
-        if len(names) > 1 and (is_named or not (is_coupled or set(names) & set(system.angles))):
-            found[number] = robot.position
-    return found
+
+def placed_shape(mission: Mission, predicate: stl.Predicate) -> Shape | None:
+    """The shape that a predicate is, over the axes that it is drawn on; else None."""
+    if not isinstance(predicate, stl.Name):
+        return None
+    region = points_of(mission).shapes.get(predicate.name, mission.regions[predicate.name])
+    return None if isinstance(region, DefinedShape | stl.Formula) else region
 
 
 def axes_read(mission: Mission, predicate: stl.Predicate) -> set[int]:
+    if shape := placed_shape(mission, predicate):
+        return set(shape.axes)
     signals = mission.signals_of(predicate)
     return {axis for axis, name in enumerate(mission.state_names) if name in signals}
 

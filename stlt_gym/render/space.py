@@ -55,8 +55,9 @@ class Space(Chart):
 
     def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         super().draw(canvas, scene, roles)
-        aloft = [body for body in self.bodies if len(body.robot.position) == 3]
-        _draw_gauge(canvas, scene, aloft, self._gauge)
+        aloft = [body for body in self.bodies if len(self.plane.tracks[body.number]) == 3]
+        heights = [self.place(scene, body)[2] for body in aloft]
+        _draw_gauge(canvas, scene, aloft, heights, self._gauge)
 
     def _floor(self, points: Array) -> Array:
         """The pixels of the floor beneath points."""
@@ -209,11 +210,12 @@ class Space(Chart):
     def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
         plan, stride = scene.overlay.plan, max(self.mission.steps // _DROPS, 1)
         for body in self.bodies:
-            points = self.plane.project(scene.trail, 0, body.number)
+            points = self.plane.project(scene.trail, 0, body.number, scene.parameters)
             above, below = self.pixels(points), self._floor(points)
             shade = style.mix(body.colour, style.PAPER, 0.45)
             if plan is not None and len(plan) and not scene.verdict:
-                ahead = self._floor(self.plane.project(plan, 0, body.number))
+                step = len(scene.trail) - 1
+                ahead = self._floor(self.plane.project(plan, step, body.number, scene.parameters))
                 canvas.dotted(ahead, style.mix(body.colour, style.PAPER, 0.75), 1.1, 8)
             with canvas.translucent(0.45, np.vstack([above, below])):
                 for ends in zip(above[::stride], below[::stride], strict=True):
@@ -225,13 +227,14 @@ class Space(Chart):
             canvas.line([above[-1], below[-1]], style.mix(body.colour, style.PAPER, 0.3))
 
 
-def _draw_gauge(canvas: Canvas, scene: Scene, bodies: Sequence[Body], frame: Frame) -> None:
+def _draw_gauge(
+    canvas: Canvas, scene: Scene, bodies: Sequence[Body], heights: Sequence[float], frame: Frame
+) -> None:
     """Each robot's height and attitude in figures, under a large model of one that is alone."""
     (left, top, width, height), state = frame, scene.trail[-1]
     lines = []
-    for body in bodies:
-        axis = body.robot.position[-1]
-        lines.append((body.name or "height", f"{state[axis]:.2f}", body.colour))
+    for body, own in zip(bodies, heights, strict=True):
+        lines.append((body.name or "height", f"{own:.2f}", body.colour))
     if len(bodies) == 1 and ((body := bodies[0]).can_lean or body.heading):
         turn = body.attitude(state).as_matrix()
         angles = {

@@ -60,7 +60,8 @@ class View:
         for chart in self.charts:
             chart.draw(canvas, scene, roles)
         keys = {look.role for chart in self.charts for look in chart.scenery.looks(roles)}
-        return keys | {"paths"} | ({"arrows"} if main.plane.is_metric else set())
+        has_arrows = main.plane.is_metric and not all(body.is_point for body in main.bodies)
+        return keys | {"paths"} | ({"arrows"} if has_arrows else set())
 
     def picture(self, scene: Scene) -> Array:
         """A new array of shape (height, width, 3)."""

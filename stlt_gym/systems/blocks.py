@@ -13,7 +13,7 @@ def position_of(states: Sequence[str], shapes: Iterable[Collection[str]]) -> lis
     """x, y and z, or their like; else the up to three states that the shapes lie over."""
     if plain := [name for name in "xyz" if name in states]:
         return plain
-    named = _named_positions(states)
+    named = named_positions(states)
     shortest = [key for key in named if len(key) == min(map(len, named))]
     if len(shortest) == 1:
         return named[shortest[0]]
@@ -21,7 +21,7 @@ def position_of(states: Sequence[str], shapes: Iterable[Collection[str]]) -> lis
     return [name for name in states if name in under] if len(under) <= 3 else []
 
 
-def _named_positions(states: Sequence[str]) -> dict[str, list[str]]:
+def named_positions(states: Sequence[str]) -> dict[str, list[str]]:
     """States such as x1, y1 and z1, or red_x and red_y, by what their names share."""
     found: dict[str, list[str]] = {}
     for name in states:
@@ -83,7 +83,7 @@ def split(system: System, shapes: Sequence[Collection[str]]) -> list[Robot]:
 
     for state, equation in system.equations.items():
         join([state, *(signal.name for signal in signals_in(equation))])
-    named = _named_positions(states)
+    named = named_positions(states)
     positions: list[Collection[str]] = [*named.values()] or [a for a in shapes if len(a) > 1]
     for position in positions:
         join(position)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..logic import formula as stl
-from ..logic.expression import Expression, evaluate, signals_in
+from ..logic.expression import Expression, Signal, evaluate, signals_in
 from ..logic.rewrite import positive_normal_form
 from ..logic.tape import ZERO, Assembler
 
@@ -36,6 +36,14 @@ class Scope:
         """A state; an angle in [-pi, pi)."""
         state = self.states[axis]
         return self.tape.emit("wrap", state) if axis in self.angles else state
+
+    def compared(self, expression: Expression) -> int:
+        """An expression as a comparison sees it: with angles in [-pi, pi)."""
+        seen = dict(self.signals)
+        for signal in signals_in(expression):
+            if (slot := self.signals[signal.name]) in self.states:
+                seen[signal.name] = self.seen(self.states.index(slot))
+        return self.tape.expression(expression, seen)
 
     def offset(self, axis: int, origin: int) -> int:
         """A state less an origin. Angles go the short way."""
@@ -160,6 +168,40 @@ class Polygon(Shape):
         return tuple((min(values), max(values)) for values in zip(*self.vertices, strict=True))
 
 
+@dataclass(frozen=True)
+class DefinedShape(Shape):
+    """A shape over defined names, and perhaps states too. Its own `axes` are empty.
+
+    Its depth is a distance between values of those names, and may change faster than the state
+    moves. So closed forms must treat it as they do an inequality.
+    """
+
+    shape: Shape  # its axes count the coordinates
+    names: tuple[str, ...]
+    coordinates: tuple[Expression, ...]
+
+    def depth(self, scope: Scope) -> int:
+        slots, angles = [], []
+        for place, (name, coordinate) in enumerate(zip(self.names, self.coordinates, strict=True)):
+            is_state = coordinate == Signal(name)
+            slots.append(scope.signals[name] if is_state else scope.compared(coordinate))
+            if is_state and scope.states.index(slots[-1]) in scope.angles:
+                angles.append(place)
+        return self.shape.depth(replace(scope, states=slots, angles=angles))
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        return ()
+
+    @property
+    def numbers(self) -> list[Value]:
+        """The coordinates are among them, so `signals` has the states and inputs that they read."""
+        return [*self.shape.numbers, *self.coordinates]
+
+    def at(self, values: Mapping[str, float]) -> Shape:
+        return replace(self, shape=self.shape.at(values))
+
+
 Region = Shape | stl.Formula
 
 
@@ -174,12 +216,7 @@ def write_depth(formula: stl.Formula, regions: Mapping[str, Region], scope: Scop
                     return region.depth(scope)
                 return depth(positive_normal_form(region))
             case stl.Comparison():
-                function = stl.predicate_function(part)[0]
-                seen = dict(scope.signals)
-                for signal in signals_in(function):
-                    if (slot := scope.signals[signal.name]) in scope.states:
-                        seen[signal.name] = scope.seen(scope.states.index(slot))
-                return scope.tape.expression(function, seen)
+                return scope.compared(stl.predicate_function(part)[0])
             case stl.Constant(value):
                 return scope.number(math.inf if value else -math.inf)
             case stl.Not(child):

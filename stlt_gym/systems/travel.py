@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from ..compiled import Array, inline_kernel
-from ..logic.expression import Call, Expression, Number, Signal
+from ..logic.expression import Call, Expression, Named, Number, Signal
 from ..records import Record
 from .dynamics import Robot, System
 from .ranges import Ranges
@@ -16,6 +16,7 @@ from .world import Model
 
 SLACK = 1e-6  # off every distance, so that rounding never ends a run with no time to spare
 _WIDENINGS = 10  # tries at a finite bound on how far a state strays between samples
+_LARGEST_OPENED = 200  # operations; a chain of definitions may have exponentially many terms
 
 # How a robot gains ground in its plane.
 UNKNOWN, DIRECT, TURNING, ACCELERATING = range(4)
@@ -88,7 +89,8 @@ def _mean_rate(system: System, state: str, dt: float) -> Expression:
 
 
 def _terms(expression: Expression, sign: str) -> Iterator[tuple[str, Expression]]:
-    if isinstance(expression, Call) and expression.operation in ("+", "-"):
+    is_whole = isinstance(expression, Named) and expression.size > _LARGEST_OPENED
+    if isinstance(expression, Call) and expression.operation in ("+", "-") and not is_whole:
         yield from _terms(expression.arguments[0], sign)
         yield from _terms(expression.arguments[1], "+" if sign == expression.operation else "-")
     else:

@@ -13,7 +13,7 @@ from ..compiled import Array
 from ..logic import formula as stl
 from ..mission import Mission
 from ..reach.solver import Solver, as_values
-from ..systems.regions import Ball, Box, Shape
+from ..systems.regions import Ball, Box, DefinedShape, Shape
 from .structure import SetNode
 
 
@@ -78,7 +78,8 @@ class TreeSets:
         literal = states_in.literal if isinstance(states_in, Grown) else None
         name = literal.child if isinstance(literal, stl.Not) else literal
         region = self.mission.regions[name.name] if isinstance(name, stl.Name) else None
-        return region if isinstance(region, Shape) else None
+        # Growing a set by a distance needs a depth that is a distance between states.
+        return None if isinstance(region, DefinedShape | stl.Formula) else region
 
     def disc(self, states_in: StateSet) -> Ball | None:
         """The set as a disc, if it is one."""
