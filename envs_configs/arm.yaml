@@ -1,4 +1,4 @@
-description: A three-link arm picks a part from behind a post, and places it past a lamp.
+description: A three-link arm reaches past a post for a part, and carries it under a lamp to the tray.
 dynamics:
   ode: {q1: w1, q2: w2, q3: w3}
 inputs: {w1: [-1, 1], w2: [-1, 1], w3: [-1, 1]}
@@ -12,7 +12,7 @@ define:
   tip_y: wrist_y + 0.6*sin(q1 + q2 + q3)
 regions:
   pick: {shape: disc, over: [tip_x, tip_y], center: [0.9, 1.8], radius: 0.2}
-  place: {shape: box, tip_x: [-2, -1.5], tip_y: [0.3, 0.7]}
+  tray: {shape: box, tip_x: [-2, -1.5], tip_y: [0.3, 0.7]}
   tip_post: &post {shape: disc, over: [tip_x, tip_y], center: [1.8, 1.2], radius: 0.35}
   wrist_post: {<<: *post, over: [wrist_x, wrist_y]}
   tip_lamp: &lamp {shape: disc, over: [tip_x, tip_y], center: [-0.7, 2], radius: 0.45}
@@ -21,8 +21,8 @@ regions:
   wrist_bench: {shape: box, wrist_y: [-inf, -0.2]}
   tip_bench: {shape: box, tip_y: [-inf, -0.2]}
 formula: >-
-  F[0,6](G[0,0.5] pick & F[0,7] G[0,0.5] place)
-  & G[0,13.5](!tip_post & !wrist_post & !tip_lamp & !wrist_lamp
+  F[0,5] G[0,0.5] pick & G[9,10] tray
+  & G[0,10](!tip_post & !wrist_post & !tip_lamp & !wrist_lamp
   & !tip_bench & !wrist_bench & !elbow_bench)
 start: {q1: 0.2, q2: 0, q3: 0}
 dt: 0.1

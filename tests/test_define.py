@@ -504,8 +504,8 @@ def test_pictures_show_each_point_and_shape_where_it_is(path, points_at):
     for name, at in points_at(np.array(states)).items():
         assert is_near(at[-1], style.INK), name
     assert is_near(points_at(np.array(states))["tip"][0], style.INK)
-    x, y = chart.pixels(np.array(mission.regions["place"].shape.center)).round().astype(int)
-    assert frame[y, x, 2] > frame[y, x, 0] + 15  # blue
+    pick = yaml.safe_load(path.read_text())["regions"]["pick"]
+    assert is_near(pick["center"] + pick["radius"] * np.eye(len(at[0]))[0], style.BLUE)
 
 
 def test_links_join_the_points_that_move_rigidly():
@@ -523,7 +523,7 @@ def test_links_join_the_points_that_move_rigidly():
 
 @pytest.mark.parametrize(
     "keys",
-    [MIXED, pair("F[0,9](all.goal | meeting | both | red.between | red.high)")],
+    [MIXED, pair("F[0,9](all.goal & meeting & both & red.between & red.high)")],
     ids=["mixed", "team"],
 )
 def test_a_robot_with_a_position_keeps_its_map(keys):
