@@ -208,6 +208,24 @@ def test_ranges_hold_every_value_in_a_box(source):
         assert ((low <= depths) & (depths <= high)).all()
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [
+        box(root=[0, 1]),
+        box(root=[0, 1], y=[0, 1]),
+        disc(0, 0, 1) | {"over": ["root", "y"]},
+        {"shape": "polygon", "vertices": [[0, 0], [1, 0], [0, 1]], "over": ["y", "root"]},
+    ],
+)
+def test_a_shape_is_undefined_where_a_name_under_it_is(shape):
+    mission = Mission(planar("a", define={"root": "sqrt(x - 1)"}, regions={"a": shape}))
+    ranges = Ranges(mission.model)
+    ranges.add(write_depth(mission.formula, mission.regions, ranges.scope()))
+    assert np.isnan(mission.depths(np.array([[0.5, 0], [2, 0]]))[:, 0]).tolist() == [True, False]
+    assert ranges.may_be_undefined(np.array([[0.5, 2], [0, 1]])).all()
+    assert not ranges.may_be_undefined(np.array([[1.5, 2], [0, 1]])).any()
+
+
 def test_a_root_is_guarded_through_definitions():
     define = {"gap": "x - 1", "root": "sqrt(gap)", "square": "y*y"}
     mission = Mission(planar("where(gap > 0, root, 0) + sqrt(square) > 1", define=define))
