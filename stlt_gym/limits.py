@@ -7,6 +7,7 @@ TRACE_BYTES = 200_000_000
 FORMULA_LENGTH = 20_000
 FORMULA_DEPTH = 100
 FORMULA_NODES = 4096
+DEFINED_TERMS = 8192  # operations in one `define`, as typed
 MONITOR_CELLS = 50_000_000  # one for each operator at each sample where it matters
 BRANCHES = 256
 EPISODE_STEPS = 100_000
