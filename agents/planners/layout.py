@@ -41,10 +41,6 @@ class Layout:
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
         self.positions = [self._position(robot) for robot in mission.robots]
         self.sides = np.r_[np.ptp(mission.workspace, axis=1), np.full(len(mission.inputs), 2.0)]
-        self.clearances = [
-            _CLEARANCE * float(np.exp(np.log(self.sides[axes]).mean())) if axes else 1.0
-            for axes in self.positions
-        ]
         self.changes, self.work = typical_changes(mission.model), Work(specification)
         wind = mission.dt * np.ptp(mission.disturbance, axis=1) / 2
         self.step_radii = wind + self.terms["tolerance"][0, :count]
@@ -57,13 +53,13 @@ class Layout:
         self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
-        nodes = specification.program.nodes  # whether some goal is asked for again and again
-        is_goal = np.isin(nodes["role"], (table.EVENTUALLY, table.UNTIL))
-        self.is_recurrent = bool((nodes["last"] - nodes["first"] > nodes["high"])[is_goal].any())
+        self.period = self._find_period()
         self.is_rough = self._is_rough()
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self._worlds = copy_worlds(specification.worlds)
+        self._sampled = self.depths(mission.model.samples[0], mission.model.samples[3])
         self.outlines, self.deepest, slopes, travels = self._outline()
+        self.clearances = [self._clearance(index) for index in range(len(mission.robots))]
         self.is_coarse = bool((travels > _COARSE * self.outlines["comfort"]).any())
         self.scales = new_scales(mission.model, self.changes, self.reads, slopes, self.deepest)
         self._remembered = functools.lru_cache(_REMEMBERED)(
@@ -114,6 +110,13 @@ class Layout:
         fill_depths(self._worlds, states, inputs[rows], times[rows], drawn, depths)
         return depths
 
+    def _find_period(self) -> int:
+        """The steps in the longest window of a goal that is asked for again and again; or 0."""
+        nodes = self.specification.program.nodes
+        goals = nodes[np.isin(nodes["role"], (table.EVENTUALLY, table.UNTIL))]
+        windows = goals["high"][goals["last"] - goals["first"] > goals["high"]]
+        return int(windows.max(initial=0) // self.terms["stride"][0])
+
     def _is_rough(self) -> bool:
         """Whether the integrator's error will often exceed the tolerance, as at a jump."""
         model, terms = self.mission.model, self.specification.terms[0]
@@ -123,6 +126,17 @@ class Layout:
             for robot, own in zip(model.robots, terms["robots"], strict=False)
             if own["is_inexact"]
         )
+
+    def _clearance(self, robot: int) -> float:
+        """What a robot's routes keep from obstacles where they can; less in a cluttered scene."""
+        if not (axes := self.positions[robot]):
+            return 1.0
+        clearance = _CLEARANCE * float(np.exp(np.log(self.sides[axes]).mean()))
+        is_wall = self.is_rule & self.reads[:, axes].any(axis=1)
+        is_wall &= ~np.delete(self.reads, axes, axis=1).any(axis=1)
+        rooms = (self._sampled / self.outlines["slope"])[:, is_wall].min(axis=1, initial=np.inf)
+        free = rooms[rooms > 0].clip(max=clearance)
+        return float(np.median(free)) if len(free) else clearance
 
     def _position(self, robot: Robot) -> list[int]:
         """A robot with no position is steered by the state that is asked about, if only one is."""
@@ -185,7 +199,7 @@ class Layout:
             np.zeros(len(self.reads), Outline.dtype),
         )
         states, _, _, parameters = self.mission.model.samples
-        depths = self.depths(states, parameters)
+        depths = self._sampled
         sizes = np.abs(np.nan_to_num(depths, posinf=0, neginf=0))
         edges = np.argsort(sizes, axis=0)[:_EDGE_SAMPLES]
         slopes = np.zeros((*edges.shape, self.count))  # by sample at its edge, clause and state

@@ -24,8 +24,9 @@ from .tubes import add_checkpoints, find_tube, first_weights, room_needed
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-# The shares of routes, of guesses and of the tree: where routes can be flown, and elsewhere.
-_SHARES, _SHARES_UNSTEERED = (1.0, 0.15, 0.2), (0.5, 0.4, 1.0)
+# The shares of routes, patrols, guesses and the tree: where routes can be flown, and elsewhere.
+_SHARES, _SHARES_UNSTEERED = (1.0, 1.0, 0.15, 0.2), (0.5, 0.5, 0.4, 1.0)
+_PATROL_TRIALS = 10_000
 _NEAR_MISS = 3.0  # the shortfall, of a few clauses, within which the optimiser may mend routes
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
@@ -140,7 +141,7 @@ class _Search:
     def from_nothing(self, report: Callable[[], None]) -> None:
         """The next turn goes to the planner that would then have had the least of its share."""
         is_main = self.steers and not self.request.layout.is_coarse
-        turns = [self.route_turns(), self.guess_turns(), self.tree_turns()]
+        turns = [self.route_turns(), self.patrol_turns(), self.guess_turns(), self.tree_turns()]
         shares = _SHARES if is_main else _SHARES_UNSTEERED
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
         while not self.plan and self.left > 0:
@@ -160,14 +161,17 @@ class _Search:
                 self.restyle(pace=pace, room=room * _ROOM_KEPT, shuttles=number % 3 < 2)
             else:
                 self.restyle(room=style.room)
-            if number % 2 and layout.is_recurrent:
-                routed = self.ask(extend_routes, work, None)
-            elif number % 2:
-                routed = None
-            routed = self.route(work * len(layout.positions), routed)
+            routed = self.route(work * len(layout.positions), None if number % 2 else routed)
             if routed.shortfall < _NEAR_MISS or layout.is_coarse:
                 self.optimise(max(work, self.polish), routed)
             work *= _GROWTH
+
+    def patrol_turns(self) -> Iterator[float]:
+        work = _PATROL_TRIALS * self.trial
+        while True:
+            yield work / 2 if self.steers and self.request.layout.period else math.inf
+            if (routed := self.ask(extend_routes, work, None)).is_promising:
+                self.route(work, routed)
 
     def guess_turns(self) -> Iterator[float]:
         """The optimiser starts from the warm path, if any; then from sketches and guesses."""

@@ -26,7 +26,6 @@ from .presets import PRESETS
 from .schema import MissionKeys, located
 
 
-
 class Definitions:
     """Reads them in the order in which they can depend on each other.
 
@@ -114,7 +113,9 @@ class _Block:
             self.signals[name] = list(signals_in(expression))
             terms += 1 + len(calls_in(expression))
             if terms > limits.DEFINED_TERMS:
-                problem = f"The definitions come to over {limits.DEFINED_TERMS:,} terms. Simplify them."
+                problem = (
+                    f"The definitions come to over {limits.DEFINED_TERMS:,} terms. Simplify them."
+                )
                 raise document.error((*place, name), problem)
         self._order = {name: index for index, name in enumerate(texts)}
 

@@ -9,7 +9,7 @@ import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 from stlt_gym.compiled import Array, inner_kernel
@@ -59,10 +59,12 @@ def new_cost_to_go(layout: Layout, parameters: Array) -> CostToGo:
         rules = np.flatnonzero(is_own & is_rule)
         room, *depths = _depths_on(grid, layout, parameters, [rules, *goals.values()])
         graph = _link(grid, layout, np.where(room >= 0, 1.0, tuning.BLOCKED))
+        nearest = _nearest_free(room.reshape(grid["shape"][: len(axes)]) >= 0)
         for index, depth in zip(goals, depths, strict=True):
             grid["begin"] = sum(map(len, tables))
             grids[index], inside = grid, np.flatnonzero(depth >= min(depth.max(), 0.0))
-            tables.append(dijkstra(graph, directed=False, indices=inside, min_only=True))
+            steps = dijkstra(graph, directed=False, indices=inside, min_only=True)
+            tables.append(steps[nearest])
     return CostToGo(operators, clauses, _paces(layout), grids, np.concatenate(tables))
 
 
@@ -118,6 +120,13 @@ def _link(grid: Grid, layout: Layout, slowness: Array) -> sparse.csr_array:
             edges.append((steps, here, there))
     steps, *ends = map(np.concatenate, zip(*edges, strict=True))
     return sparse.csr_array((steps, [end.astype(np.int32) for end in ends]), (len(cells),) * 2)
+
+
+def _nearest_free(is_free: Array) -> Array:
+    """For each cell. A path by a wall is then not scored as if it were in it, or behind it."""
+    is_blocked = ~is_free & is_free.any()
+    places = ndimage.distance_transform_edt(is_blocked, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(places), is_free.shape).ravel()
 
 
 def _wraps(layout: Layout, axes: Array) -> Array:

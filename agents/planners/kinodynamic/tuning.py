@@ -22,4 +22,4 @@ REFOCUS = 0.02  # the chance that an edge heads for another goal
 # The way round the obstacles.
 CELLS = 10_000
 DRAWS = 8  # of the other states, at each cell, in which to find it free
-BLOCKED = 30.0  # times as long, through a cell that is not. The grid may have missed a gap.
+BLOCKED = 1e3  # times as long, through a cell that is not. The grid may have missed a gap.

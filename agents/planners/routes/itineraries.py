@@ -28,6 +28,7 @@ CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
 class Search(Record):
     step: int  # the present
     first: int  # the first step whose action is free
+    settled: int  # stops that are left before this step stay as they are
     last: int  # the last sample that is flown. After it, all is taken to hold.
     trials: float  # how many itineraries it may still fly
     probe_share: float  # what one of the controllers' `probes` costs, in trials
@@ -60,6 +61,15 @@ class Itineraries(NamedTuple):
     states: Array
     actions: Array
     obligations: Array
+
+
+@inline_kernel
+def stop_at(plan: Itineraries, robot: int, sample: int) -> int:
+    """The candidate's stop that a robot is bound for at a sample, or waits at."""
+    stops, index = plan.stops[CANDIDATE, robot], 0
+    while index + 1 < plan.counts[CANDIDATE, robot] and stops[index + 1].began < sample:
+        index += 1
+    return index
 
 
 @inner_kernel

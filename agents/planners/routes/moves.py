@@ -11,7 +11,7 @@ from stlt_gym.systems.world import World
 
 from ..shortfall import Dice, draw
 from . import tuning
-from .itineraries import CANDIDATE, Itineraries
+from .itineraries import CANDIDATE, Itineraries, stop_at
 from .placing import place_stop
 from .roadmap import RULES, distance_between
 from .steering import HEADING, Stop
@@ -34,6 +34,13 @@ _DROP, _REORDER, _REVERSE, _RELEASE, _REDWELL, _NUDGE, _REROUTE, _REPACE = range
 @inline_kernel
 def pick(dice: Dice, count: int) -> int:
     return int(draw(dice) * count)
+
+
+@inner_kernel
+def _pick_stop(plan: Itineraries, robot: int, dice: Dice, count: int) -> int:
+    """One of the first so many, that is not settled."""
+    least = min(stop_at(plan, robot, plan.searches[0].settled), count - 1)
+    return least + pick(dice, count - least)
 
 
 @inner_kernel
@@ -66,21 +73,20 @@ def mend(
     world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice, lapse: Lapse
 ) -> int:
     """Try to be in a clause for its lapse. `needed` are the clauses that are asked for then."""
-    stops, count, active = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot], 0
-    while active + 1 < count and stops[active + 1].began < lapse.first:
-        active += 1
+    stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
+    active = stop_at(plan, robot, lapse.first)
     place, move = plan.places[lapse.clause], pick(dice, _ADD_ANYWHERE + 1)
     if place.obstacle & ~stops[active].keep and pick(dice, 2):
         stops[active].keep, stops[active].is_routed = stops[active].keep | place.obstacle, False
         return active
     if move == _RETIME or count + 2 > len(stops):
-        return _retime(stops, active, dice, lapse)
+        return _retime(plan, robot, active, dice, lapse)
     if place.has_source and pick(dice, 2):
         return _visit_source(plan, robot, max(active - pick(dice, 4), 0), dice, lapse)
 
     index = active
     if move != _REUSE:
-        index = active + pick(dice, 2) if move == _ADD else pick(dice, count + 1)
+        index = active + pick(dice, 2) if move == _ADD else _pick_stop(plan, robot, dice, count + 1)
         insert_stop(plan, robot, index)
         _seed_point(plan, robot, index, dice, lapse)
     stop = stops[index]
@@ -93,19 +99,23 @@ def mend(
         return min(index, active)
     # Perhaps it is about speed: on this leg, or on all.
     pace, is_general = stops[active].pace * (1 + 2 * draw(dice)) / 3, pick(dice, 2)
-    for other in range(0 if is_general else active, count if is_general else active + 1):
-        stops[other].pace = min(stops[other].pace, pace)
-    return 0 if is_general else min(index, active)
+    first = stop_at(plan, robot, plan.searches[0].settled) if is_general else active
+    for stop in stops[first : count if is_general else active + 1]:
+        stop.pace = min(stop.pace, pace)
+    return min(index, first)
 
 
 @inline_kernel
-def _retime(stops: Array, active: int, dice: Dice, lapse: Lapse) -> int:
-    """Stay longer where it last was, or come sooner."""
+def _retime(plan: Itineraries, robot: int, active: int, dice: Dice, lapse: Lapse) -> int:
+    """Stay longer where it last was; or come sooner, by leaving earlier or at full pace."""
+    stops = plan.stops[CANDIDATE, robot]
     if pick(dice, 2):
         index = max(active - pick(dice, 2), 0)
         stops[index].release = lapse.last + pick(dice, 2)
         return index
-    index = pick(dice, active + 1)
+    index, hurries = _pick_stop(plan, robot, dice, active + 1), pick(dice, 2)
+    for stop in stops[index : (active + 2) * hurries]:
+        stop.pace = plan.searches[0].pace
     sooner = 1 + pick(dice, 2 * (lapse.last - lapse.first) + tuning.SPARE_STEPS)
     stops[index].release = max(min(stops[index].release - sooner, lapse.first), 0)
     return index
@@ -176,7 +186,8 @@ def vary(world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice)
         plan.counts[CANDIDATE, robot],
         plan.searches[0],
     )
-    index, other, move = pick(dice, count), pick(dice, count), pick(dice, _REPACE + 1)
+    index, other = _pick_stop(plan, robot, dice, count), _pick_stop(plan, robot, dice, count)
+    move = pick(dice, _REPACE + 1)
     stop, controller, clearance = (
         stops[index],
         plan.controllers[robot],
@@ -218,7 +229,8 @@ def vary(world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice)
 def repace(plan: Itineraries, robot: int, dice: Dice) -> int:
     """Scale the pace of some legs in a row."""
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
-    one, other, factor = pick(dice, count), pick(dice, count), 2 ** ((2 * draw(dice) - 1) ** 3)
+    one, other = _pick_stop(plan, robot, dice, count), _pick_stop(plan, robot, dice, count)
+    factor = 2 ** ((2 * draw(dice) - 1) ** 3)
     for stop in stops[min(one, other) : max(one, other) + 1]:
         stop.pace = min(stop.pace * factor, plan.searches[0].pace)
     return min(one, other)

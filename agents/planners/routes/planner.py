@@ -1,5 +1,6 @@
 """Planning in position: where to stop and when, flown by tracking controllers."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -28,15 +29,20 @@ def follow_routes(request: Request, is_mending: bool = False) -> Candidate:
 
 def extend_routes(request: Request) -> Candidate:
     """Meet the formula up to a horizon that recedes. A long patrol is mended a lap at a time."""
-    steps, work, path = request.layout.mission.steps, 0.0, request.warm
-    horizons = np.linspace(request.first, steps, tuning.STAGES + 1)[1:].round().astype(int)
-    for stage, last in enumerate(horizons):
-        share = min(2 / (tuning.STAGES - stage), 1.0)
-        own = replace(request, warm=path, budget=share * (request.budget - work))
-        path = _anneal(replace(own, seed=request.seed + stage), request.style.pace, last=last)
+    layout, paths, work, turn = request.layout, [request.warm], 0.0, 0
+    stage = math.ceil(layout.period / tuning.STAGES)
+    ends = [*range(request.first, layout.mission.steps, stage), layout.mission.steps]
+    while not turn or (len(paths) < len(ends) and work < request.budget):
+        window = ends[max(len(paths) - tuning.OPEN_STAGES, 0)], ends[len(paths)]
+        budget, turn = tuning.STAGE_TRIALS * layout.work.trial(window[1] - window[0]), turn + 1
+        own = replace(request, warm=paths[-1], budget=budget, seed=request.seed << 10 | turn)
+        path = _anneal(own, request.style.pace, window=window)
         work += path.work
-    assert path is not None
-    return replace(path, work=work)
+        if path.is_promising:
+            paths.append(path)
+        elif len(paths) > 1 and turn % 2:  # an earlier stage may have left too little in hand
+            paths.pop()
+    return replace(path, is_promising=len(paths) == len(ends), work=work)
 
 
 def slow_down(request: Request) -> Candidate:
@@ -100,7 +106,7 @@ def _anneal(
     glides: bool = False,
     is_mending: bool = False,
     is_thrifty: bool = False,
-    last: int | None = None,
+    window: tuple[int, int] | None = None,
 ) -> Candidate:
     *tables, plan = _arguments(request)
     layout, style, job = request.layout, request.style, plan.searches[0]
@@ -113,14 +119,14 @@ def _anneal(
     used["shuttles"], used["delay"] = style.shuttles, 0
     used["is_routed"] &= style.room <= routes.room
 
-    job["last"] = last or layout.mission.steps
-    cost = layout.work.trial(job["last"] - request.step)
+    job["settled"], job["last"] = window or (request.step, layout.mission.steps)
+    cost = layout.work.trial(job["last"] - job["settled"])
     job["trials"] = trials = max(int(request.budget / cost), 2)
     job["step"], job["first"], job["pace"] = request.step, request.first, pace
     job["glides"], job["is_warm"], job["probe_share"] = glides, is_mending, layout.work.probe / cost
     job["grace"] = tuning.MENDING_GRACE * len(counts) if is_mending else tuning.GRACE
     job["grace"] = min(job["grace"], trials * (1 if is_mending else 4))
-    if style.leaves_slack and not glides and job["last"] == layout.mission.steps:
+    if style.leaves_slack and not glides and not window:
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)

@@ -22,10 +22,9 @@ from ..shortfall import (
     draw,
 )
 from . import tuning
-from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score
+from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score, stop_at
 from .moves import Lapse, mend, pick, remove_stop, repace, vary
 from .placing import place_stop
-from .roadmap import distance_between
 from .steering import STILL, Stop
 
 _LAPSES = 64
@@ -50,7 +49,6 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
         shortfall = score(world, terms[0], ledger, plan)
         stops, stagnant = _count_stops(plan), stagnant + 1
         cost = shortfall + tuning.STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
-        cost += tuning.TRAVEL_COST * _travel(world, plan) / (job.last - job.step)
         if shortfall < MET or shortfall + tuning.STOP_COST / 4 * (stops - fewest) < best:
             fewest = stops
             best, stagnant = shortfall, stagnant * (shortfall > best - tuning.TEMPERATURE)
@@ -93,20 +91,6 @@ def _count_stops(plan: Itineraries) -> int:
     for count in plan.counts[CANDIDATE]:
         total += count
     return total
-
-
-@inline_kernel
-def _travel(world: World, plan: Itineraries) -> float:
-    """The steps that a robot's route takes at top speed, on average."""
-    total = 0.0
-    for robot in range(world.robot_count):
-        controller = plan.controllers[robot]
-        for stop in plan.stops[CANDIDATE, robot, : plan.counts[CANDIDATE, robot]]:
-            for index in range(stop.count + 1):
-                before = stop.waypoints[index - 1] if index else stop.origin[:]
-                length = distance_between(controller, before, stop.waypoints[index])
-                total += length / (controller.speeds[0] * world.dt) if length else 0.0
-    return total / world.robot_count if total < math.inf else 0.0
 
 
 @inline_kernel
@@ -208,13 +192,13 @@ def _relax(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> Non
     job = plan.searches[0]
     for robot in range(world.robot_count):
         stops, index = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot] - 1
-        index = min(index, 0) if job.is_warm else index
-        while index >= 0 and plan.counts[CANDIDATE, robot] > 1 and job.trials > -job.grace:
+        index, least = min(index, 0) if job.is_warm else index, stop_at(plan, robot, job.settled)
+        while index >= least and plan.counts[CANDIDATE, robot] > 1 and job.trials > -job.grace:
             remove_stop(plan, robot, index)
             _keep_if_met(world, terms, ledger, plan, robot, index)
             index -= 1
         if not (job.delays or job.is_warm):
-            for index in range(plan.counts[CANDIDATE, robot]):
+            for index in range(least, plan.counts[CANDIDATE, robot]):
                 stop = stops[index]
                 if stop.clause >= 0 and job.trials > -job.grace:
                     needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]

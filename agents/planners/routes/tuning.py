@@ -4,7 +4,6 @@
 TEMPERATURE = 0.04
 REHEAT, HOTTEST = 300, 4.0  # trials without gain, over which the temperature rises so many times
 STOP_COST = 0.06  # above the temperature, or needless stops would pile up
-TRAVEL_COST = 0.5  # of a whole horizon under way: a shorter tour leaves time for more
 PRESSURE, RETENTION = 0.15, 0.97  # how fast an unmet conjunct gains weight, and how it keeps it
 PATIENCE = 3  # rejections before it looks for lapses again
 WHIM = 0.5  # of the obligations that it tries to meet
@@ -12,7 +11,8 @@ MENDS = 0.6  # the share of moves that mend a lapse
 HOPELESS = 20  # trials in which the formula was lost outright
 GRACE, MENDING_GRACE = 400, 8  # trials to relax a first plan; a later one, for each robot
 DELAY_SHARE = 0.8  # of the wait that a stop allows. The rest is slack for the legs that follow.
-STAGES = 8  # of a receding horizon
+STAGES = 4  # of a receding horizon, in the longest window that recurs
+OPEN_STAGES, STAGE_TRIALS = 6, 200  # the latest ones, that may still change; trials for each
 THRIFTY_TRIALS = 60  # for each stop, to lower the effort
 FEWEST_STOPS, STEPS_PER_STOP, MOST_STOPS = 24, 16, 256  # room in an itinerary
 
