@@ -84,7 +84,8 @@ class Mission:
         self.watched = len(self.predicates)  # those of unused regions follow
         for name, region in self.regions.items():
             own = stl.predicates_in(region) if isinstance(region, stl.Formula) else [stl.Name(name)]
-            self.predicates += [found for found in own if found not in self.predicates]
+            self.predicates += own
+        self.predicates = list(dict.fromkeys(self.predicates))
 
         shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
         over = [[self.state_names[axis] for axis in shape.axes] for shape in shapes]

@@ -147,7 +147,7 @@ class Layout:
 
     def _find_conjuncts(self, index: int) -> list[int]:
         node = self.specification.program.nodes[index]
-        if node["role"] != table.AND:
+        if node["role"] != table.AND or node["is_set"]:
             return [index]
         return self._find_conjuncts(node["left"]) + self._find_conjuncts(node["right"])
 

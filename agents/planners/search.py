@@ -17,16 +17,16 @@ from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimi
 from .plans import Examiner, Plan
 from .request import Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
-from .routes.planner import extend_routes, follow_routes, sketch, slow_down
+from .routes.planner import follow_routes, prioritise, recede, sketch, slow_down
 from .tubes import add_checkpoints, find_tube, first_weights, room_needed
 
 # In planning from nothing, each of a planner's turns has more work than the last.
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-# The shares of routes, patrols, guesses and the tree: where routes can be flown, and elsewhere.
+# The shares of routes, stages, guesses and the tree: where routes can be flown, and elsewhere.
 _SHARES, _SHARES_UNSTEERED = (1.0, 1.0, 0.15, 0.2), (0.5, 0.5, 0.4, 1.0)
-_PATROL_TRIALS = 10_000
+_STAGED_TRIALS = 20_000
 _NEAR_MISS = 3.0  # the shortfall, of a few clauses, within which the optimiser may mend routes
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
@@ -66,7 +66,7 @@ def best_attempt(request: Request) -> Plan:
     if can_steer(request.layout, request.parameters):
         path = follow_routes(request)
     else:
-        path = optimise(replace(request, warm=guess(request, 0)), is_far=True)
+        path = optimise(replace(request, warm=guess(request, 0)))
     path = replace(request.read_obligations(path.states, path.actions), routes=path.routes)
     examiner = Examiner(request)
     return _with_gains(examiner, request, examiner.draft(path, request.style))
@@ -141,7 +141,7 @@ class _Search:
     def from_nothing(self, report: Callable[[], None]) -> None:
         """The next turn goes to the planner that would then have had the least of its share."""
         is_main = self.steers and not self.request.layout.is_coarse
-        turns = [self.route_turns(), self.patrol_turns(), self.guess_turns(), self.tree_turns()]
+        turns = [self.route_turns(), self.staged_turns(), self.guess_turns(), self.tree_turns()]
         shares = _SHARES if is_main else _SHARES_UNSTEERED
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
         while not self.plan and self.left > 0:
@@ -154,6 +154,7 @@ class _Search:
     def route_turns(self) -> Iterator[float]:
         layout, style, routed = self.request.layout, self.request.style, None
         work = self.trial * (_COARSE_TRIALS if layout.is_coarse else _FIRST_TRIALS)
+        work *= math.sqrt(len(layout.positions))
         for number in itertools.count():
             yield (work if number else 0.0) if self.steers else math.inf
             if style.is_robust:
@@ -161,17 +162,21 @@ class _Search:
                 self.restyle(pace=pace, room=room * _ROOM_KEPT, shuttles=number % 3 < 2)
             else:
                 self.restyle(room=style.room)
-            routed = self.route(work * len(layout.positions), None if number % 2 else routed)
+            routed = self.route(work, None if number % 2 else routed)
             if routed.shortfall < _NEAR_MISS or layout.is_coarse:
                 self.optimise(max(work, self.polish), routed)
             work *= _GROWTH
 
-    def patrol_turns(self) -> Iterator[float]:
-        work = _PATROL_TRIALS * self.trial
-        while True:
-            yield work / 2 if self.steers and self.request.layout.period else math.inf
-            if (routed := self.ask(extend_routes, work, None)).is_promising:
-                self.route(work, routed)
+    def staged_turns(self) -> Iterator[float]:
+        """Routes for a long patrol or a large team, which are found a part at a time."""
+        layout, work = self.request.layout, _STAGED_TRIALS * self.trial
+        planners = [recede] * (layout.period > 0) + [prioritise] * (len(layout.positions) > 2)
+        for planner in itertools.cycle(planners if self.steers else ()):
+            yield work / len(layout.positions) / 2
+            if (routed := self.ask(planner, work, None)).is_promising:
+                self.optimise(self.polish, self.route(work, routed))
+            work *= _GROWTH
+        yield math.inf
 
     def guess_turns(self) -> Iterator[float]:
         """The optimiser starts from the warm path, if any; then from sketches and guesses."""
@@ -188,7 +193,7 @@ class _Search:
                 self.optimise(work, path, follow_sketch)
             yield work
             path = self.ask(functools.partial(guess, number=number), 0.0, None)
-            self.optimise(work, path, functools.partial(optimise, is_far=True))
+            self.optimise(work, path)
 
     def tree_turns(self) -> Iterator[float]:
         """A tree's path is rough, so the optimiser has the first go at it."""

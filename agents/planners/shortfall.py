@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
+from stlt_gym import limits
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel, scratch
 from stlt_gym.logic import program as table
 from stlt_gym.logic.program import NodeRecord
 from stlt_gym.logic.verdict import value_at
 from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, is_deeper, new_vector, set_point, to_input
-from stlt_gym.systems.world import World
+from stlt_gym.systems.world import SETS, World
 
 from ..checker.clauses import Specification
 from ..checker.steps import EVERYONE
@@ -54,6 +55,8 @@ class Dice(Record):
 
 _MODULUS = 2**31 - 1
 
+_new_clauses = scratch(max(SETS, limits.FORMULA_NODES) + 1, np.int64)
+
 
 class Ledger(NamedTuple):
     """The formula, the past, and working space."""
@@ -62,8 +65,9 @@ class Ledger(NamedTuple):
     past: Array
     outlines: Array
     misses: Array  # by clause and sample
+    totals: Array  # by sample
     table: Array  # by instance, and a spare row
-    marks: Array  # by instance: whether it is asked for
+    marks: Array  # by instance: whether it is asked for. All are false between calls.
     dice: Array
 
 
@@ -72,7 +76,7 @@ def new_ledger(specification: Specification, past: Array, outlines: Array, seed:
     dice["state"] = 1 + zlib.crc32(b"%d" % seed) % (_MODULUS - 1)
     misses = np.zeros((len(outlines), specification.terms["steps"][0] + 1))
     tables = np.zeros((2, program.rows + 1)), np.zeros(program.rows, bool)
-    return Ledger(program.nodes, past, outlines, misses, *tables, dice)
+    return Ledger(program.nodes, past, outlines, misses, np.zeros(misses.shape[1]), *tables, dice)
 
 
 @inline_kernel
@@ -95,7 +99,9 @@ def measure_misses(
     robots: int,
 ) -> None:
     """Fill in the misses of the clauses that read these robots, for these samples."""
-    inputs, misses = new_vector(), ledger.misses
+    inputs, misses, clauses, count = new_vector(), ledger.misses, _new_clauses(), 0
+    for position in range(terms.count):
+        clauses[count], count = position, count + (ledger.outlines[position].robots & robots != 0)
     for sample in range(since, until + 1):
         now = np.uint64(sample)
         is_same = sample > max(since, step + _RAMP) and not world.is_timed
@@ -107,10 +113,10 @@ def measure_misses(
             is_same, inputs[index] = is_same and inputs[index] == value, value
         if not is_same:
             set_point(world, states[now], inputs, sample * world.dt)
-        for position in range(terms.count):
+        for position in clauses[:count]:
             clause = np.uint64(position)
             outline = ledger.outlines[clause]
-            if not (outline.robots & robots and outline.first <= sample <= outline.last):
+            if not outline.first <= sample <= outline.last:
                 continue
             if is_same and sample > outline.first:
                 misses[clause, now] = misses[clause, now - np.uint64(1)]
@@ -128,23 +134,20 @@ def measure_misses(
 
 @inner_kernel
 def fill_shortfall(terms: Terms, ledger: Ledger, step: int) -> float:
-    """The shortfall of every instance, from the misses and the past. Returns the root's."""
-    nodes, values, now = ledger.nodes, ledger.table[0], terms.stride * step
-    shift = terms.stride - 1
-    for index in range(len(nodes)):
-        node = nodes[index]
+    """The shortfall of every instance, from the misses and the past. Returns the root's.
+
+    A set is a conjunction of clauses. It is taken whole, and its parts have no rows of their own.
+    """
+    nodes, values, index = ledger.nodes, ledger.table[0], len(ledger.nodes) - 1
+    while index >= 0:
+        if nodes[index].is_set:
+            _fill_set(terms, ledger, index, step)
+        index = (nodes[index].begin if nodes[index].is_set else index) - 1
+    for node in nodes:
         own = values[node.offset + node.first : node.offset + node.last + 1]
-        if node.kind == table.LEAF:
-            misses, known = ledger.misses[node.predicate], min(now + 1 - node.first, len(own))
-            for i in range(known):
-                own[i] = 0.0 if value_at(node, ledger.past, node.first + i) == table.TRUE else LOST
-            for i in range(max(known, 0), len(own)):
-                before, after = (node.first + i) >> shift, (node.first + i + shift) >> shift
-                own[np.uint64(i)] = max(misses[np.uint64(before)], misses[np.uint64(after)])
-        elif node.kind == table.CONSTANT:
-            for i in range(len(own)):
-                own[i] = 0.0 if node.decisive == table.TRUE else LOST
-        elif node.kind == table.WINDOW:
+        if node.is_set:
+            continue
+        if node.kind == table.WINDOW:
             child = nodes[node.left]
             begin = min(node.first + node.low, child.last + 1)
             operand = values[child.offset + begin : child.offset + child.last + 1]
@@ -157,6 +160,25 @@ def fill_shortfall(terms: Terms, ledger: Ledger, step: int) -> float:
             right = values[nodes[node.right].offset + node.first :]
             _combine(node, left, right, own)
     return values[nodes[len(nodes) - 1].offset]
+
+
+@inline_kernel
+def _fill_set(terms: Terms, ledger: Ledger, index: int, step: int) -> None:
+    node, totals, shift = ledger.nodes[index], ledger.totals, terms.stride - 1
+    first, last = node.first >> shift, min((node.last + shift) >> shift, terms.steps)
+    for sample in range(first, last + 1):
+        totals[np.uint64(sample)] = 0.0
+    for part in ledger.nodes[node.begin : index + 1]:
+        if part.kind == table.LEAF and ledger.outlines[part.predicate].robots:
+            misses = ledger.misses[part.predicate]
+            for sample in range(first, last + 1):
+                totals[np.uint64(sample)] += misses[np.uint64(sample)]
+    for instant in range(node.first, node.last + 1):
+        before, after = np.uint64(instant >> shift), np.uint64((instant + shift) >> shift)
+        value, verdict = max(totals[before], totals[after]), value_at(node, ledger.past, instant)
+        if instant <= terms.stride * step or verdict == table.FALSE:
+            value = 0.0 if verdict == table.TRUE else LOST
+        ledger.table[0, np.uint64(node.offset + instant)] = min(value, LOST)
 
 
 @inline_kernel
@@ -212,23 +234,27 @@ def choose_obligations(
     Where none is met, a choice is random with probability `whim`. Returns the last sample needed.
     """
     nodes, marks, now = ledger.nodes, ledger.marks, terms.stride * step
-    for position in range(len(marks)):
-        marks[position] = False
-    coming = obligations[now + 1 :].reshape(obligations[now + 1 :].size)
+    coming, clauses = obligations[now + 1 :].reshape(obligations[now + 1 :].size), _new_clauses()
     for position in range(len(coming)):
         coming[position] = False
-    marks[nodes[len(nodes) - 1].offset], last = True, now + 1
+    marks[nodes[len(nodes) - 1].offset], last, above = True, now + 1, len(nodes)
     for index in range(len(nodes) - 1, -1, -1):
-        node, chosen, covered = nodes[index], -1, -1
-        if node.role == table.HIDDEN or node.kind == table.CONSTANT:
+        node, chosen, covered, count = nodes[index], -1, -1, 0
+        if node.role == table.HIDDEN or index >= above:
             continue
+        above = node.begin if node.is_set else index  # the parts of a set are left out
+        for part in nodes[above : index + 1]:
+            clauses[count], count = part.predicate, count + (part.kind == table.LEAF)
         for instant in range(node.first, node.last + 1):
             row = np.uint64(node.offset + instant)
-            if not marks[row] or value_at(node, ledger.past, instant) != table.OPEN:
+            is_asked, marks[row] = marks[row], False
+            if not is_asked or value_at(node, ledger.past, instant) != table.OPEN:
                 continue
             low, high = instant + node.low, instant + node.high
-            if node.kind == table.LEAF:
-                obligations[instant, node.predicate], last = True, max(last, instant)
+            if node.is_set:
+                for clause in clauses[:count]:
+                    obligations[np.uint64(instant), np.uint64(clause)] = True
+                last = max(last, instant)
             elif node.role == table.AND:
                 marks[nodes[node.left].offset + instant] = True
                 marks[nodes[node.right].offset + instant] = True

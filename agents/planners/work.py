@@ -32,7 +32,9 @@ class Work:
         )
         self.sizes = robots["states"] + robots["inputs"]
         self.riccati = (0.03 * self.sizes + 0.0004 * self.sizes**3).sum()
-        self._rows, own = specification.program.rows, terms["robots"][: len(robots)]
+        nodes, own = specification.program.nodes, terms["robots"][: len(robots)]
+        self._rows = 2 * (nodes["last"] - nodes["first"] + 1)[~nodes["is_set"]].sum()
+        self._sums = _INSTRUCTION * len(sets)
         self._path = 0.1 + (1.5 + own["is_inexact"].any()) * self.motion + 1.5 * self.clauses
         corners = 48 * (own["is_inexact"] & own["is_singular"]).any()
         self._tube = (0.6 + 0.05 * robots["states"] ** 2).sum() + (6 + corners) * self.motion
@@ -46,7 +48,8 @@ class Work:
     def trial(self, steps: int) -> float:
         """Of an itinerary. It flies one robot again, and only from the stop that has changed."""
         share = min(1.5 / len(self.sizes), 1.0)
-        return float(5 + 0.9 * share * steps * (self.motion + self.clauses) + 0.006 * self._rows)
+        step = 0.9 * share * (self.motion + self.clauses) + self._sums
+        return float(5 + steps * step + 0.006 * self._rows)
 
     def iteration(self, steps: int) -> float:
         """Of iterative LQR."""

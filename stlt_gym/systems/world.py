@@ -22,7 +22,7 @@ from .regions import Region, Scope, arc, write_depth
 from .separation import SEPARATORS, Separator, find_separators
 
 PARAMETERS = 32  # that are drawn
-SETS = 2048
+SETS = 4096
 # Where the tape's variables lie.
 STATE = 1
 INPUT = STATE + limits.STATES

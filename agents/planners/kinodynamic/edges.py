@@ -45,7 +45,6 @@ class Conditions(NamedTuple):
     known: Array  # by past sample and operator: whether its set held
     levels: Array  # by clause: the depth at which it counts as met
     floors: Array  # and the room that it needs beyond that
-    scales: Array
     dice: Array
     states: Array  # working space: a path
     actions: Array
@@ -57,7 +56,7 @@ def extend(
 ) -> None:
     """Take the nodes from sample `begin` to `end`. Through the past, they stay where they are."""
     world, dice, steps = worlds[0], given.dice[0], len(given.states) - 1
-    is_met, is_asked, inputs, operators = new_flags(), new_flags(), new_vector(), guide.operators
+    is_met, inputs, operators = new_flags(), new_vector(), guide.operators
     for node in range(len(nodes.states)):
         state, pending, aim = nodes.states[node], nodes.pending[node], nodes.aims[node]
         asked_at = pending[operators[aim].slot, FIRST] if aim != NONE else NONE
@@ -74,7 +73,7 @@ def extend(
                 set_point(world, state, inputs, sample_time(world, now))
                 _read_sets(world, guide, given, now, is_met)
                 is_alive = axis_out_of_bounds(world, state) < 0
-            is_alive &= progress(operators, pending, is_met, is_asked, now, steps, is_eager, dice)
+            is_alive &= progress(operators, pending, is_met, now, steps, is_eager, dice)
             if not is_alive or _is_finished(pending):
                 break
         if not is_alive or _is_finished(pending):
@@ -83,7 +82,7 @@ def extend(
         if aim != NONE and pending[operators[aim].slot, FIRST] != asked_at:  # it has been met
             nodes.aims[node] = NONE
         set_point(world, state, inputs, sample_time(world, end))
-        score = _score(world, guide, given, nodes, node, is_asked, end, end - begin)
+        score = _score(world, guide, given, nodes, node, end)
         nodes.scores[node] = score if score < math.inf else DEAD
 
 
@@ -128,18 +127,12 @@ def _score(
     given: Conditions,
     nodes: Nodes,
     node: int,
-    is_asked: Array,
     now: int,
-    hold: int,
 ) -> float:
-    """What is left to do, how late that is, how far the node's aim is, and its lack of room."""
+    """What is left to do, how late that is, and how far the node's aim is."""
     away, steps, dice = _new_numbers(), len(given.states) - 1, given.dice[0]
-    room, pending = (
-        _measure(world, guide, given, nodes.states[node], is_asked, away),
-        nodes.pending[node],
-    )
-    score, distance = tuning.ROOM_COST * hold * (1 - room / tuning.ROOM) ** 2 / steps, 0.0
-    kept = NONE if draw(dice) < tuning.REFOCUS else nodes.aims[node]
+    _measure(world, guide, given, nodes.states[node], away)
+    pending, kept, score, distance = nodes.pending[node], nodes.aims[node], 0.0, 0.0
     nodes.aims[node], soonest = NONE, math.inf
     for index in range(len(guide.operators)):
         own = guide.operators[index]
@@ -163,24 +156,19 @@ def _score(
 
 
 @inline_kernel
-def _measure(
-    world: World, guide: CostToGo, given: Conditions, state: Array, is_asked: Array, away: Array
-) -> float:
-    """Fill in the steps until each operator could begin. Returns the least room in a set asked."""
-    room = tuning.ROOM
+def _measure(world: World, guide: CostToGo, given: Conditions, state: Array, away: Array) -> None:
+    """Fill in the steps until each operator could begin."""
     for index in range(len(guide.operators)):
         own, grid, total = guide.operators[index], guide.grids[index], 0.0
         for position in range(own.begin, own.end):
             clause = guide.clauses[position]
-            level, scale = given.levels[clause] + given.floors[clause], given.scales[clause]
-            if not is_deeper(world, clause, level + room * scale):
-                depth = depth_of(world, clause) - level
-                total += max(-depth, 0.0) / guide.paces[clause] if depth == depth else 0.0
-                room = min(room, max(depth / scale, 0.0)) if is_asked[index] else room
+            level = given.levels[clause] + given.floors[clause]
+            if not is_deeper(world, clause, level):
+                lack = level - depth_of(world, clause)
+                total += lack / guide.paces[clause] if lack > 0 else 0.0
         if grid.dimensions and total > 0:
             total = tuning.DIRECT * total + steps_from(world, grid, guide.steps, state)
         away[index] = total if own.role == LITERAL else _combine(own, away)
-    return room
 
 
 @inline_kernel

@@ -90,7 +90,7 @@ def _conditions(
     request: Request, guide: CostToGo, gap: float, states: Array, actions: Array
 ) -> Conditions:
     layout, ledger, operators = request.layout, request.new_ledger(), guide.operators
-    scales, samples = layout.outlines["scale"].copy(), np.arange(request.step + 1)[:, None]
+    scales, samples = layout.outlines["scale"], np.arange(request.step + 1)[:, None]
     is_known = (operators["first"] <= samples) & (samples <= operators["last"])
     rows = ledger.nodes["offset"][operators["node"]] + layout.terms["stride"] * samples
     known = is_known & (request.past[rows * is_known, JUMP] > 0)
@@ -99,7 +99,7 @@ def _conditions(
     widths = np.linalg.norm(layout.reads[:, : layout.count] * tube, axis=1)
     floors = layout.outlines["floor"] + layout.outlines["slope"] * widths
     levels = layout.terms["margin"] - widening
-    return Conditions(known, levels, floors, scales, ledger.dice, states.copy(), actions.copy())
+    return Conditions(known, levels, floors, ledger.dice, states.copy(), actions.copy())
 
 
 def _sample(layout: Layout, held: Array, rest: Array, rng: np.random.Generator) -> Array:

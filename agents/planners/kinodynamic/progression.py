@@ -80,7 +80,6 @@ def progress(
     operators: Array,
     pending: Array,
     is_met: Array,
-    is_asked: Array,
     now: int,
     steps: int,
     is_eager: bool,
@@ -88,9 +87,9 @@ def progress(
 ) -> bool:
     """Take in a sample, at which the sets that `is_met` marks hold. Returns whether it may go on.
 
-    It also fills in `is_met` for what this sample settles, and `is_asked` for what begins here.
+    It also fills in `is_met` for what this sample settles.
     """
-    may_begin = new_flags()
+    may_begin, is_asked = new_flags(), new_flags()
     _look_ahead(operators, is_met, may_begin, now, steps)
     for index in range(len(operators)):
         is_asked[index] = now == 0 and index == len(operators) - 1

@@ -15,9 +15,7 @@ RESOLUTIONS = (2, 4, 8, 16, 32, 64, 128, 512)  # cells along each state: the bes
 EXPLORERS, MOST_EXPLORERS = 0.3, 300  # the share that is kept for being nearest to a random state
 
 # A node's score. To be a whole horizon from a goal costs 1, and so does each goal that is left.
-ROOM, ROOM_COST = 0.1, 2.0  # of its scale, a depth with room to spare; and none costs so many edges
 DIRECT = 0.3  # the weight of a set's depth, beside the way round the obstacles
-REFOCUS = 0.02  # the chance that an edge heads for another goal
 
 # The way round the obstacles.
 CELLS = 10_000

@@ -23,14 +23,14 @@ _ASTRAY = 3.0  # workspaces: a guess that goes further says nothing
 _WHIM = 0.7  # of a guess's obligations
 
 
-def optimise(request: Request, is_refused: bool = False, is_far: bool = False) -> Candidate:
+def optimise(request: Request, is_refused: bool = False) -> Candidate:
     """Start from the warm path, which the checker may have refused."""
-    return _Descent(request, is_refused, is_far).run()
+    return _Descent(request, is_refused).run()
 
 
 def follow_sketch(request: Request) -> Candidate:
     """Start from a warm path that is right only in its positions, and keep near them at first."""
-    descent = _Descent(request, False, is_far=True)
+    descent = _Descent(request)
     for axes in request.layout.positions:
         descent.settings["pull"][axes] = tuning.GUIDANCE / request.layout.sides[axes] ** 2
     if request.layout.has_inertia:
@@ -40,7 +40,7 @@ def follow_sketch(request: Request) -> Candidate:
 
 def economise(request: Request) -> Candidate:
     """Lower the effort of a warm path that meets its obligations."""
-    descent, layout = _Descent(request, False, is_far=False), request.layout
+    descent, layout = _Descent(request), request.layout
     if effort := layout.effort(descent.path.actions[request.first : descent.end]):
         pull = 2 * tuning.THRIFT * layout.effort_weights / effort
         descent.settings["pull"][layout.count : len(layout.sides)] = pull
@@ -84,7 +84,7 @@ def carry_on(request: Request) -> Candidate:
 class _Descent:
     """One run. What a path lacks is added to the room that it is asked for, as a multiplier."""
 
-    def __init__(self, request: Request, is_refused: bool, is_far: bool) -> None:
+    def __init__(self, request: Request, is_refused: bool = False) -> None:
         layout, warm = request.layout, request.warm
         assert warm is not None
         self.request, self.warm, self.layout, self.end = request, warm, layout, warm.end
@@ -107,7 +107,7 @@ class _Descent:
         self.settings = settings = objective.settings[0]
         settings["first"], settings["last"] = request.first, layout.mission.steps
         settings["has_gaps"] = warm.has_gaps
-        settings["damping"] = tuning.FAR_DAMPING if warm.has_gaps and is_far else 1.0
+        settings["damping"] = 1.0
         settings["pull"][layout.count : len(layout.sides)] = tuning.EFFORT
         # If the checker has refused a path, what failed lay between the samples or in the tube.
         looks_between = layout.terms["stride"][0] == 2 and (layout.is_coarse or is_refused)
@@ -133,7 +133,7 @@ class _Descent:
         self.objective.backoffs[:, count:] = spread[:, count:].clip(max=tuning.MOST_SPREAD)
 
     def run(self, least_updates: int = 0) -> Candidate:
-        settings, least, fruitless, has_gambled, update = self.settings, math.inf, 0, False, 0
+        settings, least, fruitless, update = self.settings, math.inf, 0, 0
         while fruitless <= tuning.FRUITLESS and settings["first"] < settings["last"]:
             iterations = min(tuning.ITERATIONS, int((self.request.budget - self.work) / self.cost))
             if iterations < 1:
@@ -152,10 +152,7 @@ class _Descent:
                     tuning.CAUTION if worst <= 0 and not self.request.style.is_robust else 1
                 )
                 return self._candidate(is_promising=True)
-            if fruitless == tuning.FRUITLESS - 1 and worst > tuning.FAR_OFF and not has_gambled:
-                self.end, self.shifts[:], self.pushes[:] = self._reconsider(1.0), 0.0, 0.0
-                fruitless, least, has_gambled = 0, math.inf, True
-            elif update > 2 and fruitless in (1, 3):
+            if update > 2 and fruitless in (1, 3):
                 self.end = self._reconsider(0.0)
         return self._candidate(is_promising=False)
 

@@ -13,7 +13,6 @@ CAUTION = 1.6  # the growth of the room, each time that the checker refuses a pa
 # Iterative LQR. The damping is Levenberg and Marquardt's, on the change of the path.
 STATE_INERTIA, ACTION_INERTIA = 0.02, 2e-4  # what it weighs; a state across its whole range
 LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e6
-FAR_DAMPING = 60.0  # at first, for a path that is far from the dynamics, lest it tumble
 DAMPING_STEP = 3.0  # it falls so after a whole step, and rises so after a short one
 BACKTRACK, BACKTRACKS = 0.4, 6  # of the line search
 STALLED = 2e-3  # a smaller share of improvement ends the iterations
@@ -22,7 +21,7 @@ STALLED = 2e-3  # a smaller share of improvement ends the iterations
 ITERATIONS = 4  # between two updates
 PROGRESS = 0.9  # an update is fruitless unless the worst lack falls below this share
 FRUITLESS = 6  # such updates in a row, after which it gives up
-NEAR, FAR_OFF = 2e-3, 0.05  # a lack that the checker may accept, and one that shows a wrong time
+NEAR = 2e-3  # a lack that the checker may accept
 THRIFTY_UPDATES = 3  # the fewest, when effort is to be lowered
 
 # Following a sketch.

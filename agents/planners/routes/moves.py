@@ -5,7 +5,7 @@ Each returns the first stop that it changed.
 
 import math
 
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.compiled import inline_kernel, inner_kernel
 from stlt_gym.records import Record
 from stlt_gym.systems.world import World
 
@@ -61,18 +61,14 @@ def remove_stop(plan: Itineraries, robot: int, index: int) -> None:
 
 
 @inline_kernel
-def _place(
-    world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice, stop: Stop
-) -> bool:
+def _place(world: World, plan: Itineraries, robot: int, dice: Dice, stop: Stop) -> bool:
     depth = tuning.DEPTHS[pick(dice, len(tuning.DEPTHS))]
-    return place_stop(world, plan, robot, needed, dice, stop, depth)
+    return place_stop(world, plan, robot, stop, depth)
 
 
 @inner_kernel
-def mend(
-    world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice, lapse: Lapse
-) -> int:
-    """Try to be in a clause for its lapse. `needed` are the clauses that are asked for then."""
+def mend(world: World, plan: Itineraries, robot: int, dice: Dice, lapse: Lapse) -> int:
+    """Try to be in a clause for its lapse."""
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
     active = stop_at(plan, robot, lapse.first)
     place, move = plan.places[lapse.clause], pick(dice, _ADD_ANYWHERE + 1)
@@ -91,7 +87,7 @@ def mend(
         _seed_point(plan, robot, index, dice, lapse)
     stop = stops[index]
     stop.clause, stop.sample = lapse.clause, lapse.first + pick(dice, lapse.last - lapse.first + 1)
-    if _place(world, plan, robot, needed, dice, stop):
+    if _place(world, plan, robot, dice, stop):
         return index if move == _REUSE else _schedule(world, plan, robot, index, dice, lapse)
     if move != _REUSE:
         remove_stop(plan, robot, index)
@@ -116,7 +112,7 @@ def _retime(plan: Itineraries, robot: int, active: int, dice: Dice, lapse: Lapse
     index, hurries = _pick_stop(plan, robot, dice, active + 1), pick(dice, 2)
     for stop in stops[index : (active + 2) * hurries]:
         stop.pace = plan.searches[0].pace
-    sooner = 1 + pick(dice, 2 * (lapse.last - lapse.first) + tuning.SPARE_STEPS)
+    sooner = 1 + pick(dice, 2 * (lapse.last - lapse.first + 1))
     stops[index].release = max(min(stops[index].release - sooner, lapse.first), 0)
     return index
 
@@ -143,7 +139,7 @@ def _seed_point(plan: Itineraries, robot: int, index: int, dice: Dice, lapse: La
     )
     before = stops[index - 1].point[:] if index else stops[0].origin[:]
     after = stops[min(index + 1, plan.counts[CANDIDATE, robot] - 1)].point[:]
-    recent = plan.states[max(lapse.first - pick(dice, tuning.LOOKBACK), stops[0].began)]
+    recent = plan.states[lapse.first]
     point, anchor, share = stops[index].point, pick(dice, _ANYWHERE + 1), pick(dice, 2) / 2
     for axis in range(controller.dimensions):
         if anchor == _BETWEEN:
@@ -169,7 +165,7 @@ def _schedule(
         return index
     previous, speed = stops[index - 1], controller.speeds[0] * stop.pace * world.dt
     travel = distance_between(controller, previous.point[:], stop.point[:]) / max(speed, 1e-300)
-    travel = travel * (1 + draw(dice)) + tuning.SPARE_STEPS * draw(dice)
+    travel = travel * (1 + draw(dice))
     due = lapse.first - math.ceil(min(travel, lapse.first))
     if previous.release > due:
         if pick(dice, 2):
@@ -180,7 +176,7 @@ def _schedule(
 
 
 @inner_kernel
-def vary(world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice) -> int:
+def vary(world: World, plan: Itineraries, robot: int, dice: Dice) -> int:
     stops, count, job = (
         plan.stops[CANDIDATE, robot],
         plan.counts[CANDIDATE, robot],
@@ -211,7 +207,7 @@ def vary(world: World, plan: Itineraries, robot: int, needed: Array, dice: Dice)
             )
         stop.sample, stop.is_routed = max(stop.sample, stops[0].began), False
         if stop.clause >= 0:
-            _place(world, plan, robot, needed, dice, stop)
+            _place(world, plan, robot, dice, stop)
     elif move == _REROUTE:
         change, stop.is_routed = pick(dice, 2 + (controller.kind == HEADING)), False
         if change == 0:

@@ -1,10 +1,9 @@
 """Where a stop goes: a point inside the clause that it is for."""
 
-from stlt_gym.compiled import Array, inner_kernel
+from stlt_gym.compiled import inner_kernel
 from stlt_gym.systems.motion import new_vector, set_point
 from stlt_gym.systems.world import STATE, World
 
-from ..shortfall import Dice, draw
 from . import tuning
 from .itineraries import Itineraries
 from .roadmap import RULES, room_at
@@ -14,10 +13,8 @@ _NUDGE, _FLAT, _AWAY = 1e-4, 1e-8, 1e9
 
 
 @inner_kernel
-def place_stop(
-    world: World, plan: Itineraries, index: int, needed: Array, dice: Dice, stop: Stop, depth: float
-) -> bool:
-    """Move a stop's point into its clause, and where it can into the others that are `needed`.
+def place_stop(world: World, plan: Itineraries, index: int, stop: Stop, depth: float) -> bool:
+    """Move a stop's point into its clause, and out of the obstacles that never open.
 
     It projects onto each in turn. `depth` is how far in, in clearances, if the clause is that
     deep. Returns false if the clause does not depend on position.
@@ -40,7 +37,7 @@ def place_stop(
     set_point(world, state, inputs, stop.sample * world.dt)
 
     point, nudged, slope, unit = stop.point[:], new_point(), new_point(), roadmap.clearance
-    wanted, is_fussy, moves = unit * depth, draw(dice) < tuning.FUSSY, False
+    wanted, moves = unit * depth, False
     room = 0.0
     for sweep in range(tuning.SWEEPS):
         is_settled = True
@@ -48,13 +45,7 @@ def place_stop(
             clause = stop.clause if turn == len(places) else turn
             place, goal = places[clause], wanted if turn == len(places) else min(wanted, unit)
             is_rule = place.obstacle == RULES and place.robot == index
-            is_shared = (
-                is_fussy
-                and sweep < tuning.FUSSY_SWEEPS
-                and needed[clause]
-                and place.robots >> index & 1
-            )
-            if turn < len(places) and (clause == stop.clause or not (is_rule or is_shared)):
+            if turn < len(places) and (clause == stop.clause or not is_rule):
                 continue
             room = room_at(world, controller, place, clause, point, point, 0.0)
             if room >= tuning.ENOUGH * goal:
@@ -72,7 +63,7 @@ def place_stop(
                     mate = world.robots[other]
                     for axis in mate.state_axes[: mate.states * (other != index)]:
                         world.tape.slots[STATE + axis].value = _AWAY * (other + 1)
-                is_settled = is_fussy = False
+                is_settled = False
             if total > _FLAT:
                 is_settled, moves = False, moves or clause == stop.clause
                 for axis in range(controller.dimensions):
@@ -92,5 +83,5 @@ def place_stop(
         stop.tolerance = unit / 2
     if controller.kind == HEADING and controller.speed_range[0] > 0:
         radius = (1.0 if controller.is_car else controller.speed_range[0]) / controller.turn
-        stop.tolerance = max(stop.tolerance, tuning.ORBIT * radius)
+        stop.tolerance = max(stop.tolerance, radius)
     return moves or room > 0

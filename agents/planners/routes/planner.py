@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stlt_gym.compiled import Array, bind, prepare
 
+from ...checker.steps import EVERYONE
 from ..request import Candidate, Request, Routes
 from ..shortfall import MET
 from ..work import CALL
@@ -27,22 +28,44 @@ def follow_routes(request: Request, is_mending: bool = False) -> Candidate:
     return _anneal(request, request.style.pace, is_mending=is_mending)
 
 
-def extend_routes(request: Request) -> Candidate:
+def recede(request: Request) -> Candidate:
     """Meet the formula up to a horizon that recedes. A long patrol is mended a lap at a time."""
-    layout, paths, work, turn = request.layout, [request.warm], 0.0, 0
-    stage = math.ceil(layout.period / tuning.STAGES)
-    ends = [*range(request.first, layout.mission.steps, stage), layout.mission.steps]
-    while not turn or (len(paths) < len(ends) and work < request.budget):
-        window = ends[max(len(paths) - tuning.OPEN_STAGES, 0)], ends[len(paths)]
-        budget, turn = tuning.STAGE_TRIALS * layout.work.trial(window[1] - window[0]), turn + 1
+    steps, length = request.layout.mission.steps, math.ceil(request.layout.period / tuning.STAGES)
+    ends = [*range(request.first, steps, length), steps]
+    begins = [request.first] * (tuning.OPEN_STAGES - 1) + ends
+    return _in_stages(request, [_Stage(*span) for span in zip(begins, ends[1:], strict=False)])
+
+
+def prioritise(request: Request) -> Candidate:
+    """Meet the formula for the first robot, then the first two, and so on."""
+    steps, robots = request.layout.mission.steps, len(request.layout.positions)
+    return _in_stages(
+        request, [_Stage(request.step, steps, 2**n - 1) for n in range(1, robots + 1)]
+    )
+
+
+class _Stage(NamedTuple):
+    """A part of the problem. Whatever comes later, or reads another robot, is taken to hold."""
+
+    settled: int
+    last: int
+    robots: int = EVERYONE
+
+
+def _in_stages(request: Request, stages: list[_Stage]) -> Candidate:
+    paths, work, turn, failures = [request.warm], 0.0, 0, 0
+    while not turn or (len(paths) <= len(stages) and work < request.budget):
+        stage, turn = stages[len(paths) - 1], turn + 1
+        trials = tuning.STAGE_TRIALS * (1 + failures)
+        budget = trials * request.layout.work.trial(stage.last - stage.settled)
         own = replace(request, warm=paths[-1], budget=budget, seed=request.seed << 10 | turn)
-        path = _anneal(own, request.style.pace, window=window)
-        work += path.work
+        path = _anneal(own, request.style.pace, stage=stage)
+        work, failures = work + path.work, 0 if path.is_promising else failures + 1
         if path.is_promising:
             paths.append(path)
-        elif len(paths) > 1 and turn % 2:  # an earlier stage may have left too little in hand
+        elif len(paths) > 1 and failures % 2 == 0:  # an earlier stage may have left it no way
             paths.pop()
-    return replace(path, is_promising=len(paths) == len(ends), work=work)
+    return replace(path, is_promising=len(paths) > len(stages), work=work)
 
 
 def slow_down(request: Request) -> Candidate:
@@ -106,9 +129,9 @@ def _anneal(
     glides: bool = False,
     is_mending: bool = False,
     is_thrifty: bool = False,
-    window: tuple[int, int] | None = None,
+    stage: _Stage | None = None,
 ) -> Candidate:
-    *tables, plan = _arguments(request)
+    worlds, terms, ledger, plan = _arguments(request)
     layout, style, job = request.layout, request.style, plan.searches[0]
     stops, counts = plan.stops[CANDIDATE], plan.counts[CANDIDATE]
     routes = (request.warm and request.warm.routes) or _staying(request, plan.states, pace)
@@ -119,18 +142,23 @@ def _anneal(
     used["shuttles"], used["delay"] = style.shuttles, 0
     used["is_routed"] &= style.room <= routes.room
 
-    job["settled"], job["last"] = window or (request.step, layout.mission.steps)
+    job["settled"], job["last"], robots = stage or _Stage(request.step, layout.mission.steps)
+    ledger.outlines["robots"][ledger.outlines["robots"] & ~robots != 0] = 0
     cost = layout.work.trial(job["last"] - job["settled"])
     job["trials"] = trials = max(int(request.budget / cost), 2)
     job["step"], job["first"], job["pace"] = request.step, request.first, pace
     job["glides"], job["is_warm"], job["probe_share"] = glides, is_mending, layout.work.probe / cost
-    job["grace"] = tuning.MENDING_GRACE * len(counts) if is_mending else tuning.GRACE
-    job["grace"] = min(job["grace"], trials * (1 if is_mending else 4))
-    if style.leaves_slack and not glides and not window:
+    job["grace"] = (
+        min(tuning.MENDING_GRACE * len(counts), trials)
+        if is_mending
+        else min(4 * trials, tuning.GRACE)
+    )
+    job["grace"] *= robots == EVERYONE
+    if style.leaves_slack and not glides and not stage:
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
-    shortfall = bind(search, *tables, plan)()
+    shortfall = bind(search, worlds, terms, ledger, plan)()
     kept = [own[:count].copy() for own, count in zip(stops, counts, strict=True)]
     return Candidate(
         plan.states,

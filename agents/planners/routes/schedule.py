@@ -42,23 +42,19 @@ def search(worlds: Array, terms: Array, ledger: Ledger, plan: Itineraries) -> fl
     for robot in range(world.robot_count):
         plan.stale[robot] = 0
     current = best = math.inf
-    found, rejections, opening, stagnant, fewest = 0, 0, 0, 0, 0
+    found = rejections = opening = fewest = 0
     for part in range(len(plan.weights)):
         plan.weights[part] = 0.0
     while True:
         shortfall = score(world, terms[0], ledger, plan)
-        stops, stagnant = _count_stops(plan), stagnant + 1
+        stops = _count_stops(plan)
         cost = shortfall + tuning.STOP_COST * stops + _penalty(ledger, plan, rejections < 0)
         if shortfall < MET or shortfall + tuning.STOP_COST / 4 * (stops - fewest) < best:
-            fewest = stops
-            best, stagnant = shortfall, stagnant * (shortfall > best - tuning.TEMPERATURE)
+            best, fewest = shortfall, stops
             _copy(plan, CANDIDATE, BEST)
         if best < MET or job.trials <= 0 or (best >= LOST and opening > tuning.HOPELESS):
             break
-        heat = tuning.TEMPERATURE * (
-            1 + stagnant % tuning.REHEAT / tuning.REHEAT * (tuning.HOTTEST - 1)
-        )
-        if rejections < 0 or cost <= current - heat * math.log(1 - draw(dice)):
+        if rejections < 0 or cost <= current - tuning.TEMPERATURE * math.log(1 - draw(dice)):
             current, rejections = cost, 0
             _copy(plan, CANDIDATE, CURRENT)
             choose_obligations(terms[0], ledger, job.step, tuning.WHIM, plan.obligations)
@@ -145,41 +141,47 @@ def _is_same(a: Stop, b: Stop) -> bool:
 
 @inline_kernel
 def _move(world: World, terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array) -> None:
-    dice, job = ledger.dice[0], plan.searches[0]
+    dice = ledger.dice[0]
     lapse = lapses[pick(dice, len(lapses))] if len(lapses) else _new_lapses()[0]
     robots, robot = terms.clauses[lapse.clause].robots if len(lapses) else EVERYONE, 0
-    for _ in range(8 * world.robot_count):
-        robot = pick(dice, world.robot_count)
-        if robots >> robot & 1:
-            break
+    seen = 0
+    for index in range(world.robot_count):  # any one of them, by reservoir sampling
+        seen += robots >> index & 1
+        robot = index if robots >> index & 1 and pick(dice, seen) == 0 else robot
     if plan.controllers[robot].kind == STILL:
         return
     if len(lapses) and draw(dice) < tuning.MENDS:
-        changed = mend(
-            world, plan, robot, plan.obligations[terms.stride * lapse.first], dice, lapse
-        )
+        changed = mend(world, plan, robot, dice, lapse)
     else:
-        changed = vary(world, plan, robot, plan.obligations[terms.stride * job.end], dice)
+        changed = vary(world, plan, robot, dice)
     plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
 
 
 @inline_kernel
 def _find_lapses(terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array) -> int:
     """The first two runs of samples at which each clause is asked for and missed."""
-    found, shift, now = 0, terms.stride - 1, terms.stride * plan.searches[0].step
+    found, job, obligations = 0, plan.searches[0], plan.obligations
     for clause in range(terms.count):
         misses, limit, previous = ledger.misses[clause], min(found + 2, _LAPSES), -2
-        for instant in range(now + 1, len(plan.obligations)):
-            if not plan.obligations[np.uint64(instant), clause]:
+        for sample in range(job.step + 1, (job.last + 1) * (ledger.outlines[clause].robots != 0)):
+            if misses[np.uint64(sample)] < MET:
                 continue
-            before, after = instant >> shift, (instant + shift) >> shift
-            if max(misses[before], misses[after]) < MET:
+            instant = terms.stride * sample  # the time between samples needs both its ends
+            before, after = (
+                instant - terms.stride + 1,
+                min(instant + terms.stride, len(obligations)) - 1,
+            )
+            if not (
+                obligations[before, clause]
+                | obligations[instant, clause]
+                | obligations[after, clause]
+            ):
                 continue
-            if instant > previous + 1:
+            if sample > previous + 1:
                 if found == limit:
                     break
-                lapses[found].clause, lapses[found].first, found = clause, before, found + 1
-            lapses[found - 1].last, previous = after, instant
+                lapses[found].clause, lapses[found].first, found = clause, sample, found + 1
+            lapses[found - 1].last = previous = sample
     return found
 
 
@@ -201,8 +203,7 @@ def _relax(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> Non
             for index in range(least, plan.counts[CANDIDATE, robot]):
                 stop = stops[index]
                 if stop.clause >= 0 and job.trials > -job.grace:
-                    needed, dice = plan.obligations[terms.stride * stop.sample], ledger.dice[0]
-                    place_stop(world, plan, robot, needed, dice, stop, tuning.DEPTHS[2])
+                    place_stop(world, plan, robot, stop, tuning.DEPTHS[2])
                     stop.clearance = plan.roadmaps[robot].clearance
                     _keep_if_met(world, terms, ledger, plan, robot, index)
     for robot in range(world.robot_count):
@@ -234,10 +235,8 @@ def _economise(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) ->
             _copy(plan, CANDIDATE, BEST)
         else:
             _copy(plan, BEST, CANDIDATE)
-        robot, needed = pick(dice, world.robot_count), plan.obligations[terms.stride * job.end]
-        changed = (
-            repace(plan, robot, dice) if pick(dice, 2) else vary(world, plan, robot, needed, dice)
-        )
+        robot = pick(dice, world.robot_count)
+        changed = repace(plan, robot, dice) if pick(dice, 2) else vary(world, plan, robot, dice)
         plan.stale[robot] = min(plan.stale[robot], max(changed - 1, 0))
     _copy(plan, BEST, CANDIDATE)
 

@@ -122,8 +122,7 @@ def note_progress(
             along_out += beyond * (ahead[axis] - here[axis])
         # A corner is done with once the robot is near it, or across the line that halves it.
         is_past = along_in * math.sqrt(outgoing) + along_out * math.sqrt(incoming) > 0
-        early = tuning.CORNER if controller.lag == 0 and controller.kind != HEADING else 1.0
-        if not is_past and _offset(controller, state, here, direction) > early * stop.clearance:
+        if not is_past and _offset(controller, state, here, direction) > stop.clearance:
             break
         progress.waypoint += 1
     if progress.waited or _offset(controller, state, stop.point, direction) <= stop.tolerance:
@@ -156,9 +155,7 @@ def steer(
             along += (ahead[axis] - here[axis]) * direction[axis]
         length = math.sqrt(length) + 1e-12
         bend = math.sqrt(max(1 - along / length, 1e-4))
-        onward = min(
-            stop.clearance / 2 / bend**2, length + tuning.RUNWAY * stop.clearance * (bend < 0.5)
-        )
+        onward = min(stop.clearance / 2 / bend**2, length)
         onward = (
             min(onward, stop.clearance / 2 / bend) if controller.response == world.dt else onward
         )
@@ -209,15 +206,11 @@ def _idle(
     step: int,
 ) -> float:
     """The speed at a stop. A robot that stands still cannot undo a push from the side."""
-    speed = (
-        stop.pace * tuning.SHUTTLE_PACE * min(-controller.speed_range[0], controller.speed_range[1])
-    )
+    speed = stop.pace * min(-controller.speed_range[0], controller.speed_range[1])
     if not stop.shuttles or speed <= 0:
         return 0.0
     # The longer a stroke, the less it has to steer for a given step aside.
-    stroke = 2 + int(
-        (tuning.STROKE * stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt
-    )
+    stroke = 2 + int((stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt)
     cosine, sine = _heading(controller, state)
     ahead = distance * (direction[0] * cosine + direction[1] * sine)
     return speed * (1 - 2 * (step // stroke % 2)) + ahead / (2 * stroke * world.dt)
@@ -229,7 +222,7 @@ def _approach(controller: Tracker, braking: float, distance: float) -> float:
     speed = distance / controller.response
     if braking < math.inf:
         lost = braking * controller.lag
-        speed = min(speed, math.sqrt(2 * tuning.BRAKING * braking * distance + lost * lost) - lost)
+        speed = min(speed, math.sqrt(2 * braking * distance + lost * lost) - lost)
     return speed
 
 
@@ -317,7 +310,7 @@ def _pursue(
         ahead, aside = 1.0, 0.0  # the point is inside that circle, so first it gets away
     if not controller.is_car:  # it drives while it turns, on a circle that fits
         fit = min(stop.clearance / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
-        speed = min(speed * min(max(ahead / tuning.ALIGNED, 0.0), 1.0), fit * turn)
+        speed = min(speed * max(ahead, 0.0), fit * turn)
     speed = gear * max(speed, slowest) if math.isnan(idling) else idling
     askew = aside if ahead >= 0 else math.copysign(1.0, aside)
     rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (tuning.RESPONSE * world.dt), speed
@@ -326,7 +319,7 @@ def _pursue(
         most = stop.pace * controller.acceleration[0]
         drive = min(max((drive - speed) / world.dt, -most), most)
     if controller.is_car:
-        rate = rate / math.copysign(max(abs(speed), tuning.CREEP * top), speed if speed else gear)
+        rate = rate / math.copysign(max(abs(speed), 1e-6 * top), speed if speed else gear)
     rate = min(max(rate, -turn), turn)
     for index in range(robot.inputs):
         total = controller.mixer[index, 0] * drive + controller.mixer[index, 1] * rate

@@ -2,7 +2,6 @@
 
 # The annealing. A clause that only just fails has a shortfall of 0.25.
 TEMPERATURE = 0.04
-REHEAT, HOTTEST = 300, 4.0  # trials without gain, over which the temperature rises so many times
 STOP_COST = 0.06  # above the temperature, or needless stops would pile up
 PRESSURE, RETENTION = 0.15, 0.97  # how fast an unmet conjunct gains weight, and how it keeps it
 PATIENCE = 3  # rejections before it looks for lapses again
@@ -18,19 +17,15 @@ FEWEST_STOPS, STEPS_PER_STOP, MOST_STOPS = 24, 16, 256  # room in an itinerary
 
 # Its moves. Wherever there is a choice, each is as likely as the others.
 SCATTER = 3.0  # across which a point is thrown
-LOOKBACK = 12  # steps: a stop on the path lies up to so long before the lapse
-SPARE_STEPS = 10  # the most that a journey is given beyond twice its least time
 CLEARANCES = (1.0, 0.5, 0.2)  # for a route
 
 # Placing a stop.
 DEPTHS = (0.3, 1.0, 2.0)  # in its clause
 SWEEPS = 18  # of projections. Every second one halves the depth that is sought.
-FUSSY, FUSSY_SWEEPS = 0.8, 12  # how often, and how long, it heeds the other clauses too
 ENOUGH = 0.8  # of the depth that is sought
 LEAST_SLOPE = 0.5  # a flatter one would throw the point far off
 ARRIVAL = 0.6  # of its depth: a robot this near the point is well inside
 TOLERANCES = 0.02, 2.0  # the least and the most that this comes to
-ORBIT = 1.25  # turning radii, within which a robot that cannot stop has arrived
 
 # The roadmap.
 CELLS = {2: 600, 3: 1000}  # by dimensions; with more than a few obstacles, as many as fit
@@ -45,12 +40,6 @@ TIGHTENINGS = 4  # halvings of a waypoint's pull across its corner
 SPEED_SHARE = 0.98  # of a bound on speed
 SWING_SHARE = 0.6  # of the bounds on tilt and the like, which a reversal overshoots
 URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to choose from
-BRAKING = 0.85  # the share of the acceleration that a plan counts on
 RESPONSE = 1.5  # steps, in which an error of heading or position is closed
-CORNER = 0.5  # how early a robot with no lag turns for the next waypoint
-RUNWAY = 4.0  # past a gentle corner, that a robot may count on to brake in
 REVERSES = 0.6  # of its top speed: a robot that is so fast in reverse need not turn round
-ALIGNED = 0.4  # the cosine of its error of heading, from which it goes at full speed
-CREEP = 0.3  # of a car's top speed: it steers as if it were no slower
-SHUTTLE_PACE, STROKE = 0.8, 1.4  # of its pace and its tolerance, to and fro while it waits
 MATCHED_ACTIONS = 64  # that are tried at each step of a sketch
