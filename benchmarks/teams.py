@@ -51,9 +51,9 @@ def rows(counts, episodes, tallies):
         tallies.append(tally)
         steps = [seconds for episode in flown[1:] for seconds in episode.seconds]  # once warm
         mean, changed = statistics.mean(steps), statistics.mean(e.changed for e in flown)
-        smallest = smallest or mean / pairs
+        smallest = smallest or mean / count
         plan, times = first_plan(task.mission, task.start), (mean, max(steps))
-        growth = f"{figure(mean / pairs / smallest)}×"
+        growth = f"{figure(mean / count / smallest)}×"
         yield (
             count,
             pairs,
@@ -67,11 +67,11 @@ def rows(counts, episodes, tallies):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--robots", type=int, nargs="+", default=range(2, 9))
+    parser.add_argument("--robots", type=int, nargs="+", default=(2, 4, 8, 16, 32))
     parser.add_argument("--episodes", type=int, default=10, help="timed, for each team")
     options, tallies = parser.parse_args(), []
     print(machine(), end="\n\n")
     header = ["Robots", "Pairs", "First plan", "Step: mean, worst"]
-    header += ["Step for each pair, against the first row", "Steps changed", "Episodes lost"]
+    header += ["Step for each robot, against the first row", "Steps changed", "Episodes lost"]
     print_table(header, rows(options.robots, options.episodes, tallies))
     sys.exit(int(any(tally.lost for tally in tallies)))

@@ -73,10 +73,11 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         width = context.get_constant(numba.types.intp, np.dtype(dtype).itemsize)
         length = context.get_constant(numba.types.intp, size)
-        # Padded, as neighbours a power of two apart would fight over one set of the cache.
-        data = cgutils.alloca_once(
-            builder, context.get_data_type(array_type.dtype), size=size + size // 64 + 1
-        )
+        # Not numba's alloca_once, which zeroes a record byte by byte: LLVM takes minutes over that.
+        with builder.goto_entry_block():
+            # Padded, as neighbours a power of two apart would fight over one set of the cache.
+            data = builder.alloca(context.get_data_type(array_type.dtype), size + size // 64 + 1)
+            data.align = 8
         array = make_array(array_type)(context, builder)
         populate_array(array, data, [length], [width], width, meminfo=None)
         return array._getvalue()

@@ -17,17 +17,17 @@ from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimi
 from .plans import Examiner, Plan
 from .request import Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
-from .routes.planner import follow_routes, prioritise, recede, sketch, slow_down
+from .routes.planner import follow_routes, recede, sketch, slow_down
 from .tubes import add_checkpoints, find_tube, first_weights, room_needed
 
 # In planning from nothing, each of a planner's turns has more work than the last.
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-# The shares of routes, stages, guesses and the tree: where routes can be flown, and elsewhere.
+# The shares of routes, patrols, guesses and the tree: where routes can be flown, and elsewhere.
 _SHARES, _SHARES_UNSTEERED = (1.0, 1.0, 0.15, 0.2), (0.5, 0.5, 0.4, 1.0)
-_STAGED_TRIALS = 20_000
-_NEAR_MISS = 3.0  # the shortfall, of a few clauses, within which the optimiser may mend routes
+_PATROL_TRIALS = 10_000  # for a horizon that recedes to its end
+_NEAR_MISS = 3.0  # the shortfall for each robot within which the optimiser may mend routes
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 # When the samples were right but the proof failed.
@@ -141,7 +141,7 @@ class _Search:
     def from_nothing(self, report: Callable[[], None]) -> None:
         """The next turn goes to the planner that would then have had the least of its share."""
         is_main = self.steers and not self.request.layout.is_coarse
-        turns = [self.route_turns(), self.staged_turns(), self.guess_turns(), self.tree_turns()]
+        turns = [self.route_turns(), self.patrol_turns(), self.guess_turns(), self.tree_turns()]
         shares = _SHARES if is_main else _SHARES_UNSTEERED
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
         while not self.plan and self.left > 0:
@@ -163,20 +163,16 @@ class _Search:
             else:
                 self.restyle(room=style.room)
             routed = self.route(work, None if number % 2 else routed)
-            if routed.shortfall < _NEAR_MISS or layout.is_coarse:
+            if routed.shortfall < _NEAR_MISS * len(layout.positions) or layout.is_coarse:
                 self.optimise(max(work, self.polish), routed)
             work *= _GROWTH
 
-    def staged_turns(self) -> Iterator[float]:
-        """Routes for a long patrol or a large team, which are found a part at a time."""
-        layout, work = self.request.layout, _STAGED_TRIALS * self.trial
-        planners = [recede] * (layout.period > 0) + [prioritise] * (len(layout.positions) > 2)
-        for planner in itertools.cycle(planners if self.steers else ()):
-            yield work / len(layout.positions) / 2
-            if (routed := self.ask(planner, work, None)).is_promising:
+    def patrol_turns(self) -> Iterator[float]:
+        work = _PATROL_TRIALS * self.trial
+        while True:
+            yield work / 2 if self.steers and self.request.layout.period else math.inf
+            if (routed := self.ask(recede, work, None)).is_promising:
                 self.optimise(self.polish, self.route(work, routed))
-            work *= _GROWTH
-        yield math.inf
 
     def guess_turns(self) -> Iterator[float]:
         """The optimiser starts from the warm path, if any; then from sketches and guesses."""

@@ -169,7 +169,7 @@ def _fill_set(terms: Terms, ledger: Ledger, index: int, step: int) -> None:
     for sample in range(first, last + 1):
         totals[np.uint64(sample)] = 0.0
     for part in ledger.nodes[node.begin : index + 1]:
-        if part.kind == table.LEAF and ledger.outlines[part.predicate].robots:
+        if part.kind == table.LEAF:
             misses = ledger.misses[part.predicate]
             for sample in range(first, last + 1):
                 totals[np.uint64(sample)] += misses[np.uint64(sample)]

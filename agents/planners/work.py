@@ -34,7 +34,7 @@ class Work:
         self.riccati = (0.03 * self.sizes + 0.0004 * self.sizes**3).sum()
         nodes, own = specification.program.nodes, terms["robots"][: len(robots)]
         self._rows = 2 * (nodes["last"] - nodes["first"] + 1)[~nodes["is_set"]].sum()
-        self._sums = _INSTRUCTION * len(sets)
+        self._sums = 2.5 * _INSTRUCTION * len(sets)
         self._path = 0.1 + (1.5 + own["is_inexact"].any()) * self.motion + 1.5 * self.clauses
         corners = 48 * (own["is_inexact"] & own["is_singular"]).any()
         self._tube = (0.6 + 0.05 * robots["states"] ** 2).sum() + (6 + corners) * self.motion

@@ -145,22 +145,27 @@ def _boxes(mission: Mission) -> Array:
     if shaved:
         whole = mission.bounds + [-travel.SLACK, travel.SLACK]
         whole[angles] = -math.pi, math.pi
-        found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)))
+        read = (mission.signals_of(mission.predicates[index]) for index, _ in shaved)
+        reads = np.array([[name in own for name in mission.state_names] for own in read])
+        reads[:, 0] |= ~reads.any(axis=1)  # such a set is all or nothing, which any axis shows
+        found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)), reads)
         found[(found == whole).all(axis=2)] = -math.inf, math.inf
         boxes[tuple(np.transpose(shaved))] = found
     return boxes
 
 
-def _shave(ranges: Ranges, boxes: Array) -> Array:
+def _shave(ranges: Ranges, boxes: Array, reads: Array) -> Array:
     """Cut from each side of each box as much as provably holds no point of its set."""
     for axis, side in np.ndindex(*boxes.shape[1:]):
-        empty_to, holds_by = np.clip(boxes[:, axis, :: 1 - 2 * side], -_FAR, _FAR).T
-        for _ in range(_BISECTIONS):
-            cut, slabs = (empty_to + holds_by) / 2, boxes.copy()
-            slabs[:, axis, 1 - side] = cut
-            is_empty = ranges.over(slabs)[:, 1] < 0
-            boxes[is_empty, axis, side] = empty_to[is_empty] = cut[is_empty]
+        rows = np.flatnonzero(reads[:, axis])
+        slabs = boxes[rows]
+        empty_to, holds_by = np.clip(slabs[:, axis, :: 1 - 2 * side], -_FAR, _FAR).T
+        for _ in range(_BISECTIONS if len(rows) else 0):
+            slabs[:, axis, 1 - side] = cut = (empty_to + holds_by) / 2
+            is_empty = ranges.over(slabs, rows)[:, 1] < 0
+            slabs[is_empty, axis, side] = empty_to[is_empty] = cut[is_empty]
             holds_by[~is_empty] = cut[~is_empty]
+        boxes[rows, axis, side] = slabs[:, axis, side]
     return boxes
 
 

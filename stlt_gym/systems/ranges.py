@@ -32,12 +32,13 @@ class Ranges:
         """Take what was written through a scope as one more expression."""
         self._segments.append((*self._tape.finish([slot])[:2], slot))
 
-    def over(self, boxes: Array | Sequence[Array]) -> Array:
-        """A (low, high) row for each expression. One box serves all, or each has its own."""
-        bounds, count = np.empty((len(self._segments), 2)), len(self._states)
+    def over(self, boxes: Array | Sequence[Array], rows: Array | None = None) -> Array:
+        """A (low, high) row for each expression, or for some. One box serves all, or one each."""
+        own = self._segments if rows is None else [self._segments[row] for row in rows.tolist()]
+        bounds, count = np.empty((len(own), 2)), len(self._states)
         spans = np.empty((len(bounds), count + len(self._others), 2))
         spans[:, :count], spans[:, count:] = boxes, self._others
-        _fill_ranges(self._tapes, np.array(self._segments), spans, bounds)
+        _fill_ranges(self._tapes, np.array(own), spans, bounds)
         return bounds
 
     def may_be_undefined(self, box: Array) -> Array:

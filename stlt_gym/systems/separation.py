@@ -17,6 +17,7 @@ from ..records import Record
 from .regions import Region, Scope, Shape
 
 SEPARATORS = 3  # for one set
+_LONGEST_SUM = 64  # operations; definitions could make one too long to write out
 
 
 class Separator(Record):
@@ -65,17 +66,22 @@ def _of_distance(
 
 
 def _terms(total: Expression) -> list[Expression]:
-    is_sum = isinstance(total, Call) and total.operation == "+"
-    return [t for part in total.arguments for t in _terms(part)] if is_sum else [total]  # type: ignore[union-attr]
+    if isinstance(total, Call) and total.operation == "+" and total.size <= _LONGEST_SUM:
+        return [term for part in total.arguments for term in _terms(part)]
+    return [total]
 
 
 def _offset(square: Expression, scope: Scope) -> tuple[int, int, float] | None:
     """`first`, `second` and `center`, if this is the square of such a difference of states."""
-    straight = {slot for axis, slot in enumerate(scope.states) if axis not in scope.angles}
+
+    def are_straight(*names: str) -> bool:
+        slots = [scope.signals[name] for name in names]
+        return all(s in scope.states and scope.states.index(s) not in scope.angles for s in slots)
+
     match square:
         case Call("^", (Call("-", (Signal(one), Signal(other))), Number(2.0))):
-            first, second = scope.signals[one], scope.signals[other]
-            return (first, second, 0.0) if {first, second} <= straight else None
+            offset = scope.signals[one], scope.signals[other], 0.0
+            return offset if are_straight(one, other) else None
         case Call("^", (Call("-", (Signal(one), Number(center))), Number(2.0))):
-            return (scope.signals[one], ZERO, center) if scope.signals[one] in straight else None
+            return (scope.signals[one], ZERO, center) if are_straight(one) else None
     return None

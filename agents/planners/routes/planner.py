@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stlt_gym.compiled import Array, bind, prepare
 
-from ...checker.steps import EVERYONE
 from ..request import Candidate, Request, Routes
 from ..shortfall import MET
 from ..work import CALL
@@ -30,34 +29,12 @@ def follow_routes(request: Request, is_mending: bool = False) -> Candidate:
 
 def recede(request: Request) -> Candidate:
     """Meet the formula up to a horizon that recedes. A long patrol is mended a lap at a time."""
-    steps, length = request.layout.mission.steps, math.ceil(request.layout.period / tuning.STAGES)
-    ends = [*range(request.first, steps, length), steps]
-    begins = [request.first] * (tuning.OPEN_STAGES - 1) + ends
-    return _in_stages(request, [_Stage(*span) for span in zip(begins, ends[1:], strict=False)])
-
-
-def prioritise(request: Request) -> Candidate:
-    """Meet the formula for the first robot, then the first two, and so on."""
-    steps, robots = request.layout.mission.steps, len(request.layout.positions)
-    return _in_stages(
-        request, [_Stage(request.step, steps, 2**n - 1) for n in range(1, robots + 1)]
-    )
-
-
-class _Stage(NamedTuple):
-    """A part of the problem. Whatever comes later, or reads another robot, is taken to hold."""
-
-    settled: int
-    last: int
-    robots: int = EVERYONE
-
-
-def _in_stages(request: Request, stages: list[_Stage]) -> Candidate:
-    paths, work, turn, failures = [request.warm], 0.0, 0, 0
-    while not turn or (len(paths) <= len(stages) and work < request.budget):
-        stage, turn = stages[len(paths) - 1], turn + 1
-        trials = tuning.STAGE_TRIALS * (1 + failures)
-        budget = trials * request.layout.work.trial(stage.last - stage.settled)
+    layout, length = request.layout, math.ceil(request.layout.period / tuning.STAGES)
+    ends = [*range(request.first, layout.mission.steps, length), layout.mission.steps]
+    paths, work, turn, failures = [request.warm], 0.0, 0, 0  # a path for each stage that is met
+    while not turn or (len(paths) < len(ends) and work < request.budget):
+        stage, turn = (ends[max(len(paths) - tuning.OPEN_STAGES, 0)], ends[len(paths)]), turn + 1
+        budget = tuning.STAGE_TRIALS * (1 + failures) * layout.work.trial(stage[1] - stage[0])
         own = replace(request, warm=paths[-1], budget=budget, seed=request.seed << 10 | turn)
         path = _anneal(own, request.style.pace, stage=stage)
         work, failures = work + path.work, 0 if path.is_promising else failures + 1
@@ -65,7 +42,7 @@ def _in_stages(request: Request, stages: list[_Stage]) -> Candidate:
             paths.append(path)
         elif len(paths) > 1 and failures % 2 == 0:  # an earlier stage may have left it no way
             paths.pop()
-    return replace(path, is_promising=len(paths) > len(stages), work=work)
+    return replace(path, is_promising=len(paths) == len(ends), work=work)
 
 
 def slow_down(request: Request) -> Candidate:
@@ -129,9 +106,9 @@ def _anneal(
     glides: bool = False,
     is_mending: bool = False,
     is_thrifty: bool = False,
-    stage: _Stage | None = None,
+    stage: tuple[int, int] | None = None,
 ) -> Candidate:
-    worlds, terms, ledger, plan = _arguments(request)
+    *tables, plan = _arguments(request)
     layout, style, job = request.layout, request.style, plan.searches[0]
     stops, counts = plan.stops[CANDIDATE], plan.counts[CANDIDATE]
     routes = (request.warm and request.warm.routes) or _staying(request, plan.states, pace)
@@ -142,8 +119,7 @@ def _anneal(
     used["shuttles"], used["delay"] = style.shuttles, 0
     used["is_routed"] &= style.room <= routes.room
 
-    job["settled"], job["last"], robots = stage or _Stage(request.step, layout.mission.steps)
-    ledger.outlines["robots"][ledger.outlines["robots"] & ~robots != 0] = 0
+    job["settled"], job["last"] = stage or (request.step, layout.mission.steps)
     cost = layout.work.trial(job["last"] - job["settled"])
     job["trials"] = trials = max(int(request.budget / cost), 2)
     job["step"], job["first"], job["pace"] = request.step, request.first, pace
@@ -153,12 +129,11 @@ def _anneal(
         if is_mending
         else min(4 * trials, tuning.GRACE)
     )
-    job["grace"] *= robots == EVERYONE
     if style.leaves_slack and not glides and not stage:
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
-    shortfall = bind(search, worlds, terms, ledger, plan)()
+    shortfall = bind(search, *tables, plan)()
     kept = [own[:count].copy() for own, count in zip(stops, counts, strict=True)]
     return Candidate(
         plan.states,

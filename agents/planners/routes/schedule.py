@@ -163,7 +163,7 @@ def _find_lapses(terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array)
     found, job, obligations = 0, plan.searches[0], plan.obligations
     for clause in range(terms.count):
         misses, limit, previous = ledger.misses[clause], min(found + 2, _LAPSES), -2
-        for sample in range(job.step + 1, (job.last + 1) * (ledger.outlines[clause].robots != 0)):
+        for sample in range(job.step + 1, job.last + 1):
             if misses[np.uint64(sample)] < MET:
                 continue
             instant = terms.stride * sample  # the time between samples needs both its ends
