@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stlt_gym
 from stlt_agents import SafetyFilter, Shield
-from stlt_agents.certified.projection import project, start_with_box
+from stlt_agents.certified.quadratic import add_half_space, project, start_with_box
 from stlt_agents.certified.records import HalfSpaces
 from stlt_agents.planners.riccati import eliminate, row_width, substitute
 from stlt_gym import MissionWrapper, StltError
@@ -25,13 +25,11 @@ def solve(cuts, normals, offsets, inverse, proposal, action):
     own = cuts[0]
     start_with_box(len(action), own)
     for row in range(len(offsets)):
-        for channel in range(len(action)):
-            own.normals[own.count, channel] = normals[row, channel]
-        own.offsets[own.count], own.count = offsets[row], own.count + 1
+        add_half_space(len(action), normals[row], offsets[row], own)
     return project(len(action), inverse, own, proposal, action)
 
 
-@given(SEEDS, st.integers(1, 8), st.integers(1, 30), st.booleans())
+@given(SEEDS, st.integers(1, 40), st.integers(1, 60), st.booleans())
 def test_the_projection_is_daqps(seed, size, rows, is_feasible):
     rng = np.random.default_rng(seed)
     normals, root = rng.normal(size=(rows, size)), rng.normal(size=(size, size))

@@ -29,6 +29,7 @@ class Costs(Record):
     tube_proof: float
     linearisation: float  # of one step
     iteration: float  # of one step, in the interior-point method
+    projection: float
     improvement_budget: float
     improvement_income: float
     search_budget: float
@@ -42,6 +43,7 @@ def estimate_costs(layout: Layout, is_thorough: bool) -> Array:
     costs["proof"], costs["tube_proof"] = map(work.proof_step, (False, True))
     costs["linearisation"] = 2 * costs["proof"]
     costs["iteration"] = work.riccati + 0.03 * work.sizes.sum()  # and the constraints
+    costs["projection"] = 0.005 * len(mission.inputs) ** 3
     window = work.proof_step(bool(mission.disturbance.any())) * min(mission.steps, WINDOW)
     factor = _THOROUGH if is_thorough else 1
     costs["improvement_budget"] = factor * _IMPROVEMENT * window

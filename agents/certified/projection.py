@@ -4,17 +4,16 @@ import math
 
 import numpy as np
 
-from stlt_gym import limits
-from stlt_gym.compiled import ROW_LANES, Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import RobotRecord, World
 
 from ..checker.proof import Claim, feedback_action
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.witness import Feedback, Terms, Witness
-from ..planners.riccati import eliminate
 from ..planners.scales import Scales, linearise_motion
 from .linear import Constraint, add_constraints, read_point, slack_at
+from .quadratic import add_half_space, dot
 from .records import HalfSpaces, Situation, Workspace
 
 _REACH = 4.0  # steps. One action cannot bring a constraint that is further off into play.
@@ -22,19 +21,6 @@ _PAST_PEAK, _LOOKAHEAD = 2, 30  # the least and the most steps that it looks pas
 _CUSHION = 0.015  # of a slack's change in one step, for what its linearisation misses
 _MOST_ROOM = 0.3  # of what any action could give. All of it would leave one corner of the inputs.
 _REGAIN = 0.05  # the change of action that may be spent on regaining room
-_SOLVED = 1e-9  # a violation, as a distance between actions
-
-_new_gram = scratch((limits.INPUTS + 1) * (limits.INPUTS + ROW_LANES))
-_new_indices = scratch(limits.INPUTS + 1, np.int64)
-
-
-@inline_kernel
-def start_with_box(inputs: int, cuts: HalfSpaces) -> None:
-    cuts.count = 2 * inputs
-    for row in range(cuts.count):
-        cuts.offsets[row] = -1.0
-        for channel in range(inputs):
-            cuts.normals[row, channel] = (1 - 2 * (row % 2)) * (channel == row // 2)
 
 
 @inner_kernel
@@ -180,102 +166,11 @@ def _keep_cut(
 
     Where the witness's `own` action falls short of that too, it is regained a little at a time.
     """
-    edge, at_own = _dot(inputs, normal, tried) - slack, _dot(inputs, normal, own)
-    highest, length = 0.0, math.sqrt(_dot(inputs, normal, normal))
+    edge, at_own = dot(inputs, normal, tried) - slack, dot(inputs, normal, own)
+    highest, length = 0.0, math.sqrt(dot(inputs, normal, normal))
     for channel in range(inputs):
         highest += abs(normal[channel])
     most = highest - (highest - edge) * (1 - _MOST_ROOM) / caution
     offset = min(edge + room, at_own + _REGAIN * length, most)
-    if -highest < offset and _SOLVED < length < math.inf and cuts.count < len(cuts.offsets):
-        for channel in range(inputs):
-            cuts.normals[cuts.count, channel] = normal[channel] / length
-        cuts.offsets[cuts.count], cuts.count = offset / length, cuts.count + 1
-
-
-@inline_kernel
-def admit(inputs: int, own: Array, cuts: HalfSpaces) -> None:
-    """Move each cut back until the witness's own action meets it, so that the QP is feasible."""
-    for row in range(cuts.count):
-        cuts.offsets[row] = min(cuts.offsets[row], _dot(inputs, cuts.normals[row], own))
-
-
-@inline_kernel
-def _dot(size: int, a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(size):
-        total += a[np.uint64(i)] * b[np.uint64(i)]
-    return total
-
-
-@inner_kernel
-def project(
-    inputs: int, inverse_Q: Array, cuts: HalfSpaces, proposal: Array, action: Array
-) -> bool:
-    """The action in the half-spaces that is nearest to the proposal, in the metric Q.
-
-    This is the dual active-set method of Goldfarb and Idnani (1983). Returns whether it got there.
-    """
-    active, multipliers, count = _new_indices(), new_vector(), 0
-    direction, shares = new_vector(), new_vector()
-    for channel in range(inputs):
-        action[channel] = proposal[channel]
-    new = -1  # the row that is being made active
-    for _ in range(8 * inputs + 8):
-        if new < 0:
-            worst, multipliers[count] = _SOLVED, 0.0
-            for row in range(cuts.count):
-                violation = cuts.offsets[row] - _dot(inputs, cuts.normals[row], action)
-                if violation > worst:
-                    new, worst = row, violation
-            if new < 0:
-                return True
-        active[count] = new
-        _free_direction(inputs, inverse_Q, cuts, active, count, direction, shares)
-        rate, length, dropped = _dot(inputs, cuts.normals[new], direction), math.inf, -1
-        if rate > 1e-14 and count < inputs:
-            length = (cuts.offsets[new] - _dot(inputs, cuts.normals[new], action)) / rate
-        for i in range(count):
-            if shares[i] > 0 and multipliers[i] < length * shares[i]:
-                length, dropped = multipliers[i] / shares[i], i
-        if length == math.inf:
-            return False
-        for channel in range(inputs):
-            action[channel] += length * direction[channel]
-        for i in range(count):
-            multipliers[i] -= length * shares[i]
-        multipliers[count] += length
-        if dropped < 0:
-            count, new = count + 1, -1
-        else:
-            for i in range(dropped, count):
-                active[i], multipliers[i] = active[i + 1], multipliers[i + 1]
-            count -= 1
-    return False
-
-
-@inline_kernel
-def _free_direction(
-    inputs: int,
-    inverse_Q: Array,
-    cuts: HalfSpaces,
-    active: Array,
-    count: int,
-    direction: Array,
-    shares: Array,
-) -> None:
-    """Split the new normal into `shares` of the active ones, and a direction that keeps them."""
-    width = (count // ROW_LANES + 1) * ROW_LANES
-    gram, scaled = _new_gram()[: count * width].reshape(count, width), new_vector()
-    for i in range(count):
-        for channel in range(inputs):
-            scaled[channel] = _dot(inputs, inverse_Q[channel], cuts.normals[active[i]])
-        for j in range(width):
-            gram[i, j] = _dot(inputs, scaled, cuts.normals[active[j]]) if j <= count else 0.0
-    eliminate(gram, 0, count)
-    for channel in range(inputs):
-        scaled[channel] = cuts.normals[active[count], channel]
-        for i in range(count):
-            shares[i] = gram[i, count]
-            scaled[channel] -= shares[i] * cuts.normals[active[i], channel]
-    for channel in range(inputs):
-        direction[channel] = _dot(inputs, inverse_Q[channel], scaled)
+    if offset > -highest:
+        add_half_space(inputs, normal, offset, cuts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array
-from stlt_gym.records import Record
+from stlt_gym.records import Record, Rows
 from stlt_gym.systems.linearisation import new_tangents
 
 from ..checker.certificate import Certificate
@@ -19,7 +19,7 @@ from .linear import Constraints
 REST, FILTER, FOLLOW, FINISH, REVIEW = range(5)
 # What it asks of its caller.
 DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST = range(4)
-_CUTS = 512 + 2 * limits.INPUTS  # the box has two for each input
+_CUTS = 4096
 
 
 class Status(Record):
@@ -37,12 +37,18 @@ class Status(Record):
     search_budget: float
 
 
+class Term(Record):
+    channel: int
+    value: float
+
+
 class HalfSpaces(Record):
-    """`normals @ action >= offsets`. The normals have a length of 1."""
+    """`normal @ action >= offset`. A normal has a length of 1, and only its terms are kept."""
 
     count: int
-    normals: Annotated[Array, _CUTS, limits.INPUTS + 1]  # padded, or all would share a cache set
     offsets: Annotated[Array, _CUTS]
+    ends: Annotated[Array, np.int64, _CUTS + 1]  # row i has the terms from end i to end i + 1
+    terms: Annotated[Rows[Term], _CUTS * limits.INPUTS]
 
 
 class Shared(NamedTuple):

@@ -16,7 +16,8 @@ from ..checker.witness import Feedback, Witness
 from ..controller import SAME_ACTION
 from .budget import CORRECTION_WORK
 from .improvement import blend, pose, solve
-from .projection import add_cuts, admit, project, start_with_box
+from .projection import add_cuts
+from .quadratic import admit, project, start_with_box
 from .records import DONE, NEEDS_PLAN, WANTS_PLAN, Shared, Situation, Status, Workspace
 
 _PROJECTIONS = 2  # and one more for each robot
@@ -165,10 +166,10 @@ def _project(
     steps = add_cuts(
         world, shared.terms[0], scales, now.certificate.claim, now, work, failed, own, caution
     )
-    status.spent += steps * shared.costs[0].linearisation
+    status.spent += steps * shared.costs[0].linearisation + shared.costs[0].projection
     is_solved = project(world.inputs, shared.inverse_Q, cuts, status.proposal, nearest)
     if not is_solved:
-        admit(world.inputs, own, cuts)
+        admit(own, cuts)
         is_solved = project(world.inputs, shared.inverse_Q, cuts, status.proposal, nearest)
     for channel in range(world.inputs):
         action[channel] = min(max(nearest[channel], -1.0), 1.0) if is_solved else own[channel]

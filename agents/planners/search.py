@@ -22,11 +22,11 @@ from .tubes import add_checkpoints, find_tube, first_weights, room_needed
 
 # In planning from nothing, each of a planner's turns has more work than the last.
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them
+_FEW_STEPS = 100  # with more, routes have time to settle however long a step is
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
-# The shares of routes, patrols, guesses and the tree: where routes can be flown, and elsewhere.
-_SHARES, _SHARES_UNSTEERED = (1.0, 1.0, 0.15, 0.2), (0.5, 0.5, 0.4, 1.0)
-_PATROL_TRIALS = 10_000  # for a horizon that recedes to its end
+_GUESSES = 0.3  # their share of the work, beside routes that are fine enough to be flown
+_PATROL_TRIALS = 1500, 12_000  # for a receding horizon: what it often needs, and the most
 _NEAR_MISS = 3.0  # the shortfall for each robot within which the optimiser may mend routes
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
@@ -132,6 +132,7 @@ class _Search:
         self.is_inaccurate = False
         layout, steps = request.layout, request.layout.mission.steps - request.step
         self.trial, self.iteration = layout.work.trial(steps), layout.work.iteration(steps)
+        self.is_coarse = layout.is_coarse and steps < _FEW_STEPS
         self.polish = _LEAST_ITERATIONS * self.iteration
         self.steers = can_steer(layout, request.parameters)
 
@@ -140,9 +141,14 @@ class _Search:
 
     def from_nothing(self, report: Callable[[], None]) -> None:
         """The next turn goes to the planner that would then have had the least of its share."""
-        is_main = self.steers and not self.request.layout.is_coarse
         turns = [self.route_turns(), self.patrol_turns(), self.guess_turns(), self.tree_turns()]
-        shares = _SHARES if is_main else _SHARES_UNSTEERED
+        # Sampled inputs serve a team worse, the larger it is.
+        shares = (
+            1.0,
+            1.0,
+            1.0 if self.is_coarse else _GUESSES,
+            1 / len(self.request.layout.positions),
+        )
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
         while not self.plan and self.left > 0:
             chosen, before = int(np.argmin((spent + coming) / shares)), self.left
@@ -153,7 +159,7 @@ class _Search:
     # Each of these yields the work that its next turn is expected to take, and then takes it.
     def route_turns(self) -> Iterator[float]:
         layout, style, routed = self.request.layout, self.request.style, None
-        work = self.trial * (_COARSE_TRIALS if layout.is_coarse else _FIRST_TRIALS)
+        work = self.trial * (_COARSE_TRIALS if self.is_coarse else _FIRST_TRIALS)
         work *= math.sqrt(len(layout.positions))
         for number in itertools.count():
             yield (work if number else 0.0) if self.steers else math.inf
@@ -163,14 +169,14 @@ class _Search:
             else:
                 self.restyle(room=style.room)
             routed = self.route(work, None if number % 2 else routed)
-            if routed.shortfall < _NEAR_MISS * len(layout.positions) or layout.is_coarse:
+            if routed.shortfall < _NEAR_MISS * len(layout.positions) or self.is_coarse:
                 self.optimise(max(work, self.polish), routed)
             work *= _GROWTH
 
     def patrol_turns(self) -> Iterator[float]:
-        work = _PATROL_TRIALS * self.trial
+        usual, work = (trials * self.trial for trials in _PATROL_TRIALS)
         while True:
-            yield work / 2 if self.steers and self.request.layout.period else math.inf
+            yield usual if self.steers and self.request.layout.period else math.inf
             if (routed := self.ask(recede, work, None)).is_promising:
                 self.optimise(self.polish, self.route(work, routed))
 
