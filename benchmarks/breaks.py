@@ -68,6 +68,7 @@ BREAKS = {
         ("Shapes stand still in a step", ".high = time, until", ".high = time, time", DECIDES),
         ("No bounds", "doubtful |= bounded & 1 << index", "pass", DECIDES),
         ("No margin", " - terms.margin", "", "test_checker and margin"),
+        ("All is far", "own.radius + level", "level - 1", DECIDES),
         (
             "Time is a sum",
             "sample_time(world, step + 1)",

@@ -58,7 +58,7 @@ TERMS = DOMAINS + KINKS + JUMPS
 PLACES = ["an ODE", "a map", "a predicate", "a shape"]
 _REFINE = 10
 _SOLVER_ERROR = 1e-6  # forgiven, since solve_ivp has its own
-_HASTE = 2e4  # microseconds for each search: many drawn missions are impossible
+_HASTE = 0.04  # seconds of planning: many drawn missions are impossible
 
 
 def draw(seed):
@@ -167,9 +167,8 @@ def fly(seed, episodes):
     """The mission's place, and whether each distinct certified episode was lost."""
     place, source = draw(seed)
     task, rng, is_lost = Task(source), np.random.default_rng(seed), {}
-    hasty = dict.fromkeys(["_QUICK", "_THOROUGH", "_ROBUST"], _HASTE)
     with (
-        mock.patch.multiple("stlt_agents.certified.first_plan", **hasty),
+        mock.patch("stlt_agents.certified.first_plan.PLANNING_TIME", _HASTE),
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
     ):

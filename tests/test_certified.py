@@ -159,11 +159,8 @@ def test_other_systems_and_regions(name):
     assert changed(run(env, noise(0, env.action_space.shape))) < 0.9
 
 
-def test_a_near_miss_is_polished_into_a_witness():
-    """The tracking controller is too slow for this one, so only the optimiser can find it."""
-    env = SafetyFilter(make(mission := load("door_puzzle")[0] | {"name": "not_yet_planned"}))
-    env.reset()
-    assert not env._guard.controller.plans.problem.follows_routes
+def test_a_mission_that_leaves_little_time():
+    env = SafetyFilter(make(mission := load("door_puzzle")[0]))
     assert_promise_kept(mission, env, seed=0)
     assert changed(run(env, noise(0))) < 0.95
 

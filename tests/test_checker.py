@@ -4,6 +4,7 @@ benchmarks/breaks.py breaks it on purpose, to show that these tests can see it.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,9 +21,10 @@ from stlt_agents.certified.first_plan import first_plans
 from stlt_agents.checker.certificate import Certificates
 from stlt_agents.checker.proof import INSUFFICIENT, PROVED, rejoins
 from stlt_agents.checker.witness import Witness
-from stlt_agents.planners.feedback import fit_gains
-from stlt_agents.planners.problem import Style
-from stlt_agents.planners.routes import follow_routes, stay
+from stlt_agents.planners.plans import Examiner
+from stlt_agents.planners.request import Style, simulate
+from stlt_agents.planners.routes.planner import follow_routes
+from stlt_agents.planners.tubes import first_weights
 from stlt_gym import Mission, PlanError
 from stlt_gym.compiled import kernel
 from stlt_gym.logic.program import FALSE, TRUE
@@ -31,26 +33,32 @@ from stlt_gym.logic.verdict import propagate
 PLAIN = Style()
 
 
+class Offer:
+    """A plan for the checker, which a test may tamper with."""
+
+    def __init__(self, request, path):
+        self.examiner, self.mission = Examiner(request), request.layout.mission
+        self.plan, self.worlds = self.examiner.draft(path, request.style), request.new_worlds()
+        self.trial, self.claims = self.plan.witness, self.plan.claim
+
+    def is_proved(self):
+        self.failure = self.examiner.check(self.plan).failure
+        return self.failure == PROVED
+
+
 def posed(source, style=PLAIN, margin=0.0):
     mission = Mission(source)
-    formula = mission.judged_form(mission.formula, "exact")
-    plans = first_plans(mission, "exact", formula, margin)
-    start, parameters = mission.start[:, 0].copy(), np.zeros(0)
-    past = Certificates(mission, formula, margin, 0).judge(
-        start[None], mission.idle_inputs[None], parameters
-    )
-    plans.problem.pose(0, start, past, parameters)
-    plans.problem.adopt_style(style)
-    return plans.problem
+    plans = first_plans(mission, "exact", mission.judged_form(mission.formula, "exact"), margin)
+    return replace(plans.request_at(mission.start[:, 0].copy()), style=style)
 
 
 def offer(source, actions, **options):
-    """A problem whose trial is these actions, with the obligations that their samples meet best."""
-    problem = posed(source, **options)
-    problem.trial.actions[:-1], problem.trial.gains[:] = actions, 0
-    problem.simulate()
-    problem.claims["end"] = problem.choose_obligations(0, 0.0)
-    return problem
+    """These actions, with the obligations that their samples meet best."""
+    request = posed(source, **options)
+    states, held = request.new_path()
+    held[:-1] = actions
+    simulate(request.new_worlds(), states, held, 0, len(states) - 1)
+    return Offer(request, request.read_obligations(states, held))
 
 
 def ruling(source, problem, refine):
@@ -295,12 +303,9 @@ WINDY = ["point_1", "mass_1", "birotor_1", "cartpole_1", "quadrotor_1", "unicycl
 def tube_of(name, spacing=1 << 40):
     """A path, gains and tube for the first 4 s of a windy mission, and its judge."""
     path = ROOT / "tests" / "missions" / "wide" / f"windy_{name}.yaml"
-    problem = posed(path, Style(is_robust=True, pace=0.5, spacing=spacing))
-    problem.budget = 1e5
-    stay(problem)
-    next(follow_routes(problem, 1e5), None)
-    problem.claims["end"] = 40
-    fit_gains(problem)
+    request = replace(posed(path, Style(is_robust=True, pace=0.5, spacing=spacing)), budget=1e5)
+    problem = Offer(request, replace(follow_routes(request), end=40))
+    problem.examiner.add_gains(problem.plan, first_weights(request.layout)[0])
     problem.is_proved()
     assert np.isfinite(problem.trial.radii[:41]).all()
     return Witness(*(array[:41].copy() for array in problem.trial)), Task(path)

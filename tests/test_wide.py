@@ -12,9 +12,7 @@ from stlt_agents import CBFAgent, SafetyFilter
 
 FOLDER = ROOT / "tests" / "missions"
 PUBLISHED = sorted(FOLDER.glob("published/*.yaml"))
-# The first windy car has barely room for a tube, so whether one is found hangs on rounding.
-WIDE = [path for path in sorted(FOLDER.glob("wide/*_1.yaml")) if path.stem != "windy_car_1"]
-WIDE.append(FOLDER / "wide" / "windy_car_2.yaml")
+WIDE = sorted(FOLDER.glob("wide/*_1.yaml"))
 
 
 def stem(path):
@@ -36,6 +34,12 @@ def test_published_scenarios(path):
         assert fly(env, task, lambda *_: agent.predict(None)[0], seed).ruling.is_satisfied
     if task.steps < 5000:
         filtered(SafetyFilter(env), task, BAD["noise"](task, None, np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("hard/*.yaml")), ids=stem)
+def test_hard_scenarios(path):
+    env, task = SafetyFilter(make(path)), Task(path)
+    filtered(env, task, BAD["noise"](task, None, np.random.default_rng(0)))
 
 
 @pytest.mark.parametrize("path", WIDE, ids=stem)

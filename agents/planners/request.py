@@ -137,7 +137,8 @@ class Request:
         obligations = np.zeros(self.layout.rules.shape, bool)
         tables = self.new_worlds(), self.layout.terms, ledger
         end = bind(reconsider, *tables, states, actions, obligations, self.step, whim)()
-        return Candidate(states, actions, obligations, end)
+        shortfall = ledger.table[0, ledger.nodes["offset"][-1]]
+        return Candidate(states, actions, obligations, end, shortfall=shortfall)
 
 
 Planner = Callable[[Request], Candidate]

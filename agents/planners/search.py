@@ -26,8 +26,8 @@ _FEW_STEPS = 100  # with more, routes have time to settle however long a step is
 _GROWTH = 1.4
 _LEAST_ITERATIONS, _SKETCH_TRIALS = 60, 100  # with fewer, neither planner gets anywhere
 _GUESSES = 0.3  # their share of the work, beside routes that are fine enough to be flown
-_PATROL_TRIALS = 1500, 12_000  # for a receding horizon: what it often needs, and the most
-_NEAR_MISS = 3.0  # the shortfall for each robot within which the optimiser may mend routes
+_PATROL = 4.0  # first turns of routes, that a receding horizon may take to reach its end
+_NEAR_MISS = 5.0  # the shortfall for each robot within which the optimiser may mend a path
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
 # When the samples were right but the proof failed.
@@ -169,16 +169,18 @@ class _Search:
             else:
                 self.restyle(room=style.room)
             routed = self.route(work, None if number % 2 else routed)
-            if routed.shortfall < _NEAR_MISS * len(layout.positions) or self.is_coarse:
+            if self.is_near(routed) or self.is_coarse:
                 self.optimise(max(work, self.polish), routed)
             work *= _GROWTH
 
     def patrol_turns(self) -> Iterator[float]:
-        usual, work = (trials * self.trial for trials in _PATROL_TRIALS)
+        """If the first routes fail on a mission that recurs, its horizon recedes next."""
+        work = _FIRST_TRIALS * self.trial
+        yield 0.0 if self.steers and self.request.layout.period else math.inf
         while True:
-            yield usual if self.steers and self.request.layout.period else math.inf
-            if (routed := self.ask(recede, work, None)).is_promising:
+            if (routed := self.ask(recede, _PATROL * work, None)).is_promising:
                 self.optimise(self.polish, self.route(work, routed))
+            yield work
 
     def guess_turns(self) -> Iterator[float]:
         """The optimiser starts from the warm path, if any; then from sketches and guesses."""
@@ -203,7 +205,8 @@ class _Search:
             work = estimate_work(self.request, attempt)
             yield work if work < self.left else math.inf
             path = self.ask(functools.partial(grow_tree, attempt=attempt), self.left, None)
-            self.optimise(max(work / 2, self.polish), path)
+            if self.is_near(path):
+                self.optimise(max(work / 2, self.polish), path)
             if path.is_promising and not self.plan:
                 self.examine(path)
 
@@ -232,6 +235,9 @@ class _Search:
         )
         self.left -= candidate.work
         return candidate
+
+    def is_near(self, path: Candidate) -> bool:
+        return path.shortfall < _NEAR_MISS * len(self.request.layout.positions)
 
     def restyle(self, **changes: float) -> None:
         self.request = replace(self.request, style=replace(self.request.style, **changes))  # type: ignore[arg-type]

@@ -10,8 +10,8 @@ MENDS = 0.6  # the share of moves that mend a lapse
 HOPELESS = 20  # trials in which the formula was lost outright
 GRACE, MENDING_GRACE = 400, 8  # trials to relax a first plan; a later one, for each robot
 DELAY_SHARE = 0.8  # of the wait that a stop allows. The rest is slack for the legs that follow.
-STAGES = 4  # of a receding horizon, in the longest window that recurs
-OPEN_STAGES, STAGE_TRIALS = 6, 200  # the latest ones, that may still change; trials for each
+STAGES = 8  # of a receding horizon, in the longest window that recurs
+OPEN_STAGES, STAGE_TRIALS = 12, 200  # the latest ones, that may still change; trials for each
 THRIFTY_TRIALS = 60  # for each stop, to lower the effort
 FEWEST_STOPS, STEPS_PER_STOP, MOST_STOPS = 24, 16, 256  # room in an itinerary
 
