@@ -18,7 +18,10 @@ from measure import print_table
 
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = {"stlt_gym": "stlt_gym", "agents": "stlt_agents", "envs_configs": "stlt_missions"}
-TESTS = [ROOT / f"tests/test_{name}.py" for name in ("checker", "certificate", "ranges", "team")]
+TESTS = [
+    ROOT / f"tests/test_{name}.py"
+    for name in ("checker", "certificate", "ranges", "team", "planners")
+]
 DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
 DEFINED = "test_checker and all_is_defined"
 # By file: a name, a piece of the file, what takes its place, and the tests to run.
@@ -56,6 +59,9 @@ BREAKS = {
         ("Any obligations suffice", "result = INSUFFICIENT", "pass", "must_suffice"),
         ("Rejoin anywhere", "if claim.is_robust and step % claim.spacing:", "if False:", "rejoins"),
         ("Start anywhere", "states[now]) >= 0", "states[now]) >= 99", "start_outside"),
+    ],
+    "stlt_gym/systems/separation.py": [
+        ("Obstacles are smaller", "(high - low) / 2", "(high - low) / 4", "broad_phase"),
     ],
     "agents/checker/steps.py": [
         (

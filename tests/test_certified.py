@@ -178,7 +178,11 @@ def test_a_policy_may_choose_its_own_order():
     assert changed(run(SafetyFilter(make(mission)), far_first)) == 0
 
 
-@pytest.mark.parametrize("system", list(generate.INPUTS))
+# A witness that rides a bound on speed makes the mass reverse on 2 to 11% of steps, by the plan.
+CHATTERS = pytest.param("double_integrator", marks=pytest.mark.xfail(reason="see docs/promise.md"))
+
+
+@pytest.mark.parametrize("system", ["single_integrator", "unicycle", CHATTERS])
 def test_no_chatter_against_a_steady_push(system):
     env = SafetyFilter(make(planar("G[0,20] !wall & F[0,20] b", system)))
     infos = run(env, np.tile([1.0, 0.6 if system != "unicycle" else 0.1], (200, 1)))

@@ -286,7 +286,7 @@ def test_whatever_is_proved_holds_between_samples():
     for seed in range(60):
         source, rng = hazard(seed), np.random.default_rng(seed)
         for _ in range(20):
-            shape = posed(source).trial.actions[:-1].shape
+            shape = posed(source).new_path()[1][:-1].shape
             actions = rng.uniform(-1, 1, shape) * rng.random() + rng.uniform(-1, 1, shape[1])
             problem = offer(source, actions.clip(-1, 1))
             is_proved, holds = problem.is_proved(), ruling(source, problem, 10).is_satisfied

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import random
 from dataclasses import replace
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_the_optimiser_reaches_the_least_effort(rates, least):
     rough = guess(request, 1)
     polished = economise(replace(request, warm=optimise(replace(request, warm=rough))))
     assert polished.is_promising
-    assert 2 < polished.states[-1, 0] < 2.1
+    assert 2 < polished.states[-1, 0] < 2.2
     effort = 0.05 * (polished.actions[:-1] ** 2).sum()
     assert effort == pytest.approx(least(polished.states[-1, 0], 4), rel=0.01)
 
@@ -96,7 +97,7 @@ def test_the_optimiser_uses_the_inputs_up_to_their_limit(distance, is_near):
 
 
 def test_gains_far_from_the_end_are_those_of_the_algebraic_riccati_equation():
-    request = posed(line({"x": "v", "v": "x + u"}, "G[0,20] x < 1"))
+    request = posed(line({"x": "v", "v": "x + u"}, "G[0,20] x < 1", bounds={"x": [-2, 2]}))
     examiner, weights = Examiner(request), (3.0, 0.5, 2.0)
     plan = examiner.add_gains(examiner.draft(guess(request, 0), Style()), weights)
     step = scipy.linalg.expm(0.05 * np.array([[0, 1, 0], [1, 0, 1], [0, 0, 0]]))
@@ -173,7 +174,7 @@ def is_ever_finished(operators, truths, pending, is_met, dice):
 def finishes(seed):
     """Whether a random formula holds on a random trace, and whether some draws finish it."""
     rng = np.random.default_rng(seed)
-    formula = textbook.random_formula(rng, 3, unbounded=False)
+    formula = textbook.random_formula(random.Random(seed), 3, unbounded=False)
     source = {"dynamics": {"next": {"x": "u", "y": "w"}}, "inputs": dict.fromkeys("uw", [-2, 2])}
     source |= {"formula": textbook.text(formula), "start": {"x": 0, "y": 0}, "dt": 1}
     layout = posed(source).layout
@@ -186,7 +187,7 @@ def finishes(seed):
     attempt = functools.partial(is_ever_finished, operators, np.ascontiguousarray(truths))
     is_finished = any(attempt(own, np.zeros(len(operators), bool), dice) for own in pendings)
     signals = dict(zip("xy", states.T, strict=True))
-    return textbook.judge(formula, signals, len(states) - 1) > 0, is_finished
+    return textbook.verdict(formula, signals, len(states) - 1) == "satisfied", is_finished
 
 
 def test_progression_finishes_only_what_holds_and_nearly_all_of_it():

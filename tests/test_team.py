@@ -7,13 +7,13 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import make, team
+from helpers import make, run, team
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import BaseParallelWrapper
 
 import stlt_gym
 from stlt_agents import SafetyFilter
-from stlt_gym import StltError
+from stlt_gym import Mission, MissionError, StltError
 
 MISSION = team("F[0,8] red.a & F[0,8] blue.b & G[0,8](distance(red, blue) > 1 & red.x > 0.5)")
 REST = {"red": [0, 0], "blue": [0, 0]}
@@ -105,3 +105,19 @@ def test_bad_actions_name_the_robot(actions, message, wrap):
     with pytest.raises(StltError, match=message):
         env.step(actions)
     assert env.step(REST)[4]["red"]["time"] == 0.1
+
+
+def test_the_largest_team_loads_and_one_more_is_refused():
+    robot = {"dynamics": "double_integrator", "inputs": {"ax": [-1, 1], "ay": [-1, 1]}}
+
+    def of(count, robot=robot):
+        starts = ({"x": index, "y": 0, "vx": 0, "vy": 0} for index in range(count))
+        robots = {f"r{index}": robot | {"start": start} for index, start in enumerate(starts)}
+        return {"robots": robots, "formula": "G[0,1] distance(all) > 0.5", "dt": 0.1}
+
+    env = SafetyFilter(make(of(32)))
+    infos = run(env, np.tile(np.repeat(np.resize([1, -1], 32), 2) * np.tile([1, 0], 32), (10, 1)))
+    assert infos[-1]["is_success"]
+    assert 0.5 < np.diff(infos[-1]["state"][::4]).min() < 0.6  # unfiltered, they would meet
+    with pytest.raises(MissionError, match="128 states"):
+        Mission(of(33))

@@ -46,6 +46,8 @@ def economise(request: Request) -> Candidate:
         descent.settings["pull"][layout.count : len(layout.sides)] = pull
         descent.objective.reference[:, layout.count :] = layout.idle_actions
         descent.settings["damping"] = tuning.LEAST_DAMPING
+    depths = np.minimum(tuning.THRIFTY_COMFORT * layout.outlines["comfort"], layout.deepest / 2)
+    descent.comfort = np.maximum(descent.comfort, depths * descent.ramp)
     return descent.run(tuning.THRIFTY_UPDATES)
 
 
@@ -123,6 +125,7 @@ class _Descent:
         """The checker needs `floors` and `inside`. A path aims for some comfort beyond them."""
         layout, spread, count = self.layout, self.request.spread, self.layout.count
         ramp = np.minimum((np.arange(len(spread)) - self.request.step) / tuning.RAMP, 1.0)[:, None]
+        self.ramp = ramp
         outlines, self.backoff = layout.outlines, tuning.BACKOFF * layout.sides[:count] * ramp
         self.floors = caution * ramp * outlines["floor"]
         if spread.any():

@@ -3,6 +3,7 @@
 # The objective.
 EFFORT = 3e-7  # on an action: enough to settle those that nothing else asks for
 THRIFT = 0.003  # on the whole of a path's effort, when that is what is to be lowered
+THRIFTY_COMFORT = 3.0  # comforts of depth that it keeps then, so as not to save by grazing
 BOUND_SHARE = 0.2  # of a state's range: an excess that weighs as much as a clause's whole scale
 BACKOFF = 0.004  # of a state's range, from its bounds
 MOST_SPREAD = 0.9  # of an action's half range, left to feedback

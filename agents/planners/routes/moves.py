@@ -25,7 +25,7 @@ class Lapse(Record):
     last: int
 
 
-_RETIME, _REUSE, _ADD, _ADD_ANYWHERE = range(4)  # ways to mend
+_RETIME, _REUSE, _ADD_ANYWHERE, _ADD = range(4)  # ways to mend
 _BETWEEN, _ON_PATH, _ANYWHERE = range(3)  # where a new stop is sought from
 _DWELLS, _PASSES, _WAITS = range(3)  # when it is left
 _DROP, _REORDER, _REVERSE, _RELEASE, _REDWELL, _NUDGE, _REROUTE, _REPACE = range(8)
@@ -34,6 +34,12 @@ _DROP, _REORDER, _REVERSE, _RELEASE, _REDWELL, _NUDGE, _REROUTE, _REPACE = range
 @inline_kernel
 def pick(dice: Dice, count: int) -> int:
     return int(draw(dice) * count)
+
+
+@inline_kernel
+def _favour(dice: Dice, last: int) -> int:
+    """One of the choices up to the last, which is taken half the time."""
+    return min(pick(dice, 2 * last), last)
 
 
 @inner_kernel
@@ -71,7 +77,7 @@ def mend(world: World, plan: Itineraries, robot: int, dice: Dice, lapse: Lapse) 
     """Try to be in a clause for its lapse."""
     stops, count = plan.stops[CANDIDATE, robot], plan.counts[CANDIDATE, robot]
     active = stop_at(plan, robot, lapse.first)
-    place, move = plan.places[lapse.clause], pick(dice, _ADD_ANYWHERE + 1)
+    place, move = plan.places[lapse.clause], _favour(dice, _ADD)
     if place.obstacle & ~stops[active].keep and pick(dice, 2):
         stops[active].keep, stops[active].is_routed = stops[active].keep | place.obstacle, False
         return active
@@ -157,7 +163,7 @@ def _schedule(
 ) -> int:
     """Say when a new stop is left. Leave the one before it in time, and perhaps come back."""
     stops, controller = plan.stops[CANDIDATE, robot], plan.controllers[robot]
-    stop, timing = stops[index], pick(dice, _WAITS + 1)
+    stop, timing = stops[index], _favour(dice, _WAITS)
     stop.keep, stop.gear, stop.delay = -1 if pick(dice, 4) else RULES, 0, 0
     stop.dwell = lapse.last - lapse.first if timing == _DWELLS else 0
     stop.release = lapse.last if timing == _WAITS else 0

@@ -15,7 +15,7 @@ OPEN_STAGES, STAGE_TRIALS = 12, 200  # the latest ones, that may still change; t
 THRIFTY_TRIALS = 60  # for each stop, to lower the effort
 FEWEST_STOPS, STEPS_PER_STOP, MOST_STOPS = 24, 16, 256  # room in an itinerary
 
-# Its moves. Wherever there is a choice, each is as likely as the others.
+# Its moves.
 SCATTER = 3.0  # across which a point is thrown
 CLEARANCES = (1.0, 0.5, 0.2)  # for a route
 
