@@ -21,14 +21,18 @@ from .files.definitions import Definitions
 from .files.document import Document, from_mapping, read_document
 from .files.meaning import plane_of, read_logic
 from .files.names import qualified
+from .files.others import describe_others, read_others
 from .files.robots import read_members, read_parameters, read_spans, within_bounds
 from .files.schema import KeyProblem, as_data, located, match_keys, validate
 from .logic import formula as stl
+from .logic.expression import signals_in
 from .logic.program import Program, compile_formula
 from .logic.rewrite import paper_form, positive_normal_form
+from .logic.rules import cut_rules
 from .systems import blocks
 from .systems.dynamics import System
 from .systems.motion import fill_depths
+from .systems.others import Others
 from .systems.regions import DefinedShape, Shape
 from .systems.workspace import find_deepest, find_workspace, narrow_workspace, spread_probes
 from .systems.world import SETS, Model, build_world, copy_worlds
@@ -59,10 +63,19 @@ class Mission:
         parameters = read_parameters(document, keys)
         self.parameter_names: tuple[str, ...] = tuple(parameters.drawn)
         self.parameter_ranges = np.array([*parameters.drawn.values()]).reshape(-1, 2)
+        others = read_others(document, keys, parameters)
+        theirs = [qualified(name, state) for name in others for state in others[name].system.states]
+        parameters = replace(parameters, others=theirs)
         definitions = Definitions(document, keys, parameters)
         members = read_members(document, keys, parameters, definitions)
         systems = {name: member.system for name, member in members.items()}
         self.dynamics: System = blocks.joined(systems) if self.is_team else systems[""]
+        read = (
+            signal.name for side in self.dynamics.equations.values() for signal in signals_in(side)
+        )
+        for name in filter(theirs.__contains__, read):
+            problem = f"A robot's equations cannot read {name}. Others may only be in the formula."
+            raise document.error(["robots" if keys.robots else "dynamics"], problem)
         self.state_names: tuple[str, ...] = self.dynamics.states
         self.input_names: tuple[str, ...] = self.dynamics.inputs
         self.inputs = np.vstack([member.inputs for member in members.values()])
@@ -77,31 +90,82 @@ class Mission:
         self.definitions = readable.defined
         self.formula, self.regions = read_logic(document, keys, systems, readable)
         with located(document, "formula"):
-            self.steps = self._count_steps(keys.horizon)
-            self.horizon: float = self.steps * self.dt
-            self.predicates: list[stl.Predicate] = []
-            self.predicates = list(self.compile(self.formula).predicates)
-        self.watched = len(self.predicates)  # those of unused regions follow
-        for name, region in self.regions.items():
-            own = stl.predicates_in(region) if isinstance(region, stl.Formula) else [stl.Name(name)]
-            self.predicates += own
-        self.predicates = list(dict.fromkeys(self.predicates))
+            self.is_endless = (
+                keys.horizon is None and cut_rules(self.formula, 0) is not self.formula
+            )
+            self._list_predicates(self._count_steps(keys.horizon))
 
         shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
         over = [[self.state_names[axis] for axis in shape.axes] for shape in shapes]
         self.robots = (
             blocks.team(systems, over) if self.is_team else blocks.split(systems[""], over)
         )
+        self.others: Others | None = None
         with located(document):
             self._check_sizes(shapes)
-            self.model = self._describe(shapes)
-            self.workspace = self.model.workspace
-            self._worlds = build_world(self.model, self.regions, self.predicates, self.watched)
-        sizes = np.nan_to_num(np.abs(self.depths(*self.model.samples)), nan=0.0, posinf=0.0)
-        typical = sizes.mean(axis=0)
-        self._worlds[0]["predicates"]["scale"][: len(typical)] = np.where(typical > 0, typical, 1.0)
+            self.model = self._ours = self._describe(shapes)
+        if others:
+            self.others = describe_others(document, keys, others, readable, self.model)
+            self.start = np.vstack([self.start, self.others.start])
+            self.disturbance = np.vstack([self.disturbance, np.zeros(self.others.start.shape)])
+        with located(document):
+            self._take_model(self.others.beside(self.model) if self.others else self.model)
+        self._part: tuple[Any, ...] = ()  # what `part` made it from
         keys.name = self.name
         self._text = json.dumps(as_data(keys, document))
+
+    def _list_predicates(self, steps: int) -> None:
+        self.steps, self.horizon = steps, steps * self.dt
+        self.predicates: list[stl.Predicate] = []
+        found = list(self.compile(self.formula).predicates)
+        self.watched = len(found)  # those of unused regions follow
+        for name, region in self.regions.items():
+            found += (
+                stl.predicates_in(region) if isinstance(region, stl.Formula) else [stl.Name(name)]
+            )
+        self.predicates = list(dict.fromkeys(found))
+
+    def _take_model(self, model: Model) -> None:
+        if len(model.state_names) > limits.STATES or len(model.robots) > limits.ROBOTS:
+            problem = (
+                f"The limit is {limits.ROBOTS} robots and others, with {limits.STATES} states."
+            )
+            raise MissionError(problem)
+        self.model, self.workspace, self.bounds = model, model.workspace, model.bounds
+        self.state_names, self.parameter_names = (
+            tuple(model.state_names),
+            tuple(model.parameter_names),
+        )
+        self.parameter_ranges = model.parameters
+        self._worlds = build_world(model, self.regions, self.predicates, self.watched)
+        sizes = np.nan_to_num(np.abs(self.depths(*model.samples)), nan=0.0, posinf=0.0)
+        typical = sizes.mean(axis=0)
+        self._worlds[0]["predicates"]["scale"][: len(typical)] = np.where(typical > 0, typical, 1.0)
+
+    def part(self, formula: stl.Formula, steps: int, frees_time: bool = False) -> Mission:
+        """Our robots alone, with another formula over the same names, and another horizon.
+
+        The others' states are its last parameters; and then `t`, if it `frees_time`.
+        """
+        model, count, part = self._ours, len(self._ours.state_names), object.__new__(Mission)
+        kept = {
+            k: v for k, v in vars(self).items() if k not in ("focused", "probes", "states_read")
+        }
+        vars(part).update(kept, formula=formula, others=None, is_endless=False)
+        part.start, part.disturbance = self.start[:count], self.disturbance[:count]
+        part._part, part._text = (
+            (self, formula, steps, frees_time),
+            f"{self._text}{formula}{steps}{frees_time}",
+        )
+        names = (*model.parameter_names, *self.state_names[count:], *["t"] * frees_time)
+        spans = np.vstack(
+            [model.parameters, self.workspace[count:], *[[0, self.horizon]] * frees_time]
+        )
+        part._list_predicates(steps)
+        part._take_model(
+            replace(model, parameter_names=names, parameters=spans, horizon=part.horizon)
+        )
+        return part
 
     def to_dict(self) -> dict[str, Any]:
         """The mission as plain data, which `Mission` reads back."""
@@ -120,7 +184,7 @@ class Mission:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mission, (self.to_dict(),)
+        return (Mission.part, self._part) if self._part else (Mission, (self.to_dict(),))
 
     @property
     def plane(self) -> list[int]:
@@ -297,14 +361,19 @@ class Mission:
         return values
 
     def _count_steps(self, horizon: float | None) -> int:
-        steps = stl.horizon_steps(self.formula, self.dt)
+        # With rules that have no end, the last sample stands for all that follow the rest.
+        formula = cut_rules(self.formula, 0) if self.is_endless else self.formula
+        steps = stl.horizon_steps(formula, self.dt) + self.is_endless
         if horizon is not None:
             if horizon < self.dt:
                 raise StltError("The horizon is shorter than one step. Raise it, or lower dt.")
             steps = min(steps, stl.steps_within(horizon, self.dt))
-        temporal = (part for part in stl.walk(self.formula) if isinstance(part, stl.Temporal))
+        temporal = (part for part in stl.walk(formula) if isinstance(part, stl.Temporal))
         if horizon is None and any(part.window.high == math.inf for part in temporal):
-            raise StltError("An operator has no window. Give it one, or add `horizon: SECONDS`.")
+            raise StltError(
+                "An operator has no window. Give it one, or add `horizon: SECONDS`. Only a rule, "
+                "such as G !wall, may have no end."
+            )
         if steps > limits.EPISODE_STEPS:
             raise StltError(
                 f"An episode would take {steps:,} steps; the limit is {limits.EPISODE_STEPS:,}. "

@@ -65,7 +65,16 @@ class Episodes:
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
         self.settings = np.array(
-            [(REWARDS.index(reward), built_in, objective_weight, mission.steps, gamma)],
+            [
+                (
+                    REWARDS.index(reward),
+                    built_in,
+                    objective_weight,
+                    mission.steps,
+                    gamma,
+                    mission.is_endless,
+                )
+            ],
             Settings.dtype,
         )
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
@@ -74,7 +83,7 @@ class Episodes:
         self._plant_tree()
 
         states, inputs = len(mission.state_names), len(mission.input_names)
-        size = states + len(mission.dynamics.angles) + feature_count(self.program.fragments)
+        size = states + len(mission.model.angles) + feature_count(self.program.fragments)
         self._shown_parameters = slice(size, size := size + len(mission.parameter_names))
         self.guide = Guide(mission, self.program, count) if observation == "rich" else None
         size += self.guide.size if self.guide else 0
@@ -83,7 +92,13 @@ class Episodes:
         self.trails = np.zeros((count, mission.steps + 1, states))
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
         self.depth_trails = np.zeros((count, mission.steps + 1, mission.watched))
-        self.pushes = np.zeros((count, mission.steps * self.is_disturbed, states))
+        # Pushes are drawn at a reset, for every step; or else before each step, into one row.
+        self.is_driven = mission.others is not None or (mission.is_endless and self.is_disturbed)
+        self.pushes = np.zeros(
+            (count, 1 if self.is_driven else mission.steps * self.is_disturbed, states)
+        )
+        self.held = np.zeros((count, len(mission.others.model.inputs) if mission.others else 0))
+        self._rngs: Sequence[np.random.Generator] = ()
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
         self.parameters = np.tile(mission.parameter_ranges.mean(axis=1), (count, 1))
@@ -115,13 +130,30 @@ class Episodes:
         if self.guide is not None:
             self._run = self.guide.after(self._run, *arguments, program.rows)
         self.run_first = functools.partial(self._run, 0, 1, 0)
+        self._others = copy_worlds(mission.others.worlds) if mission.others else None
         self._endings = self.records[list(kernels.REASON_FIELDS)]
 
     def run(self) -> None:
         """Carry out every episode's command."""
+        if self.is_driven:
+            self.draw_pushes()
         run_split(self._run, len(self.records), GRAIN)
         if np.count_nonzero(self.records["fault"]):
             raise self.fault(int(np.flatnonzero(self.records["fault"])[0]))
+
+    def draw_pushes(self) -> None:
+        """For the episodes that are about to step: the disturbance, and the others' motion."""
+        mission, rows = self.mission, np.flatnonzero(self.records["command"] == STEP)
+        for index in rows.tolist():
+            self.pushes[index] = self._rngs[index].uniform(*mission.disturbance.T)
+            if mission.others:
+                mission.others.wander(self.held[index], self._rngs[index])
+        if mission.others and self._others is not None and len(rows):
+            states, held, count = self.states[rows], self.held[rows], len(mission.others.start)
+            moment = mission.dt * self.records["step"][rows], self.parameters[rows]
+            after = mission.others.move(self._others, mission.state_names, states, held, *moment)
+            self.pushes[rows, 0, -count:] = (after - states[:, -count:]) / mission.dt
+            self.held[rows] = held
 
     def reset(
         self,
@@ -182,7 +214,9 @@ class Episodes:
             low, high = mission.parameter_ranges.T
             scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
             self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)
-        if self.is_disturbed:
+        if self.is_driven:
+            self._rngs, self.held[indices] = rngs, np.nan
+        elif self.is_disturbed:
             for index in indices.tolist():
                 self.pushes[index] = rngs[index].uniform(
                     *mission.disturbance.T, self.pushes.shape[1:]
@@ -226,7 +260,9 @@ class Episodes:
         record = self.records[index]
         if not record["serial"] or (record["verdict"] != OPEN and record["step"]):
             raise StltError("No episode is running. Call reset() first.")
-        self.trails[index, record["step"] + 1] = self.mission.read_state(state)
+        self.trails[index, min(record["step"] + 1, self.mission.steps)] = self.mission.read_state(
+            state
+        )
         record["command"] = kernels.TAKE_LAST if is_last else TAKE
         verdict, reward = self._run(index, index + 1, 0)
         record["command"] = STEP
@@ -238,7 +274,10 @@ class Episodes:
         """Move a running episode to another state. What was out of reach may no longer be."""
         self.states[index], record = self.mission.check_state(state), self.records[index]
         if record["verdict"] == OPEN and not record["is_met"]:
-            self.cells[index], samples = self.tree.blank, record["step"] + 1
+            self.cells[index], samples = (
+                self.tree.blank,
+                min(record["step"] + 1, self.mission.steps),
+            )
             replay(self.program.nodes, self.cells[index], self.depth_trails[index, :samples])
 
     def named_parameters(self, index: int) -> dict[str, float]:
@@ -252,7 +291,7 @@ class Episodes:
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""
         assert self.own_objective is not None
-        inputs = self.input_trails[index, self.records["step"][index]]
+        inputs = self.input_trails[index, min(self.records["step"][index], self.mission.steps)]
         cost = float(self.own_objective(self.states[index].copy(), inputs.copy()))
         if not np.isfinite(cost):
             raise StltError(f"The objective returned {cost} at state {self.states[index]}.")
@@ -301,7 +340,7 @@ class Episodes:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first", "_endings"])
+        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first", "_endings", "_others"])
         return vars(self) | rebuilt | {"is_batch": self.tree.is_batch}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

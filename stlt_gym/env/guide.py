@@ -101,14 +101,14 @@ def _extend(
     in_paces, is_rule, slope = new_depths(), _new_flags(), new_vector()
     for index in range(begin, end):
         episode, state, cells = batch.records[index], batch.states[index], batch.cells[index]
-        step, aims = episode.step, tables.aims[index]
-        if aims[0].serial == episode.serial and aims[0].step == step:
+        step, aims = min(episode.step, steps), tables.aims[index]
+        if aims[0].serial == episode.serial and aims[0].step == episode.step:
             continue
         depths, observation = batch.depth_trails[index, step], batch.observations[index]
         features, tables.detours[index] = observation[len(observation) - size :], 0.0
         at = agenda.write_deadlines(nodes, rules.fragments, cells, step, steps, live, features)
         set_parameters(world, batch.parameters[index])
-        set_point(world, state, batch.input_trails[index, step], step * world.dt)
+        set_point(world, state, batch.input_trails[index, step], episode.step * world.dt)
         differentiate(world, depths, tables.paces, slopes)
         for predicate in range(world.watched):
             in_paces[predicate] = depths[predicate] / tables.paces[predicate]
@@ -128,7 +128,7 @@ def _extend(
             own = grazing(world, nodes, is_rule, depths, state)
             tables.grazings[index] = max(own, tables.grazings[index]) if robot else own
             aim.node, due = agenda.due_first(nodes, focus, status, step, depth, leaf)
-            aim.serial, aim.step, aim.turn_x, aim.turn_y = episode.serial, step, 0.0, 0.0
+            aim.serial, aim.step, aim.turn_x, aim.turn_y = episode.serial, episode.step, 0.0, 0.0
             for position in range(at, at + 2 + frame.size):
                 features[position] = 0.0
             if aim.node != NOTHING:

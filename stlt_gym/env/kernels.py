@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..compiled import Array, inline_kernel, kernel, prefetch, scratch
+from ..compiled import Array, inline_kernel, inner_kernel, kernel, prefetch, scratch
 from ..logic.blame import blame
-from ..logic.program import FALSE, OPEN, TRUE
+from ..logic.formula import FOREVER
+from ..logic.program import FALSE, LEAF, OPEN, PAIR, TRUE
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
-from ..logic.verdict import copy_cells, fetch_ahead, observe, propagate
+from ..logic.verdict import copy_cells, fetch_ahead, holds, observe, propagate
 from ..reach.outer import rule_out
 from ..records import Record
 from ..systems.motion import (
@@ -41,6 +42,7 @@ class Settings(Record):
     weight: float
     steps: int
     gamma: float
+    is_endless: bool  # then the row of the last sample serves every later one
 
 
 class Episode(Record):
@@ -66,6 +68,7 @@ REASON_FIELDS = ("verdict", "ending", "decided", "part", "cause", "instant")
 
 GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 new_depths = scratch(limits.PREDICATES)
+_new_truths = scratch(limits.FORMULA_NODES, np.bool_)
 
 
 class Rules(NamedTuple):
@@ -126,29 +129,31 @@ def run_episodes(
             episode.verdict, episode.is_met, episode.serial = OPEN, False, episode.serial + 1
         elif episode.fault:
             continue
-        episode.step = step
+        episode.step, sample = step, min(step, setting.steps)
         for axis in range(world.states):
-            state[axis] = batch.trails[index, np.uint64(step), axis] = after[axis]
+            state[axis] = batch.trails[index, np.uint64(sample), axis] = after[axis]
         for axis in range(world.inputs):
-            batch.input_trails[index, np.uint64(step), axis] = inputs[axis]
+            batch.input_trails[index, np.uint64(sample), axis] = inputs[axis]
         if episode.verdict == OPEN:
             _judge(world, rules, cells, episode, state, depths)
             if episode.verdict == TRUE and (is_reset or episode.hold) and step < setting.steps:
+                episode.verdict = OPEN
+            if episode.verdict == TRUE and setting.is_endless:
                 episode.verdict = OPEN
             if episode.verdict == OPEN and episode.command == TAKE_LAST:
                 episode.verdict, episode.ending, episode.decided = FALSE, HALTED, step
         episode.hold = False
         for predicate in range(world.watched):
-            batch.depth_trails[index, np.uint64(step), predicate] = depths[predicate]
+            batch.depth_trails[index, np.uint64(sample), predicate] = depths[predicate]
             depths[predicate] /= world.predicates[predicate].scale
         observation = batch.observations[index]
         features = observation[_observe_state(world, state, observation) :]
-        potential = measure(nodes, rules.fragments, cells, depths, step, setting.steps, features)
+        potential = measure(nodes, rules.fragments, cells, depths, sample, setting.steps, features)
         if is_reset:
             episode.reward, episode.potential, episode.command = 0.0, potential, STEP
             continue
         if episode.verdict != OPEN:
-            known, table = batch.depth_trails[index, : step + 1], workspaces.tables[thread]
+            known, table = batch.depth_trails[index, : sample + 1], workspaces.tables[thread]
             episode.robustness = fill_robustness(nodes, known, HELD, table[0], table[1]) + 0.0
         _reward(setting, episode, potential)
     last = batch.records[end - 1]
@@ -187,7 +192,7 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
     advance(world, state, inputs, sample_time(world, episode.step), after)
     if episode.command >= TAKE:
         for axis in range(world.states):
-            taken = batch.trails[index, episode.step + 1, axis]
+            taken = batch.trails[index, min(episode.step + 1, batch.trails.shape[1] - 1), axis]
             # A plant may wrap its angles. Take the turn that is nearest the model's.
             if world.periodic[axis] and math.isfinite(after[axis]):
                 taken += math.tau * np.rint((after[axis] - taken) / math.tau)
@@ -195,7 +200,9 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
         return FINE
     for axis in range(world.states):
         if batch.pushes.shape[1]:
-            after[axis] += world.dt * batch.pushes[index, episode.step, axis]
+            after[axis] += (
+                world.dt * batch.pushes[index, min(episode.step, batch.pushes.shape[1] - 1), axis]
+            )
         if not math.isfinite(after[axis]):
             return BAD_STATE
     return FINE
@@ -205,21 +212,44 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
 def _judge(
     world: World, rules: Rules, cells: Array, episode: Episode, state: Array, depths: Array
 ) -> None:
-    nodes, step = rules.nodes, episode.step
-    episode.verdict = TRUE if episode.is_met else observe(nodes, cells, depths, step)
+    nodes, step, setting = rules.nodes, episode.step, rules.settings[0]
+    is_beyond = setting.is_endless and step >= setting.steps
+    if not (is_beyond and _keeps_rules(nodes, depths)):
+        sample = min(step, setting.steps)
+        episode.verdict = TRUE if episode.is_met else observe(nodes, cells, depths, sample)
     axis = axis_out_of_bounds(world, state)
     if axis >= 0:
         episode.verdict, episode.ending, episode.decided = FALSE, OUT_OF_BOUNDS, step
         episode.part, episode.cause, episode.instant = axis, 0, 0
     elif not episode.is_met:
         episode.ending, episode.decided = BY_FORMULA, step
-        if episode.verdict == OPEN and rule_out(
-            world, rules.outer, nodes, cells, state, depths, step
+        if (
+            episode.verdict == OPEN
+            and not is_beyond
+            and rule_out(world, rules.outer, nodes, cells, state, depths, step)
         ):
             episode.verdict, episode.ending = propagate(nodes, cells), OUT_OF_REACH
         if episode.verdict != OPEN:
             episode.part, episode.cause, episode.instant = blame(nodes, cells)
         episode.is_met = episode.verdict == TRUE
+
+
+@inner_kernel
+def _keeps_rules(nodes: Array, depths: Array) -> bool:
+    """Whether the set under each G with no end holds."""
+    truths, keeps = _new_truths(), True
+    for index in range(len(nodes)):
+        node = nodes[index]
+        if node.kind == LEAF:
+            truths[index] = holds(node, node.sign * depths[node.predicate])
+        elif node.kind == PAIR and node.is_set:
+            left, right = truths[node.left], truths[node.right]
+            truths[index] = left or right if node.decisive == TRUE else left and right
+        elif node.is_set:
+            truths[index] = node.decisive == TRUE
+        elif node.high == FOREVER:
+            keeps &= truths[node.goal]
+    return keeps
 
 
 @inline_kernel
@@ -244,7 +274,7 @@ def _observe_state(world: World, state: Array, observation: Array) -> int:
 @inline_kernel
 def _reward(setting: Settings, episode: Episode, potential: float) -> None:
     cost = objective_cost(
-        setting.objective, episode.verdict, episode.effort, setting.steps - episode.step
+        setting.objective, episode.verdict, episode.effort, max(setting.steps - episode.step, 0)
     )
     after = setting.gamma * potential
     episode.reward = -setting.weight * cost / setting.steps + mission_reward(

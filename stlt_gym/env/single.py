@@ -159,6 +159,8 @@ class MissionEnv(gym.Env[Array, Array]):
             self._action[:] = action
         else:
             write_action(action, episodes.actions)
+        if episodes.is_driven:
+            episodes.draw_pushes()
         verdict, reward = episodes.run_first()
         if verdict == FAULT:
             raise episodes.fault(0)

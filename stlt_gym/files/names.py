@@ -40,11 +40,12 @@ class Parameters:
     drawn: Mapping[str, tuple[float, float]]
     defined: Mapping[str, Expression] = field(default_factory=dict)
     withheld: Collection[str] = ()  # a team's definitions that one robot's equations cannot read
+    others: Collection[str] = ()  # the states of agents that someone else drives
 
     def resolve(self, text: str, signal: Signal, variables: Collection[str]) -> Expression:
         """A fixed parameter's number, a definition, or the signal itself if it is allowed."""
         name = signal.name
-        if name in variables or name in self.drawn or name == TIME:
+        if name in variables or name in self.drawn or name in self.others or name == TIME:
             return signal
         if name in self.fixed:
             return Number(self.fixed[name])
@@ -58,7 +59,9 @@ class Parameters:
             raise error_at(text, signal.position, problem)
         kind = "state, input or parameter" if variables else "parameter"
         kind = "name" if self.defined else kind
-        fix = suggest(name, [*variables, *self.defined, *self.fixed, *self.drawn, TIME])
+        fix = suggest(
+            name, [*variables, *self.defined, *self.fixed, *self.drawn, *self.others, TIME]
+        )
         raise error_at(text, signal.position, f"Unknown {kind} {name!r}. {fix}")
 
     def defined_for(self, robot: str) -> dict[str, Expression]:
@@ -115,6 +118,7 @@ class Binder:
             for robot, system in systems.items()
             for name in system.states + system.inputs
         ]
+        self._others = {name.partition(".")[0] for name in parameters.others}
         self._predicates = 0
 
     def bind(self, part: stl.Formula, robot: str = "") -> stl.Formula:
@@ -204,7 +208,7 @@ class Binder:
         self._require_team(signal.position, signal.name)
         quantifiers = [name for name in signal.robots if name in _JOINS]
         named = [name for name in signal.robots if name not in _JOINS]
-        for name in named:
+        for name in set(named) - self._others:
             self._require_robot(signal.position, name)
         if len(quantifiers) == 2:
             raise self._error(signal.position, "For pairs, write distance(all) or distance(any).")
@@ -223,6 +227,8 @@ class Binder:
             return self._separation(signal, *pair[:2])
         defined = self.parameters.defined
         owner, dot, name = signal.name.partition(".")
+        if dot and owner in self._others:
+            return self.parameters.resolve(self.text, signal, ())
         if dot and self.team:
             owner = chosen[0] if owner in _JOINS else owner
             self._require_robot(signal.position, owner)
@@ -255,7 +261,11 @@ class Binder:
         ]
 
     def _separation(self, signal: Distance, one: str, other: str) -> Expression:
-        shared = [a for a in "xyz" if all(a in self.systems[r].states for r in (one, other))]
+        states = {
+            *self.parameters.others,
+            *(f"{r}.{s}" for r in self.team for s in self.systems[r].states),
+        }
+        shared = [axis for axis in "xyz" if {f"{one}.{axis}", f"{other}.{axis}"} <= states]
         if one == other or not shared:
             problem = f"{one} and {other} must be two robots that share a state x, y or z."
             raise self._error(signal.position, problem)

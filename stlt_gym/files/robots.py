@@ -52,7 +52,7 @@ def read_members(
         if keys.robots:
             with located(document, "robots"):
                 check_name(name, QUANTIFIERS, "a word for robots in formulas")
-        members[name] = _read_member(document, place, own, definitions.of_robot(name))
+        members[name] = read_member(document, place, own, definitions.of_robot(name))
     states = sum(len(member.bounds) for member in members.values())
     inputs = sum(len(member.inputs) for member in members.values())
     if states > limits.STATES or inputs > limits.INPUTS:
@@ -61,7 +61,7 @@ def read_members(
     return members
 
 
-def _read_member(
+def read_member(
     document: Document, place: tuple[str, ...], keys: RobotKeys, parameters: Parameters
 ) -> Member:
     system = _read_system(document, place, keys, parameters)

@@ -242,6 +242,14 @@ class RobotKeys(_Keys):
         return (*PRESETS[dynamics].ode, *PRESETS[dynamics].inputs)
 
 
+class OtherKeys(RobotKeys):
+    """An agent that someone else drives. Its bounds are assumed, not required."""
+
+    behaviour: Define = Field(
+        None, description="Each input, for the built-in environment. By default it wanders."
+    )
+
+
 class MissionKeys(_Keys):
     """A mission for stlt-gym."""
 
@@ -254,6 +262,9 @@ class MissionKeys(_Keys):
     define: Define = None
     robots: Annotated[dict[str, RobotKeys], Field(min_length=1)] | None = Field(
         None, description="A team: each robot's own keys, by its name."
+    )
+    others: Annotated[dict[str, OtherKeys], Field(min_length=1)] | None = Field(
+        None, description="People, cars and the like, by name. Their inputs may be anything."
     )
     dynamics: DynamicsKeys | None = None
     inputs: Inputs | None = None

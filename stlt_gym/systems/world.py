@@ -29,7 +29,7 @@ INPUT = STATE + limits.STATES
 TIME = INPUT + limits.INPUTS
 SPAN = TIME + 1  # the duration of a substep
 PARAMETER = SPAN + 1
-VARIABLES = PARAMETER + PARAMETERS
+VARIABLES = PARAMETER + PARAMETERS + limits.STATES  # others' states may stand as parameters
 
 
 class Motion(Record):

@@ -48,7 +48,13 @@ def economise(request: Request) -> Candidate:
         descent.settings["damping"] = tuning.LEAST_DAMPING
     depths = np.minimum(tuning.THRIFTY_COMFORT * layout.outlines["comfort"], layout.deepest / 2)
     descent.comfort = np.maximum(descent.comfort, depths * descent.ramp)
-    return descent.run(tuning.THRIFTY_UPDATES)
+    path = descent.run(tuning.THRIFTY_UPDATES)
+    # Robustness is the least depth, so to keep more elsewhere only costs effort.
+    least = descent.objective.depths[request.first + 1 : path.end + 1].min(initial=math.inf)
+    if path.is_promising and least < depths.max():
+        descent.comfort = np.minimum(descent.comfort, least)
+        path = descent.run(tuning.THRIFTY_UPDATES)
+    return path
 
 
 def guess(request: Request, number: int) -> Candidate:

@@ -1,0 +1,83 @@
+"""From a mission's `others` to their model, and to how the built-in environment moves them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .. import limits
+from ..logic.expression import Expression, Signal, substitute
+from ..logic.formula import QUANTIFIERS
+from ..systems import blocks
+from ..systems.others import Others
+from ..systems.workspace import find_workspace
+from ..systems.world import Model
+from .document import Document
+from .names import Parameters, check_name, qualified
+from .robots import Member, read_member
+from .schema import MissionKeys, located, match_keys
+
+
+def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -> dict[str, Member]:
+    members = {}
+    for name, own in (keys.others or {}).items():
+        with located(document, "others"):
+            check_name(name, QUANTIFIERS, "a word for robots in formulas")
+            check_name(name, keys.robots or (), "the name of a robot")
+        for key in ("define", "disturbance"):
+            if getattr(own, key) is not None:
+                problem = f"An other has no `{key}`. Write it into its `dynamics` and `inputs`."
+                raise document.error(["others", name, key], problem)
+        members[name] = read_member(document, ("others", name), own, parameters)
+    counts = (
+        sum(len(m.bounds) for m in members.values()),
+        sum(len(m.inputs) for m in members.values()),
+    )
+    if len(members) >= limits.ROBOTS or max(counts) > limits.STATES:
+        problem = f"The limit is {limits.ROBOTS} robots and others, with {limits.STATES} states."
+        raise document.error(["others"], problem)
+    return members
+
+
+def describe_others(
+    document: Document,
+    keys: MissionKeys,
+    members: dict[str, Member],
+    parameters: Parameters,
+    ours: Model,
+) -> Others:
+    systems = {name: member.system for name, member in members.items()}
+    whole, start = blocks.joined(systems), np.vstack([member.start for member in members.values()])
+    model = replace(
+        ours,
+        robots=blocks.team(systems, ()),
+        state_names=whole.states,
+        input_names=whole.inputs,
+        inputs=np.vstack([member.inputs for member in members.values()]),
+        bounds=np.vstack([member.bounds for member in members.values()]),
+        workspace=start,
+        disturbance=np.zeros(start.shape),
+    )
+    workspace = find_workspace(model, start, (), ())
+    for axis, name in enumerate(whole.states):  # with no bounds, they share the robots' ground
+        bare = name.partition(".")[2]
+        alike = [i for i, own in enumerate(ours.state_names) if own.rpartition(".")[2] == bare]
+        if alike and np.ptp(model.bounds[axis]) == math.inf and axis not in model.angles:
+            spans = np.vstack([ours.workspace[alike], start[axis]])
+            workspace[axis] = np.clip([spans.min(), spans.max()], *model.bounds[axis])
+    model = replace(model, workspace=workspace)
+
+    behaviours: dict[int, Expression] = {}
+    for name, own in (keys.others or {}).items():
+        states = [state for state in systems[name].states if state not in ours.state_names]
+
+        def in_full(signal: Signal, name: str = name, states: list[str] = states) -> Signal:
+            return Signal(qualified(name, signal.name)) if signal.name in states else signal
+
+        with located(document, "others", name, "behaviour"):
+            texts = match_keys(own.behaviour or {}, systems[name].inputs, "input")
+        for channel, text in texts.items():
+            with located(document, "others", name, "behaviour", channel):
+                read = parameters.read(text, [*ours.state_names, *states])
+            behaviours[whole.inputs.index(qualified(name, channel))] = substitute(read, in_full)
+    return Others(replace(model, substeps=model.count_substeps()), start, behaviours)
