@@ -26,10 +26,17 @@ class Controller(ABC):
         self.lengths = np.zeros(len(self.applied))  # of the corrections
         self.barriers: Array | None = None  # the least slack, if the method has one
         self.certified = np.zeros(len(self.applied), bool)
+        self.keeps_rules = np.zeros(len(self.applied), bool)  # by a witness for them alone
         self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
         self.serials = np.zeros(len(self.applied), np.int64)  # of the episodes that it has begun
         self.is_filter = True  # whether there is a policy to leave room for
         self.is_own_plant = True  # whether the model itself makes the steps
+        self.outlasts = False  # whether it is asked for actions after the verdict too
+
+    @property
+    def safe(self) -> Array:
+        """Whether the rules and the bounds will be kept. A breach makes it false for its step."""
+        return self.certified | (self.keeps_rules & ~self.breaches.astype(bool))
 
     @abstractmethod
     def begin(self, index: int) -> None:
@@ -57,6 +64,19 @@ class Controller(ABC):
 
     def reread(self, index: int) -> None:  # noqa: B027
         """In place of `review`, after steps that were not made with `applied`."""
+
+    def outlast(self, index: int, follow: bool) -> None:
+        """In place of `correct`, once an episode has its verdict: keep the rules."""
+        raise NotImplementedError
+
+    def review_rules(self, index: int, is_obeyed: bool) -> None:
+        """In place of `review` and `reread`, likewise."""
+        raise NotImplementedError
+
+    def apply(self, index: int, action: Array, follow: bool) -> None:
+        self.applied[index] = action
+        length = 0.0 if follow else correction_length(self.proposed[index], self.applied[index])
+        self.lengths[index], self.intervened[index] = length, length > 0
 
     def corrections(self, inputs: Any = slice(None)) -> Array:
         """The squared size of each latest correction, from 0 to 1. Not finite counts in full."""

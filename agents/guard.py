@@ -41,7 +41,7 @@ class Guard:
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
     def refuse(self, deed: str) -> NoReturn:
-        self.controller.certified[:] = False
+        self.controller.certified[:] = self.controller.keeps_rules[:] = False
         raise StltError(
             f"A wrapper inside the filter {deed}, so nothing can be certified. Put that wrapper "
             f"outside the filter. Those inside are: {self._names}."
@@ -52,6 +52,8 @@ class Guard:
 
     def note_truncation(self, which: Any) -> None:
         """These episodes were truncated with the mission pending."""
+        if self.base.mission.is_endless:  # that is how such an episode ends
+            return
         self.controller.certified[which] = False
         if self.has_time:  # or else it has warned already
             warnings.warn(
@@ -100,7 +102,9 @@ class EpisodeGuard(Guard):
         controller.correct(ONLY, False)
         self._step = step = base.steps_made
         if controller.intervened.item():
-            self._interventions[step] = controller.changed(0) if self.is_team else True
+            self._interventions[min(step, len(self._interventions) - 1)] = (
+                controller.changed(0) if self.is_team else True
+            )
         return controller.applied[0].copy()
 
     def audit(self, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
@@ -155,6 +159,7 @@ class EpisodeGuard(Guard):
         info["filter_intervened"] = controller.intervened.item()
         info["filter_action"] = controller.applied[0].copy()
         info["certified"] = self.has_time and controller.certified.item()
+        info["safe"] = controller.certified.item() or controller.safe.item()
         info["correction"] = controller.lengths.item()
         if controller.barriers is not None:
             info["barrier"] = controller.barriers.item()

@@ -18,9 +18,11 @@ def make_controller(episodes: Episodes, method: str, options: dict[str, Any]) ->
         from .paper.controller import PaperController
 
         return PaperController(episodes, **options)
-    from .certified.controller import CertifiedController
+    from .certified.fallback import SafeController
+    from .certified.pursuit import PursuingController
 
-    return CertifiedController(episodes, **options)
+    puts_rules_first = episodes.mission.others or episodes.mission.is_endless
+    return (PursuingController if puts_rules_first else SafeController)(episodes, **options)
 
 
 def find_base(env: Any) -> tuple[Any, list[Any]]:

@@ -11,7 +11,7 @@ from stlt_gym.env.single import write_action
 from stlt_gym.errors import StltError
 from stlt_gym.logic.program import FALSE, OPEN, VERDICTS
 from stlt_gym.mission import MissionSource
-from stlt_gym.systems.motion import inputs_of
+from stlt_gym.systems.motion import actions_of, inputs_of
 
 from .methods import make_controller
 
@@ -58,13 +58,25 @@ class Shield:
             "planning_time": planning_time,
         }
         self._controller = make_controller(self._episodes, "certified", options)
-        self._controller.is_own_plant = False
+        self._controller.is_own_plant, self._controller.outlasts = False, True
         self._due = "reset"  # the call that comes next
 
     @property
     def certified(self) -> bool:
         """Whether the mission will be met, whatever is proposed from here on."""
         return bool(self._controller.certified[0])
+
+    @property
+    def safe(self) -> bool:
+        """Whether the rules and the bounds will be kept, whatever is proposed from here on."""
+        if self._has_verdict:
+            return bool(self._controller.keeps_rules[0]) and self.breach is None
+        return bool(self._controller.safe[0])
+
+    @property
+    def _has_verdict(self) -> bool:
+        record = self._episodes.records[0]
+        return bool(record["verdict"] != OPEN and record["step"])
 
     @property
     def intervened(self) -> bool:
@@ -79,8 +91,8 @@ class Shield:
     @property
     def barrier(self) -> float:
         """The least slack that the witness has, from the latest step on."""
-        assert self._controller.barriers is not None
-        return float(self._controller.barriers[0])
+        barriers = self._controller.barriers
+        return -np.inf if barriers is None else float(barriers[0])
 
     @property
     def changed(self) -> tuple[str, ...]:
@@ -106,12 +118,18 @@ class Shield:
         self._due = "filter"
 
     def filter(self, proposed: Any = None) -> Array:
-        """The inputs to apply, in the mission's units. None asks for the shield's own plan."""
+        """The inputs to apply, in the mission's units. None asks for the shield's own plan.
+
+        After a verdict it goes on keeping the rules.
+        """
         self._expect("filter")
         controller, ranges = self._controller, self.mission.inputs
         if proposed is not None:
             controller.proposed[0] = self._as_action(proposed)
-        controller.correct(ONLY, follow=proposed is None)
+        if self._has_verdict:
+            controller.outlast(0, follow=proposed is None)
+        else:
+            controller.correct(ONLY, follow=proposed is None)
         self._due = "observe"
         return inputs_of(ranges, controller.applied[0]).clip(ranges[:, 0], ranges[:, 1])
 
@@ -127,25 +145,29 @@ class Shield:
             raise StltError(f"The applied inputs {inputs} are not within the mission's `inputs`.")
         is_obeyed = inputs is None or np.abs(action - controller.applied[0]).max() <= _ROUNDING
         episodes.actions[0] = controller.applied[0] if is_obeyed else action
-        verdict, _ = episodes.take(0, state)
-        self._due = "filter" if verdict == OPEN else "reset"
-        if is_obeyed:
+        had_verdict = self._has_verdict
+        verdict, self._due = episodes.take(0, state, outlasts=True)[0], "filter"
+        if had_verdict:
+            controller.review_rules(0, is_obeyed)
+        elif is_obeyed:
             controller.review(ONLY)
         else:
             controller.reread(0)
+        if verdict != OPEN and not had_verdict and self.breach is None:
+            controller.review_rules(0, is_obeyed)
         if verdict == FALSE:
             controller.certified[0] = False
         return VERDICTS[verdict]
 
     def _as_action(self, inputs: Any) -> Array:
-        names, (low, high) = self.mission.input_names, self.mission.inputs.T
+        names = self.mission.input_names
         try:
             write_action(inputs, values := np.zeros((1, len(names))))
         except StltError:
             raise StltError(
                 f"Inputs are {len(names)} number(s) ({', '.join(names)}), not {inputs!r}."
             ) from None
-        return (2 * values[0] - high - low) / (high - low)
+        return actions_of(self.mission.inputs, values[0])
 
     def _expect(self, call: str) -> None:
         if call != self._due:

@@ -91,6 +91,7 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
             "filter_intervened": controller.intervened,
             "filter_action": controller.applied,
             "certified": controller.certified & guard.has_time,
+            "safe": controller.safe,
             "correction": controller.lengths,
         }
         if controller.barriers is not None:

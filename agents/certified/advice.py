@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stlt_gym import Mission
+from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.verdict import JUMP
@@ -45,6 +46,26 @@ def explain_no_tube(mission: Mission) -> str:
         f"{mission.name}: a plan was found, but none that holds {what}, so `certified` "
         f"is false. The filter does its best. {advice}"
     )
+
+
+def explain_unsafe(mission: Mission, state: Array, is_possible: bool) -> str:
+    """Why no witness for the rules was found."""
+    if not is_possible:
+        advice = "The robot's equations read t, so no state is proved to stay as it is."
+    elif mission.others:
+        advice = (
+            "The others may do anything within their limits, and no rule can be kept against one "
+            'that gives chase. The usual remedy is "keep clear, or stand still": '
+            "G(hypot(x - walker.x, y - walker.y) > 0.6 | hypot(vx, vy) < 0.05). Otherwise give the "
+            "others bounds, or start further from them."
+        )
+    else:
+        advice = (
+            "The robot must be able to brake to rest within the rules, and to stay there against "
+            "the disturbance. Start further inside them, or more slowly."
+        )
+    where = f"{mission.name}, from {state.round(6).tolist()}"
+    return f"{where}: no way was found to keep the rules for good. {advice} {_WITHOUT}"
 
 
 def _diagnose(request: Request, attempt: Plan) -> tuple[str, str]:

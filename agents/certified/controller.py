@@ -5,10 +5,12 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from stlt_gym import Mission
 from stlt_gym.compiled import Array, bind, run_split, thread_count
 from stlt_gym.env.episodes import ONLY, Episodes
 from stlt_gym.errors import PlanError, StltError, refuse_unknown
@@ -33,13 +35,21 @@ from .slices import Slice, WarmStart
 _GRAIN = 8  # fewer episodes than this are filtered sooner than a thread wakes
 
 
-class CertifiedController(Controller):
-    """Always holds a witness. docs/promise.md says why that is enough."""
+@dataclass(frozen=True)
+class Options:
+    """docs/agents.md has their meanings."""
 
-    def __init__(
-        self,
-        episodes: Episodes,
-        *,
+    best_effort: bool
+    margin: float
+    thorough: bool
+    Q: Array | None
+    audit: bool
+    planning_time: float
+
+    @classmethod
+    def read(
+        cls,
+        mission: Mission,
         best_effort: bool = False,
         margin: float = 0.0,
         thorough: bool = False,
@@ -47,26 +57,36 @@ class CertifiedController(Controller):
         audit: bool = False,
         planning_time: float | None = None,
         **unknown: Any,
-    ) -> None:
-        known = ["best_effort", "margin", "thorough", "Q", "audit", "planning_time"]
-        refuse_unknown('option of method="certified"', unknown, known)
+    ) -> "Options":
+        refuse_unknown('option of method="certified"', unknown, [f.name for f in fields(cls)])
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
-        planning_time = first_plan.PLANNING_TIME if planning_time is None else planning_time
-        if not isinstance(planning_time, numbers.Real) or not 0 < planning_time < math.inf:
+        seconds = first_plan.PLANNING_TIME if planning_time is None else planning_time
+        if not isinstance(seconds, numbers.Real) or not 0 < float(seconds) < math.inf:
             raise StltError(f"planning_time must be seconds, above 0, not {planning_time!r}.")
-        super().__init__(episodes)
+        weights = None if Q is None else read_weights(Q, len(mission.inputs))
+        return cls(best_effort, float(margin), thorough, weights, audit, float(seconds))
+
+
+class CertifiedController(Controller):
+    """Always holds a witness. docs/promise.md says why that is enough."""
+
+    def __init__(self, episodes: Episodes, **given: Any) -> None:
         mission, count = episodes.mission, len(episodes.records)
+        options = Options.read(mission, **given)
+        super().__init__(episodes)
         half_ranges = np.ptp(mission.inputs, axis=1) / 2
         self.weights: Array = np.eye(len(half_ranges))  # on the actions
-        if Q is not None:
-            self.weights = read_weights(Q, len(half_ranges)) * np.outer(half_ranges, half_ranges)
-        self.best_effort: bool = best_effort
-        self.audit: bool = audit
-        self.margin: float = float(margin)
-        self.planning_time: float = float(planning_time)
+        if options.Q is not None:
+            self.weights = options.Q * np.outer(half_ranges, half_ranges)
+        self.best_effort, self.audit, self.margin = (
+            options.best_effort,
+            options.audit,
+            options.margin,
+        )
+        self.planning_time = options.planning_time
         layout = self.plans.layout
-        self.costs: Array = estimate_costs(layout, thorough)
+        self.costs: Array = estimate_costs(layout, options.thorough)
         sizes = len(mission.state_names), len(mission.input_names)
         self._shape: tuple[Array, int, int] = (layout.terms, *sizes)
         self.certificates: Certificates = Certificates(
@@ -77,7 +97,7 @@ class CertifiedController(Controller):
         self.statuses: Array = np.zeros(count, Status.dtype)
         self.barriers: Array = np.full(count, -math.inf)
         self.warm_starts: list[WarmStart] = [WarmStart() for _ in range(count)]
-        self._has_warned: bool = False
+        self.warns = True  # once, of a plan that is not certified
         self._command: int = records.REST
 
     @functools.cached_property
@@ -133,9 +153,9 @@ class CertifiedController(Controller):
         episode.warm.style = plan.style
         is_proved = episode.adopt(plan)
         self.barriers[index] = episode.witness.slacks[episode.step] if is_proved else -math.inf
-        if is_proved and not self.certified[index] and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(explain_no_tube(self.plans.mission), stacklevel=4)
+        if is_proved and not self.certified[index] and self.warns:
+            self.warns = False
+            warnings.warn(explain_no_tube(self.plans.mission), stacklevel=5)
 
     def rehearse(self, state: Array, parameters: Array) -> None:
         with self.plans.lock:
@@ -173,8 +193,13 @@ class CertifiedController(Controller):
             self._run_all(indices, records.REVIEW)
 
     def reread(self, index: int) -> None:
+        self.take_detour(index)
+        self.statuses["retry"][index] = 0
+
+    def take_detour(self, index: int) -> None:
+        """Take in steps that were made with other actions. A search that is not due yet waits."""
         self.certificates.reread(index, *self._trail(index))
-        self.certified[index], self.statuses["retry"][index] = False, 0
+        self.certified[index] = False
 
     def _run_all(self, indices: Array, command: int) -> None:
         commands, self._command = self.statuses["command"], records.REST

@@ -14,6 +14,7 @@ from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.program import Program, compile_formula
 from stlt_gym.logic.rewrite import positive_normal_form
+from stlt_gym.logic.rules import conjuncts
 from stlt_gym.systems.accuracy import typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.enclosure import LARGEST, survey
@@ -45,7 +46,7 @@ class Specification:
         """A part of the program's formula, with the clauses written out."""
         if isinstance(part, stl.Name):
             return self.clauses[self.program.predicates.index(part)]
-        return _map_operands(part, self.spell)
+        return map_operands(part, self.spell)
 
 
 @functools.lru_cache(maxsize=8)
@@ -85,6 +86,14 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
     return Specification(worlds, terms, program, clauses, reads)
 
 
+def clauses_of(part: stl.Formula, mission: Mission, specification: Specification) -> list[int]:
+    """The clauses of a set that is in the specification's formula."""
+    _name_clauses(part, mission.regions, found := dict[stl.Formula, stl.Name]())
+    if stl.Constant(False) in conjuncts(part):
+        raise PlanError(f"The rule G {part} can never hold.", True)
+    return [specification.clauses.index(clause) for clause in found]
+
+
 def _name_clauses(
     formula: stl.Formula, regions: Mapping[str, Region], found: dict[stl.Formula, stl.Name]
 ) -> stl.Formula:
@@ -92,7 +101,7 @@ def _name_clauses(
 
     def rename(part: stl.Formula) -> stl.Formula:
         if isinstance(part, stl.Constant | stl.And):
-            return _map_operands(part, rename)
+            return map_operands(part, rename)
         if (spelled := _spell_out(part, regions)) is not part:
             return rename(spelled)
         if stl.is_propositional(part):
@@ -101,12 +110,12 @@ def _name_clauses(
             sets = [side for side in part.parts if stl.is_propositional(side)]
             others = [side for side in part.parts if side not in sets]
             return stl.any_of(*map(rename, [stl.any_of(*sets), *others] if sets else others))
-        return _map_operands(part, rename)
+        return map_operands(part, rename)
 
     return rename(formula)
 
 
-def _map_operands(part: stl.Formula, change: Callable[[stl.Formula], stl.Formula]) -> stl.Formula:
+def map_operands(part: stl.Formula, change: Callable[[stl.Formula], stl.Formula]) -> stl.Formula:
     if isinstance(part, stl.And | stl.Or):
         return (stl.all_of if isinstance(part, stl.And) else stl.any_of)(*map(change, part.parts))
     if isinstance(part, stl.Until | stl.Release):

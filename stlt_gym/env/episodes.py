@@ -251,14 +251,17 @@ class Episodes:
         rngs = [np.random.default_rng(0)] * (index + 1)  # for pushes, which `take` does not use
         self.reset(np.array([index]), rngs, *self.read_start(state, parameters))
 
-    def take(self, index: int, state: Any, is_last: bool = False) -> tuple[int, float]:
+    def take(
+        self, index: int, state: Any, is_last: bool = False, outlasts: bool = False
+    ) -> tuple[int, float]:
         """Step to the state that a foreign plant reached under `actions[index]`.
 
         Returns the verdict and the reward. A step that is refused leaves the episode as it was.
         If the plant can go no further, `is_last`, a mission that is still pending is violated.
+        A plant that `outlasts` its mission may go on after the verdict, which then stays.
         """
         record = self.records[index]
-        if not record["serial"] or (record["verdict"] != OPEN and record["step"]):
+        if not record["serial"] or (record["verdict"] != OPEN and record["step"] and not outlasts):
             raise StltError("No episode is running. Call reset() first.")
         self.trails[index, min(record["step"] + 1, self.mission.steps)] = self.mission.read_state(
             state

@@ -32,6 +32,12 @@ def inputs_of(spans: Array, actions: Array) -> Array:
     return (high + low) / 2 + (high - low) / 2 * np.clip(np.asarray(actions, float), -1, 1)
 
 
+def actions_of(spans: Array, inputs: Array) -> Array:
+    """The inverse of `inputs_of`, not clipped."""
+    low, high = spans.T
+    return (2 * inputs - high - low) / (high - low)
+
+
 @inline_kernel
 def to_action(world: World, index: int, value: float) -> float:
     """The inverse of `to_input`, clipped likewise."""

@@ -1,0 +1,80 @@
+"""The certified controller, with the rules' filter behind it wherever it is not certified."""
+
+from typing import Any
+
+import numpy as np
+
+from stlt_gym.compiled import Array
+from stlt_gym.env.episodes import Episodes
+
+from .controller import CertifiedController
+from .rules import RuleFilter
+
+
+class SafeController(CertifiedController):
+    def __init__(self, episodes: Episodes, **options: Any) -> None:
+        super().__init__(episodes, **options)
+        self.rules = RuleFilter(episodes, self.margin, self.audit)
+        self._overruled: dict[int, int] = {}  # by episode: the step whose action the rules changed
+
+    def begin(self, index: int) -> None:
+        self._overruled.pop(index, None)
+        self.rules.outlasts = self.outlasts
+        super().begin(index)
+        self.rules.forget(index)
+        self.keeps_rules[index] = not self.certified[index] and self.rules.review(index, False)
+
+    def correct(self, indices: Array, follow: bool) -> None:
+        if self._overruled:
+            self._catch_up(indices)
+        was_applied = self.applied.copy() if b"\0" in self.certified.tobytes() else self.applied
+        super().correct(indices, follow)
+        if b"\0" not in self.certified.tobytes():
+            return
+        for index in indices[~self.certified[indices]].tolist():
+            is_obeyed = np.array_equal(was_applied[index], self.episodes.actions[index])
+            self.keeps_rules[index] = is_safe = self.rules.review(index, is_obeyed)
+            has_plan, planned = (
+                self.slices[index].certificate["suffices"],
+                self.applied[index].copy(),
+            )
+            # An attempt at the goals that nothing keeps from harm is no better than the policy.
+            wanted = planned if has_plan or is_safe or follow else self.proposed[index]
+            self.apply(index, self.rules.filter(index, wanted, not has_plan), follow)
+            if not np.array_equal(self.applied[index], planned):
+                self._overruled[index] = self.episodes.records["step"][index]
+
+    def review(self, indices: Array) -> None:
+        if self._overruled:
+            self._catch_up(indices)
+        super().review(indices)
+        if b"\0" in self.certified.tobytes():
+            self._review_rules(indices[~self.certified[indices]], True)
+
+    def reread(self, index: int) -> None:
+        self._overruled.pop(index, None)
+        super().reread(index)
+        self._review_rules(np.array([index]), False)
+
+    def outlast(self, index: int, follow: bool) -> None:
+        self.certified[index] = False
+        self.keeps_rules[index] = self.rules.review(index, True)
+        wanted = np.full(self.applied.shape[1], np.nan) if follow else self.proposed[index]
+        self.apply(index, self.rules.filter(index, wanted, True), follow)
+
+    def review_rules(self, index: int, is_obeyed: bool) -> None:
+        self.keeps_rules[index] = self.rules.review(index, is_obeyed)
+        self.breaches[index] = self.rules.breach(index)
+
+    def _review_rules(self, indices: Array, is_obeyed: bool) -> None:
+        for index in indices.tolist():
+            self.keeps_rules[index] = self.rules.review(index, is_obeyed)
+            self.breaches[index] = self.breaches[index] or self.rules.breach(index)
+
+    def _catch_up(self, indices: Array) -> None:
+        """The past of an episode has a step in it that was planned otherwise."""
+        for index in set(indices.tolist()).intersection(self._overruled):
+            if self._overruled[index] < self.episodes.records["step"][index]:
+                del self._overruled[index]
+                self.breaches[index] = None
+                self.take_detour(index)

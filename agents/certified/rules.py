@@ -1,0 +1,162 @@
+"""The filter for the rules and the bounds alone, for a batch of episodes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stlt_gym import Mission
+from stlt_gym.compiled import Array, bind
+from stlt_gym.env.episodes import Episodes
+from stlt_gym.errors import StltError
+from stlt_gym.logic import formula as stl
+from stlt_gym.logic.expression import signals_in
+from stlt_gym.logic.rules import rules_of
+from stlt_gym.systems.world import World, copy_worlds
+
+from ..checker.clauses import clauses_of, specify
+from ..checker.invariance import Rule, Scene
+from ..checker.proof import Claim
+from ..checker.safety import Safety
+from ..checker.tube import new_tube
+from ..checker.witness import new_witnesses
+from ..planners.layout import Layout
+from .backup import new_backup
+from .rule_step import Task, keep_rules
+
+_ROWS = 400  # the most steps in a witness
+_RESERVE = 4.0  # tolerances, for a plant that differs from the model by rounding
+
+
+@functools.lru_cache(maxsize=8)
+def _lay_out(mission: Mission, margin: float) -> tuple[Layout, Array]:
+    """The rules as a mission of their own, and when each of its clauses is due."""
+    found, window = rules_of(mission.formula), stl.Window(0, _ROWS * mission.dt)
+    formula = stl.Always(
+        window, stl.all_of(*(r.child for r in found)) if found else stl.Constant(True)
+    )
+    part = mission.part(formula, _ROWS, frees_time=True).focused
+    specification, rules = specify(part, formula, margin), []
+    for rule in found:
+        first = stl.steps_within(rule.window.low, mission.dt)
+        last = stl.steps_covering(rule.window.high, mission.dt)
+        last = stl.FOREVER if last >= mission.steps else last  # the robot outlasts the horizon
+        rules += [(c, first, last) for c in clauses_of(rule.child, part, specification)]
+    return Layout(part, specification), np.array(rules, Rule.dtype)
+
+
+class RuleFilter:
+    """It has one more row than there are episodes, in which a start can be tried."""
+
+    def __init__(self, episodes: Episodes, margin: float, audit: bool) -> None:
+        self.episodes, self.margin, self.audit = episodes, margin, audit
+        self.mission = mission = episodes.mission
+        rows, states = len(episodes.records) + 1, len(mission.dynamics.states)
+        self.safeties = np.zeros(rows, Safety.dtype)
+        self.safeties["step"] = self.safeties["breach"] = -1
+        self.states = np.zeros((rows, _ROWS + 1, states))
+        self.actions = np.zeros((rows, _ROWS + 1, len(mission.inputs)), np.float32)
+        self.outlasts = mission.is_endless
+        sides = mission.dynamics.equations.values()
+        names = {signal.name for side in sides for signal in signals_in(side)}
+        # A step that depends on the time cannot be proved once for all its repeats.
+        self.is_possible = "t" not in names.difference(mission.state_names, mission.input_names)
+
+    @functools.cached_property
+    def _kernel(self) -> tuple[Callable[[], None], Array, Array, Array, Array]:
+        mission, (layout, rules) = self.mission, _lay_out(self.mission, self.margin)
+        worlds, theirs = np.zeros(2, World.dtype), len(mission.state_names) - layout.count
+        worlds[0] = layout.specification.worlds[0]
+        worlds[0]["is_timed"] = True  # no step repeats the one before, as the others' reach grows
+        worlds[0]["predicates"]["scale"][: len(layout.outlines)] = layout.outlines["scale"]
+        if mission.others:
+            worlds[1] = mission.others.worlds[0]
+        worlds[1]["parameters"] = len(mission.parameter_names)
+        claims, is_robust = (
+            np.zeros(1, Claim.dtype),
+            bool(mission.disturbance.any() or layout.is_rough),
+        )
+        claims["is_robust"] = is_robust
+        claims["reserve"][0, : layout.count] = _RESERVE * layout.step_radii * (not is_robust)
+        scene = Scene(
+            worlds,
+            layout.terms,
+            rules,
+            new_backup(layout, layout.mission.parameter_ranges.mean(axis=1), _ROWS + 1, is_robust),
+            claims,
+            new_witnesses((), layout.terms, layout.count, len(mission.inputs)),
+            np.zeros(len(mission.state_names)),
+            np.zeros((_ROWS + 2, 2, theirs)),
+            np.zeros((_ROWS + 2, 2, theirs)),
+            np.zeros(2, np.int64),
+        )
+        tasks, parameters = np.zeros(1, Task.dtype), np.zeros(len(mission.parameter_names))
+        tube = new_tube(copy_worlds(layout.specification.worlds)) if is_robust else None
+        action = np.zeros(len(mission.inputs), np.float32)
+        own = tasks, self.safeties, self.states, self.actions, parameters, action
+        return bind(keep_rules, scene, tube, *own), tasks, scene.state, parameters, action
+
+    def load_kernel(self) -> None:
+        self._kernel  # noqa: B018 (this loads it)
+
+    def is_safe_from(self, state: Array, parameters: Array) -> bool:
+        self.forget(-1)
+        self._run(len(self.safeties) - 1, 0, state, parameters, False)
+        return bool(self.safeties["is_safe"][-1])
+
+    def forget(self, index: int) -> None:
+        own = self.safeties[index]
+        own["is_safe"], own["has_acted"], own["step"], own["breach"] = False, False, -1, -1
+
+    def review(self, index: int, is_obeyed: bool) -> bool:
+        """Take in where an episode is. Returns whether a witness is held from there."""
+        self._run(index, *self._moment(index), is_obeyed)
+        if self.audit and self.safeties["was_wrong"][index]:
+            raise StltError(
+                f"{self.mission.name}: the audit found a rule broken while `safe` was true. This "
+                "is a fault in stlt-gym; please report it, with the mission."
+            )
+        return bool(self.safeties["is_safe"][index])
+
+    def filter(self, index: int, proposal: Array, may_escape: bool) -> Array:
+        """The action to apply, after a `review`. An input that is not finite is the backup's."""
+        action = self._kernel[-1]
+        action[:] = np.where(np.isfinite(proposal), proposal.clip(-1, 1), math.nan)
+        self._run(index, *self._moment(index), True, True, may_escape)
+        return action if self.is_possible else np.nan_to_num(action)
+
+    def breach(self, index: int) -> dict[str, Any] | None:
+        axis, excess = self.safeties["breach"][index], float(self.safeties["excess"][index])
+        if axis < 0:
+            return None
+        return {"state": self.mission.state_names[axis], "excess": excess / self.mission.dt}
+
+    def path(self, index: int) -> Array:
+        own = self.safeties[index]
+        return self.states[index, own["row"] : own["end"] + 1]
+
+    def _moment(self, index: int) -> tuple[int, Array, Array]:
+        episodes = self.episodes
+        return episodes.records["step"][index], episodes.states[index], episodes.parameters[index]
+
+    def _run(
+        self,
+        index: int,
+        step: int,
+        state: Array,
+        parameters: Array,
+        is_obeyed: bool,
+        filters: bool = False,
+        may_escape: bool = False,
+    ) -> None:
+        if self.is_possible:
+            run, tasks, own_state, own_parameters, _ = self._kernel
+            horizon = stl.FOREVER if self.mission.is_endless else self.mission.steps
+            tasks[0] = index, step, is_obeyed, filters, may_escape, horizon, self.outlasts
+            own_state[:], own_parameters[:] = state, parameters
+            run()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
