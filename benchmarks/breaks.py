@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = {"stlt_gym": "stlt_gym", "agents": "stlt_agents", "envs_configs": "stlt_missions"}
 TESTS = [
     ROOT / f"tests/test_{name}.py"
-    for name in ("checker", "certificate", "ranges", "team", "planners")
+    for name in ("checker", "certificate", "ranges", "team", "planners", "safe")
 ]
 DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
 DEFINED = "test_checker and all_is_defined"
@@ -59,6 +59,26 @@ BREAKS = {
         ("Any obligations suffice", "result = INSUFFICIENT", "pass", "must_suffice"),
         ("Rejoin anywhere", "if claim.is_robust and step % claim.spacing:", "if False:", "rejoins"),
         ("Start anywhere", "states[now]) >= 0", "states[now]) >= 99", "start_outside"),
+    ],
+    "agents/checker/reach.py": [
+        (
+            "Others are slower",
+            "= world.input_low[channel]",
+            "= world.input_low[channel] / 2",
+            "greedy",
+        ),
+    ],
+    "agents/checker/invariance.py": [
+        ("Others stop with us", "until if step == loop else 0", "0", "chaser"),
+        (
+            "A tube need not return",
+            "if _returns(world, rows, loop, step + 1):",
+            "if True:",
+            "sideways",
+        ),
+    ],
+    "agents/checker/safety.py": [
+        ("No breach", "if excess > own.excess:", "if False:", "leaves_its_limits"),
     ],
     "stlt_gym/systems/separation.py": [
         ("Obstacles are smaller", "(high - low) / 2", "(high - low) / 4", "broad_phase"),

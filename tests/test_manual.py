@@ -16,13 +16,14 @@ from stlt_gym import limits
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
     "fly": "agent: satisfied.*\nnoise behind the filter: satisfied",
+    "follow_on_highway": "no warning in 0",
     "paper_figures": r"\A(.*: satisfied\n){12}\Z",
     "train_a_team": r"\A0 of [1-9]\d* missions lost",
     "train_on_mujoco": r"behind the filter: 0 falls\nwithout the filter: [1-9]",
     "train_behind_the_filter": "32 of the last 32",
     "wrap_pendulum": "satisfied: ",
 }
-STEPS = {"train_a_team": "1500", "train_on_mujoco": "1000"}
+STEPS = {"follow_on_highway": "1", "train_a_team": "1500", "train_on_mujoco": "1000"}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)

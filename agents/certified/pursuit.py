@@ -192,8 +192,7 @@ class PursuingController(Controller):
 
     def review_rules(self, index: int, is_obeyed: bool) -> None:
         record = self.episodes.records[index]
-        is_safe = self.rules.review(index, is_obeyed)
-        self.keeps_rules[index] = is_safe or (record["verdict"] == TRUE and not self.outlasts)
+        self.keeps_rules[index] = self.rules.review(index, is_obeyed)
         self.breaches[index] = self.rules.breach(index)
         self._was_safe[index] &= self.keeps_rules[index] and self.breaches[index] is None
         is_done = not self._has_goals or (self._can_certify and self._pursuits[index].is_met)

@@ -11,7 +11,7 @@ from stlt_gym.systems.motion import depth_of, gap_to_span, new_vector, set_point
 from stlt_gym.systems.world import PARAMETER
 
 from ..checker.invariance import Scene, back_up, look_ahead
-from ..checker.safety import Kept, adopt, commit, held_action, keeps_rules, review
+from ..checker.safety import Kept, adopt, commit, held_action, review
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.tube import Tube
 from .step import new_action
@@ -55,7 +55,7 @@ def keep_rules(
             slot.value = slot.low = slot.high = parameters[index]
     has_followed = task.is_obeyed and kept.safety.has_acted  # so it has tried at the step before
     scene.counts[0], scene.counts[1], was_safe = 0, task.step, kept.safety.is_safe
-    if review(scene, kept, task.is_obeyed) and not kept.safety.is_safe and keeps_rules(scene):
+    if review(scene, kept, task.is_obeyed) and not kept.safety.is_safe and kept.safety.is_kept:
         _find_witness(scene, tube, kept, task, was_safe or not has_followed)
     if not task.filters:
         return

@@ -111,14 +111,16 @@ class RuleFilter:
         own["is_safe"], own["has_acted"], own["step"], own["breach"] = False, False, -1, -1
 
     def review(self, index: int, is_obeyed: bool) -> bool:
-        """Take in where an episode is. Returns whether a witness is held from there."""
+        """Take in where an episode is. Returns whether the rules will be kept from there."""
         self._run(index, *self._moment(index), is_obeyed)
         if self.audit and self.safeties["was_wrong"][index]:
             raise StltError(
                 f"{self.mission.name}: the audit found a rule broken while `safe` was true. This "
                 "is a fault in stlt-gym; please report it, with the mission."
             )
-        return bool(self.safeties["is_safe"][index])
+        own = self.safeties[index]
+        is_over = not self.outlasts and own["step"] >= self.mission.steps
+        return bool(own["is_safe"] or (is_over and own["is_kept"]))
 
     def filter(self, index: int, proposal: Array, may_escape: bool) -> Array:
         """The action to apply, after a `review`. An input that is not finite is the backup's."""

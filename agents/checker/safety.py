@@ -4,7 +4,7 @@ import math
 from typing import Annotated, NamedTuple
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.logic.tape import wrap
 from stlt_gym.records import Record
 from stlt_gym.systems.motion import axis_out_of_bounds, depth_of, new_vector, set_point
@@ -13,7 +13,6 @@ from stlt_gym.systems.world import PARAMETER
 from .invariance import AT_REST, NO_LOOP, Scene, look_ahead, prove_rules
 from .past import predict_step
 from .tube import Tube
-from .witness import Witness
 
 _OTHERS_ROUNDING = 1e-6  # of the range of an other's state, which may have been through float32
 
@@ -22,6 +21,7 @@ class Safety(Record):
     """What is known of one episode's witness."""
 
     is_safe: bool
+    is_kept: bool  # the present sample keeps the rules
     step: int  # the sample that this speaks of
     row: int  # of the witness, at that sample
     end: int
@@ -84,7 +84,7 @@ def commit(scene: Scene, kept: Kept, action: Array) -> None:
         rows.states[0, axis] = scene.state[axis]
     for channel in range(world.inputs):
         rows.actions[0, channel] = action[channel]
-    _predict(scene, rows)
+    predict_step(world, scene.terms[0], rows, 0, False, False)
     for axis in range(world.states):
         own.low[axis] = rows.states[1, axis] - rows.radii[1, axis]
         own.high[axis] = rows.states[1, axis] + rows.radii[1, axis]
@@ -95,11 +95,6 @@ def commit(scene: Scene, kept: Kept, action: Array) -> None:
         own.low[world.states + axis] = scene.starts[1, 0, axis] - rounding
         own.high[world.states + axis] = scene.starts[1, 1, axis] + rounding
     own.has_acted = True
-
-
-@inline_kernel
-def _predict(scene: Scene, rows: Witness) -> None:
-    predict_step(scene.worlds[0], scene.terms[0], rows, 0, False, False)
 
 
 @inner_kernel
@@ -123,7 +118,8 @@ def review(scene: Scene, kept: Kept, is_obeyed: bool) -> bool:
         if excess > own.excess:
             own.breach, own.excess = axis, excess
     own.is_safe &= follows and is_obeyed and own.breach < 0
-    if not keeps_rules(scene):
+    own.is_kept = _keeps_rules(scene)
+    if not own.is_kept:
         own.was_wrong, own.is_safe = own.is_safe and now <= own.until, False
     if own.is_safe:
         own.row = own.row + 1 if own.row + 1 < own.end else own.loop
@@ -135,7 +131,7 @@ def review(scene: Scene, kept: Kept, is_obeyed: bool) -> bool:
 
 
 @inner_kernel
-def keeps_rules(scene: Scene) -> bool:
+def _keeps_rules(scene: Scene) -> bool:
     """Whether the present sample does. Rules over the inputs are left to the steps."""
     world, theirs, now, inputs = scene.worlds[0], scene.worlds[1], scene.counts[1], new_vector()
     for channel in range(world.inputs):
