@@ -130,6 +130,20 @@ def test_a_wind_that_is_stronger_than_the_inputs_is_refused():
         Shield(ENDLESS | {"disturbance": {"v": 1.01}}).reset([0, 0])
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"formula": "G nowhere", "regions": {"nowhere": "false"}},
+        {"dynamics": {"ode": {"x": "v + 1e-9*t", "v": "u"}}},
+    ],
+)
+def test_what_cannot_be_proved_for_good_is_not_safe(changes):
+    shield = Shield(ENDLESS | changes, best_effort=True)
+    shield.reset([0, 0])
+    assert shield.filter([0.5]) == 0.5
+    assert not shield.safe
+
+
 def test_a_robot_that_cannot_undo_a_push_sideways_is_refused():
     with pytest.raises(PlanError, match="keep the rules"):
         Shield(planar("G !wall", "unicycle", disturbance={"y": 0.01})).reset([1, 1, 0])

@@ -14,6 +14,7 @@ from ..planners.plans import Examiner, Plan
 from ..planners.request import Request
 from ..planners.search import as_candidate
 from ..planners.shortfall import MET
+from .rules import reads_time
 
 _WITHOUT = "Pass best_effort=True to run without the promise."
 
@@ -48,9 +49,9 @@ def explain_no_tube(mission: Mission) -> str:
     )
 
 
-def explain_unsafe(mission: Mission, state: Array, is_possible: bool) -> str:
+def explain_unsafe(mission: Mission, state: Array) -> str:
     """Why no witness for the rules was found."""
-    if not is_possible:
+    if reads_time(mission):
         advice = "The robot's equations read t, so no state is proved to stay as it is."
     elif mission.others:
         advice = (

@@ -8,7 +8,7 @@ from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import Episodes
 
 from .controller import CertifiedController
-from .rules import RuleFilter
+from .rules import RuleFilter, load_kernel
 
 
 class SafeController(CertifiedController):
@@ -20,6 +20,8 @@ class SafeController(CertifiedController):
     def begin(self, index: int) -> None:
         self._overruled.pop(index, None)
         self.rules.outlasts = self.outlasts
+        if not self.is_own_plant:
+            load_kernel(self.episodes.is_disturbed)
         super().begin(index)
         self.rules.forget(index)
         self.keeps_rules[index] = not self.certified[index] and self.rules.review(index, False)

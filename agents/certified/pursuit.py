@@ -73,19 +73,24 @@ class _Pursuit:
     def has_plan(self) -> bool:
         return self.is_running and bool(self.controller.slices[0].certificate["suffices"])
 
+    def controller_at(self, stage: int, is_filter: bool, is_late: bool) -> CertifiedController:
+        mission = self.episodes.mission
+        if stage not in self.controllers:
+            goals = Episodes(1, _goals_of(mission, self.shares[stage]))
+            self.controllers[stage] = CertifiedController(goals, **vars(self.options))
+        own, is_last = self.controllers[stage], stage == len(self.shares) - 1
+        own.is_filter, own.is_own_plant, own.warns = is_filter, False, False
+        own.best_effort = self.options.best_effort or is_late or mission.others is not None
+        most = _LATE_PLANNING if is_late else math.inf if is_last else _HASTY_PLANNING
+        own.planning_time = min(self.options.planning_time, most)
+        return own
+
     def begin(self, stage: int, is_filter: bool) -> None:
         """At this stage, or at the first later one that has a plan."""
         real, index, self.is_met = self.episodes, self.index, False
         count, is_late = len(real.mission.dynamics.states), real.records["step"][index] > 0
         for self.stage in range(stage, len(self.shares)):  # noqa: B020
-            if self.stage not in self.controllers:
-                goals = Episodes(1, _goals_of(real.mission, self.shares[self.stage]))
-                self.controllers[self.stage] = CertifiedController(goals, **vars(self.options))
-            own, is_last = self.controller, self.stage == len(self.shares) - 1
-            own.is_filter, own.is_own_plant, own.warns = is_filter, False, False
-            own.best_effort |= real.mission.others is not None
-            most = _LATE_PLANNING if is_late else math.inf if is_last else _HASTY_PLANNING
-            own.planning_time = min(self.options.planning_time, most)
+            own = self.controller_at(self.stage, is_filter, is_late)
             parameters = np.r_[real.parameters[index], real.states[index, count:]]
             own.episodes.reset(
                 ONLY, [np.random.default_rng(0)], real.trails[index, 0, :count], parameters
@@ -158,7 +163,9 @@ class PursuingController(Controller):
     def rehearse(self, state: Array, parameters: Array) -> None:
         self.rules.outlasts |= self.outlasts
         if not self.options.best_effort and not self.rules.is_safe_from(state, parameters):
-            raise PlanError(explain_unsafe(self.episodes.mission, state, self.rules.is_possible))
+            raise PlanError(explain_unsafe(self.episodes.mission, state))
+        if self._has_goals and not self.episodes.mission.others:
+            self._pursuits[0].controller_at(0, self.is_filter, False).rehearse(state, parameters)
 
     def begin(self, index: int) -> None:
         self.rehearse(self.episodes.states[index], self.episodes.parameters[index])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from stlt_gym.errors import StltError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.expression import signals_in
 from stlt_gym.logic.rules import rules_of
+from stlt_gym.systems.stepping import TIME
 from stlt_gym.systems.world import World, copy_worlds
 
 from ..checker.clauses import clauses_of, specify
@@ -30,9 +31,27 @@ _ROWS = 400  # the most steps in a witness
 _RESERVE = 4.0  # tolerances, for a plant that differs from the model by rounding
 
 
+_ANY_MISSION = {"dynamics": {"next": {"x": "x + u"}}, "inputs": {"u": [-1, 1]}, "start": {"x": 0}}
+
+
+def reads_time(mission: Mission) -> bool:
+    """Whether the robots' equations do. Such a step cannot be proved once for all its repeats."""
+    names = {s.name for side in mission.dynamics.equations.values() for s in signals_in(side)}
+    return TIME in names.difference(mission.state_names, mission.input_names)
+
+
+@functools.cache
+def load_kernel(is_robust: bool) -> None:
+    """Ahead of need, so that a control loop never waits for it to compile."""
+    mission = Mission(_ANY_MISSION, formula="G x < 1", dt=1, disturbance=0.1 * is_robust)
+    RuleFilter(Episodes(1, mission), 0.0, False).is_safe_from(np.zeros(1), np.zeros(0))
+
+
 @functools.lru_cache(maxsize=8)
-def _lay_out(mission: Mission, margin: float) -> tuple[Layout, Array]:
-    """The rules as a mission of their own, and when each of its clauses is due."""
+def _lay_out(mission: Mission, margin: float) -> tuple[Layout, Array] | None:
+    """The rules as a mission of their own, and when each clause is due; if they can be proved."""
+    if reads_time(mission):
+        return None
     found, window = rules_of(mission.formula), stl.Window(0, _ROWS * mission.dt)
     formula = stl.Always(
         window, stl.all_of(*(r.child for r in found)) if found else stl.Constant(True)
@@ -43,8 +62,20 @@ def _lay_out(mission: Mission, margin: float) -> tuple[Layout, Array]:
         first = stl.steps_within(rule.window.low, mission.dt)
         last = stl.steps_covering(rule.window.high, mission.dt)
         last = stl.FOREVER if last >= mission.steps else last  # the robot outlasts the horizon
-        rules += [(c, first, last) for c in clauses_of(rule.child, part, specification)]
+        if (clauses := clauses_of(rule.child, part, specification)) is None:
+            return None
+        rules += [(clause, first, last) for clause in clauses]
     return Layout(part, specification), np.array(rules, Rule.dtype)
+
+
+class _Bound(NamedTuple):
+    """The kernel, and the arrays through which it is asked."""
+
+    run: Callable[[], None]
+    tasks: Array
+    state: Array
+    parameters: Array
+    action: Array
 
 
 class RuleFilter:
@@ -59,14 +90,12 @@ class RuleFilter:
         self.states = np.zeros((rows, _ROWS + 1, states))
         self.actions = np.zeros((rows, _ROWS + 1, len(mission.inputs)), np.float32)
         self.outlasts = mission.is_endless
-        sides = mission.dynamics.equations.values()
-        names = {signal.name for side in sides for signal in signals_in(side)}
-        # A step that depends on the time cannot be proved once for all its repeats.
-        self.is_possible = "t" not in names.difference(mission.state_names, mission.input_names)
 
     @functools.cached_property
-    def _kernel(self) -> tuple[Callable[[], None], Array, Array, Array, Array]:
-        mission, (layout, rules) = self.mission, _lay_out(self.mission, self.margin)
+    def _kernel(self) -> _Bound | None:
+        if (found := _lay_out(self.mission, self.margin)) is None:
+            return None
+        mission, (layout, rules) = self.mission, found
         worlds, theirs = np.zeros(2, World.dtype), len(mission.state_names) - layout.count
         worlds[0] = layout.specification.worlds[0]
         worlds[0]["is_timed"] = True  # no step repeats the one before, as the others' reach grows
@@ -96,10 +125,7 @@ class RuleFilter:
         tube = new_tube(copy_worlds(layout.specification.worlds)) if is_robust else None
         action = np.zeros(len(mission.inputs), np.float32)
         own = tasks, self.safeties, self.states, self.actions, parameters, action
-        return bind(keep_rules, scene, tube, *own), tasks, scene.state, parameters, action
-
-    def load_kernel(self) -> None:
-        self._kernel  # noqa: B018 (this loads it)
+        return _Bound(bind(keep_rules, scene, tube, *own), tasks, scene.state, parameters, action)
 
     def is_safe_from(self, state: Array, parameters: Array) -> bool:
         self.forget(-1)
@@ -124,10 +150,12 @@ class RuleFilter:
 
     def filter(self, index: int, proposal: Array, may_escape: bool) -> Array:
         """The action to apply, after a `review`. An input that is not finite is the backup's."""
-        action = self._kernel[-1]
-        action[:] = np.where(np.isfinite(proposal), proposal.clip(-1, 1), math.nan)
+        action = np.where(np.isfinite(proposal), proposal.clip(-1, 1), math.nan)
+        if self._kernel is None:
+            return np.nan_to_num(action)
+        self._kernel.action[:] = action
         self._run(index, *self._moment(index), True, True, may_escape)
-        return action if self.is_possible else np.nan_to_num(action)
+        return self._kernel.action
 
     def breach(self, index: int) -> dict[str, Any] | None:
         axis, excess = self.safeties["breach"][index], float(self.safeties["excess"][index])
@@ -153,12 +181,11 @@ class RuleFilter:
         filters: bool = False,
         may_escape: bool = False,
     ) -> None:
-        if self.is_possible:
-            run, tasks, own_state, own_parameters, _ = self._kernel
+        if (own := self._kernel) is not None:
             horizon = stl.FOREVER if self.mission.is_endless else self.mission.steps
-            tasks[0] = index, step, is_obeyed, filters, may_escape, horizon, self.outlasts
-            own_state[:], own_parameters[:] = state, parameters
-            run()
+            own.tasks[0] = index, step, is_obeyed, filters, may_escape, horizon, self.outlasts
+            own.state[:], own.parameters[:] = state, parameters
+            own.run()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kernel"}

@@ -86,11 +86,13 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
     return Specification(worlds, terms, program, clauses, reads)
 
 
-def clauses_of(part: stl.Formula, mission: Mission, specification: Specification) -> list[int]:
-    """The clauses of a set that is in the specification's formula."""
-    _name_clauses(part, mission.regions, found := dict[stl.Formula, stl.Name]())
-    if stl.Constant(False) in conjuncts(part):
-        raise PlanError(f"The rule G {part} can never hold.", True)
+def clauses_of(
+    part: stl.Formula, mission: Mission, specification: Specification
+) -> list[int] | None:
+    """The clauses of a set that is in the specification's formula; None if it is plainly empty."""
+    named = _name_clauses(part, mission.regions, found := dict[stl.Formula, stl.Name]())
+    if stl.Constant(False) in conjuncts(named):
+        return None
     return [specification.clauses.index(clause) for clause in found]
 
 
