@@ -69,6 +69,7 @@ BREAKS = {
         ),
     ],
     "agents/checker/invariance.py": [
+        ("A tube stops growing", "_SPARE = 1.01", "_SPARE = 0.5", "steady_radii"),
         ("Others stop with us", "until if step == loop else 0", "0", "chaser"),
         (
             "A tube need not return",

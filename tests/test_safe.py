@@ -10,9 +10,15 @@ from helpers import box, make, planar, run, team
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from others import ENDLESS, WIND, crowd
+from scipy.integrate import solve_ivp
 
 from stlt_agents import CBFAgent, SafetyFilter, Shield
-from stlt_gym import PlanError
+from stlt_agents.checker.invariance import steady_radii
+from stlt_agents.checker.reach import enclose_reach
+from stlt_gym import Mission, PlanError
+from stlt_gym.compiled import kernel
+from stlt_gym.systems.enclosure import Sweep
+from stlt_gym.systems.world import copy_worlds
 
 PARTS = 10  # instants in a step, at each of which the others choose anew
 
@@ -125,6 +131,22 @@ def test_a_rule_with_no_end_in_the_worst_wind(gust):
     assert 2.8 < furthest < 3
 
 
+def test_steady_radii_are_a_geometric_series():
+    radii = steady_radii(np.eye(1), np.array([[0.1]]), np.array([[-0.05]]), np.array([0.02]))
+    assert radii == pytest.approx(np.array([1, 0.05]) * 0.02 / 0.005 * 1.01, rel=1e-4)
+    assert (steady_radii(np.eye(1), np.eye(1), np.zeros((1, 1)), np.ones(1)) == np.inf).all()
+
+
+def test_a_car_that_cannot_reverse_stands_at_a_wall():
+    source = ENDLESS | {"disturbance": 0, "inputs": {"u": [-4, 2]}, "bounds": {"v": [0, 30]}}
+    env = SafetyFilter(make(source), audit=True)
+    env.reset(seed=0)
+    for _ in range(500):
+        info = env.step(np.ones(1))[4]
+        assert info["safe"]
+    assert info["state"] == pytest.approx([3, 0], abs=0.05)
+
+
 def test_a_wind_that_is_stronger_than_the_inputs_is_refused():
     with pytest.raises(PlanError, match="keep the rules"):
         Shield(ENDLESS | {"disturbance": {"v": 1.01}}).reset([0, 0])
@@ -218,3 +240,44 @@ def test_a_wind_too_strong_for_the_goal_leaves_the_rules_safe():
         infos = run(SafetyFilter(make(source), planning_time=0.5), np.tile([1.0, 0], (70, 1)))
     assert all(info["safe"] and not info["certified"] for info in infos)
     assert max(info["state"][0] for info in infos) < 3.1
+
+
+@kernel
+def reach_of(worlds, sweeps):
+    enclose_reach(worlds[0], sweeps[0])
+
+
+MOVERS = {
+    "unicycle": (
+        {"dynamics": "unicycle", "inputs": {"v": [0.2, 1], "omega": [-1, 0.5]}},
+        {"x": 0, "y": 1, "theta": 3},
+        lambda s, u: [u[0] * np.cos(s[2]), u[0] * np.sin(s[2]), u[1]],
+    ),
+    "unstable": (
+        {"dynamics": {"ode": {"x": "v", "v": "x - v^3 + a"}}, "inputs": {"a": [-1, 1]}},
+        {"x": 0.5, "v": -0.2},
+        lambda s, u: [s[1], s[0] - s[1] ** 3 + u[0]],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MOVERS)
+@given(st.integers(0, 10**6), st.sampled_from([0.1, 0.5, 3.0]))
+def test_an_others_reach_holds_any_path_that_it_takes(name, seed, duration):
+    (keys, start, rates), rng = MOVERS[name], np.random.default_rng(seed)
+    others = Mission(planar("G !wall", others={"it": keys | {"start": start}})).others
+    sweeps, state = np.zeros(1, Sweep.dtype), np.array([*start.values()], float)
+    sweep, count = sweeps[0], len(state)
+    sweep["start"]["low"][:count] = sweep["start"]["high"][:count] = state
+    sweep["duration"] = sweep["until"] = duration
+    reach_of(copy_worlds(others.worlds), sweeps)
+    for _ in range(pieces := int(rng.integers(1, 5))):
+        inputs = [rng.choice(span) for span in keys["inputs"].values()]
+        path = solve_ivp(
+            lambda _, s, u=inputs: rates(s, u), (0, duration / pieces), state, rtol=1e-9
+        ).y.T
+        assert (sweep["path"]["low"][:count] - 1e-6 <= path).all()
+        assert (path <= sweep["path"]["high"][:count] + 1e-6).all()
+        state = path[-1]
+    assert (sweep["end"]["low"][:count] - 1e-6 <= state).all()
+    assert (state <= sweep["end"]["high"][:count] + 1e-6).all()

@@ -113,7 +113,7 @@ class RuleFilter:
             worlds,
             layout.terms,
             rules,
-            new_backup(layout, layout.mission.parameter_ranges.mean(axis=1), _ROWS + 1, is_robust),
+            new_backup(layout, _ROWS + 1, is_robust),
             claims,
             new_witnesses((), layout.terms, layout.count, len(mission.inputs)),
             np.zeros(len(mission.state_names)),

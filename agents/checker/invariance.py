@@ -1,8 +1,9 @@
 """A witness for the rules alone: a way to a state in which they hold for good.
 
 Its steps are proved as any others are, with the others' reach and the time as ranges of parameters.
-Its last steps are proved for all the reach that is left, and must end where they began: at rest
-or, in wind, inside the box that their tube began with. So they can be repeated for ever.
+Its last steps are proved for all the reach that is left, and must end where they began: so they
+can be repeated for ever. With no wind that is a step at rest. In wind, a linear robot rests within
+the limit of all its tubes; any other's tube must return into the box that it began with.
 """
 
 import math
@@ -17,15 +18,17 @@ from stlt_gym.systems.enclosure import LARGEST, new_sweeps
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import PARAMETER, World
 
-from .proof import Claim, extend
+from .proof import extend
 from .reach import enclose_reach
-from .steps import EVERYONE
-from .tube import Tube, disturbance_radius
+from .steps import EVERYONE, advance_nominal, describe_step, prove_step
+from .tube import ACTION_ROUNDING, Tube, disturbance_radius
 from .witness import Terms, Witness
 
 AT_REST = 1e-3  # of the tolerance: a change that is no more than an action's rounding
 NO_LOOP, _NEVER = -1, 1 << 40
 _LOOPS = 6  # tries at a box that a tube returns to, each a little wider
+_TERMS = 512
+_SPARE = 1.01  # on the wind: for the drift of a step at rest, and for rounding in A and B
 _LOW, _HIGH = range(2)
 
 
@@ -38,13 +41,14 @@ class Rule(Record):
 
 
 class Backup(NamedTuple):
-    """A policy that comes to rest. Nothing is assumed of it. Arrays have a row for each kind."""
+    """A policy that comes to rest. Its arrays have a row for each kind."""
 
     rest: Array  # states, and then actions
     braking: Array  # gains
     travel: Array  # from the offset from rest, how far braking goes
     holding: Array  # by step too: gains about a path
-    periods: Array  # the steps in which those contract a box
+    periods: Array  # the steps in which those contract a box; 0 if the robots are linear,
+    steady: Array  # for then these `steady_radii` are trusted
 
 
 class Scene(NamedTuple):
@@ -60,6 +64,23 @@ class Scene(NamedTuple):
     paths: Array  # the others' boxes, by step
     starts: Array  # and by sample
     counts: Array  # of the steps that they are known for; and the present sample
+
+
+def steady_radii(A: Array, B: Array, K: Array, wind: Array) -> Array:
+    """Bounds for all time on e and on K e, where e[k+1] = (A + B K) e[k] + w, from e[0] = 0.
+
+    With M = A + B K, they are sums of |M^i| wind. The rest after N terms is within |M^N| of itself.
+    """
+    wind = _SPARE * (wind + ACTION_ROUNDING * np.abs(B).sum(axis=1))
+    powers, outputs = np.eye(len(A))[None], np.vstack([np.eye(len(A)), K])
+    with np.errstate(all="ignore"):
+        while len(powers) < _TERMS:
+            powers = np.concatenate([powers, powers @ (A + B @ K) @ powers[-1]])
+        sums, last = np.abs(outputs @ powers[:-1]).sum(axis=0) @ wind, powers[-1]
+    if not (np.isfinite(last).all() and np.abs(np.linalg.eigvals(np.abs(last))).max() < 0.5):
+        return np.full(len(outputs), math.inf)
+    errors = np.linalg.solve(np.eye(len(A)) - np.abs(last), sums[: len(A)])
+    return sums + np.abs(outputs @ last) @ errors + ACTION_ROUNDING
 
 
 @inner_kernel
@@ -126,6 +147,7 @@ def prove_rules(
         trial.slacks,
     )
     anchor, loop, loops, period = new_vector(), NO_LOOP, 0, scene.backup.periods[kind]
+    is_boxed = claim.is_robust and period > 0
     for axis in range(world.states):
         rows.states[0, axis] = scene.state[axis]
     for channel in range(world.inputs):
@@ -137,28 +159,45 @@ def prove_rules(
             look_ahead(scene, step, until if step == loop else 0)
         _oblige(terms, scene.rules, scene.counts[1] + step, until, step, loop != NO_LOOP, rows)
         claim.spacing = step if step == loop else _NEVER  # a checkpoint makes the tube a box
-        doubtful = extend(world, terms, claim, rows, tube, step, True)
+        if step == loop and claim.is_robust and not period:
+            doubtful = _prove_steady(world, terms, rows, scene.backup.steady[kind], step)
+        else:
+            doubtful = extend(world, terms, claim, rows, tube, step, True)
         if doubtful or (loop == NO_LOOP and scene.counts[1] + step + 1 >= until):
             return doubtful, step + 1, NO_LOOP
         if loop == NO_LOOP:
-            if _has_slowed(world, terms, claim, rows.states, step):
+            if _has_slowed(world, terms, is_boxed, rows.states, step):
                 loop = step + 1
                 _find_anchor(world, scene.backup, kind, rows.states[loop], anchor)
-        elif not claim.is_robust:
-            if _has_slowed(world, terms, claim, rows.states, step):
-                return 0, step + 1, loop
-            loop = NO_LOOP
+        elif not is_boxed:
+            is_at_rest = _has_slowed(world, terms, is_boxed, rows.states, step)
+            return 0 if is_at_rest else EVERYONE, step + 1, loop
         elif step + 1 == loop + period:
             if _returns(world, rows, loop, step + 1):
                 return 0, step + 1, loop
             loop, loops = step + 1, loops + 1
             if loops == _LOOPS:
                 break
-        state, is_held = rows.states[step + 1], loop != NO_LOOP and claim.is_robust
+        state, is_held = rows.states[step + 1], loop != NO_LOOP and is_boxed
         back_up(
             world, scene.backup, kind, state, anchor if is_held else state, rows.actions[step + 1]
         )
     return EVERYONE, 0, NO_LOOP
+
+
+@inline_kernel
+def _prove_steady(world: World, terms: Terms, rows: Witness, radii: Array, step: int) -> int:
+    """A step in the widest tube that these gains, which it has had from the start, can have."""
+    sweep = new_sweeps()[0]
+    advance_nominal(world, EVERYONE, rows.states, rows.actions, step)
+    for column in range(world.states + world.inputs):
+        rows.radii[step, column] = rows.radii[step + 1, column] = radii[column]
+        if column < world.states:
+            rows.errors[step, column] = 0.0
+        elif not abs(rows.actions[step, column - world.states]) + radii[column] <= 1:
+            return EVERYONE
+    describe_step(world, rows, step, sweep)
+    return prove_step(world, terms, sweep, rows.obligations, step)
 
 
 @inline_kernel
@@ -177,12 +216,12 @@ def _oblige(
 
 
 @inline_kernel
-def _has_slowed(world: World, terms: Terms, claim: Claim, states: Array, step: int) -> bool:
-    """Whether a step is at rest or, with a tube, moves no more than the wind alone would."""
+def _has_slowed(world: World, terms: Terms, is_boxed: bool, states: Array, step: int) -> bool:
+    """Whether a step is at rest or, for a box to return into, moves no more than the wind."""
     has_slowed = True
     for axis in range(world.states):
         most = AT_REST * terms.tolerance[axis]
-        if claim.is_robust:
+        if is_boxed:
             mean = world.dt * abs(world.push_low[axis] + world.push_high[axis])
             most = mean + disturbance_radius(world, terms, axis)
         has_slowed &= abs(states[step + 1, axis] - states[step, axis]) <= most

@@ -10,7 +10,7 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import axis_out_of_bounds, depth_of, new_vector, set_point
 from stlt_gym.systems.world import PARAMETER
 
-from .invariance import AT_REST, NO_LOOP, Scene, look_ahead, prove_rules
+from .invariance import NO_LOOP, Scene, look_ahead, prove_rules
 from .past import predict_step
 from .tube import Tube
 
@@ -125,8 +125,7 @@ def review(scene: Scene, kept: Kept, is_obeyed: bool) -> bool:
         own.row = own.row + 1 if own.row + 1 < own.end else own.loop
         own.is_safe = own.row != NO_LOOP and now < own.until
     for axis in range(world.states * (own.is_safe and not scene.claims[0].is_robust)):
-        error = abs(scene.state[axis] - kept.states[own.row, axis])
-        own.is_safe &= error <= 2 * AT_REST * scene.terms[0].tolerance[axis]
+        own.is_safe &= scene.state[axis] == kept.states[own.row, axis]  # or it is proved again
     return True
 
 

@@ -19,7 +19,7 @@ from .integration import is_defined
 from .witness import Terms, Witness
 
 CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
-_ACTION_ROUNDING = 2e-7  # an action is applied as a float32
+ACTION_ROUNDING = 2e-7  # an action is applied as a float32
 _NEGLIGIBLE = 0.02  # of the box; it costs that much width, and saves most of the work
 _MOST_GENERATORS = 512
 _GENERATORS_PER_STATE = 32  # more make the tube hardly narrower
@@ -55,7 +55,7 @@ def spread_actions(world: World, index: int, tube: Tube, witness: Witness, step:
     row = _new_row()[:count]
     for channel in robot.input_axes[: robot.inputs]:
         _combine(robot, witness.gains[step, channel], tube.generators[step & 1], row)
-        witness.radii[step, world.states + channel] = _total(row) + _ACTION_ROUNDING * (count > 0)
+        witness.radii[step, world.states + channel] = _total(row) + ACTION_ROUNDING * (count > 0)
 
 
 @inner_kernel
@@ -95,7 +95,7 @@ def advance_tube(
         for column in range(robot.inputs):
             channel = robot.input_axes[column]
             effect = jacobian[own, states + column] * _half_range(world, channel)
-            box[own] += abs(effect) * _ACTION_ROUNDING
+            box[own] += abs(effect) * ACTION_ROUNDING
             if effect:
                 for other in robot.state_axes[:states]:
                     closed_loop[other] += effect * gains[channel, other]

@@ -68,11 +68,13 @@ class Plant:
         fullest, needed = closure({*self.position, *upset}), closure({*self.position})
         return [fullest, needed] if needed and needed != fullest else [fullest]
 
-    def find_rest(self, movers: list[int]) -> tuple[Array, bool]:
+    def find_rest(self, movers: list[int], start: Array | None = None) -> tuple[Array, bool]:
         """States and actions at which these stand still, by Newton's method; and if they do."""
         low, high = self.workspace.T
         point = np.clip(0.0, low, high)
         point[self.position] = (low + high)[self.position] / 2
+        if start is not None:
+            point[: self.count] = start
         free = [*(row for row in movers if row not in self.position), *range(self.count, len(low))]
         for _ in range(_NEWTON_STEPS):
             error, slopes = (
