@@ -39,10 +39,20 @@ class Fit:
     bounds: Array
 
 
+def check_can_fit(mission: Mission) -> None:
+    if mission.others:
+        raise StltError(
+            f"{mission.name} has others, whose inputs no log holds, so their steps cannot be "
+            "predicted. Fit a copy without `others`, and take over its `parameters` and "
+            "`disturbance`."
+        )
+
+
 def fit_mission(
     mission: Mission, steps: Transitions, names: Sequence[str] = (), safety: float = SAFETY
 ) -> Fit:
     """Least squares on one-step predictions. By default, of all that the dynamics read."""
+    check_can_fit(mission)
     if len(steps) < FEWEST_STEPS:
         raise StltError(
             f"The logs hold {len(steps)} usable steps, and fitting needs {FEWEST_STEPS}. Log more."

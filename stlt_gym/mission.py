@@ -39,6 +39,8 @@ from .systems.world import SETS, Model, build_world, copy_worlds
 
 SEMANTICS = ("exact", "paper")
 
+_SHOWN_SECONDS = 20.0  # of an episode with no end
+
 
 class Mission:
     """Robots, regions, a formula and a start. It does not change once made.
@@ -167,6 +169,18 @@ class Mission:
         )
         return part
 
+    def until(self, steps: int) -> Mission:
+        """For judging a record of a mission with no end: its windows are cut at this step."""
+        other = Mission(self)
+        other.steps, other.horizon = steps, steps * self.dt
+        return other
+
+    @property
+    def shown_steps(self) -> int:
+        """How many steps a picture spans."""
+        recent = min(max(round(_SHOWN_SECONDS / self.dt), 20), 2000)
+        return max(self.steps, recent) if self.is_endless else self.steps
+
     def to_dict(self) -> dict[str, Any]:
         """The mission as plain data, which `Mission` reads back."""
         return json.loads(self._text, parse_constant=lambda word: word.replace("Infinity", "inf"))
@@ -215,6 +229,11 @@ class Mission:
         formula = positive_normal_form(formula)
         if semantics == "exact":
             return formula
+        if self.is_endless:
+            raise MissionError(
+                f'{self.name} has a rule with no end, which semantics="paper" cannot judge. '
+                "Give the mission a `horizon`, or use the exact semantics."
+            )
         # A cut G is vacuously true, which the rewrite must not turn to its advantage.
         is_cut = self.steps < stl.horizon_steps(formula, self.dt)
         return paper_form(formula) & formula if is_cut else paper_form(formula)
@@ -333,9 +352,10 @@ class Mission:
 
     def check_state(self, state: Any) -> Array:
         """The same, for one that must lie within the bounds."""
-        values = self.read_state(state)
+        values, count = self.read_state(state), len(self.dynamics.states)
         try:
-            within_bounds(np.column_stack([values, values]), self.bounds, self.dynamics)
+            spans = np.column_stack([values, values])
+            within_bounds(spans[:count], self.bounds[:count], self.dynamics)
         except KeyProblem as problem:
             raise MissionError(str(problem)) from None
         return values

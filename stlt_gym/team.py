@@ -110,8 +110,8 @@ def parallel_env(mission: MissionSource, **options: Any) -> TeamEnv:
 
 
 def _columns(mission: Mission, size: int) -> Array:
-    """For each robot, the team's observation reordered: itself, its kind, the others, the rest."""
-    widths = [1 + (name in mission.dynamics.angles) for name in mission.state_names]
+    """For each robot, the team's observation reordered: itself, its kind, the team, the rest."""
+    widths = [1 + (name in mission.dynamics.angles) for name in mission.dynamics.states]
     starts, robots = np.cumsum([0, *widths]), mission.robots
     kinds = [(type(r.system), len(r.inputs), [widths[axis] for axis in r.states]) for r in robots]
     rows = []

@@ -1,5 +1,6 @@
 """`stlt-gym explain`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import disproof
 from stlt_gym.errors import FormulaError
+from stlt_gym.logic.formula import FOREVER
 from stlt_gym.reach.grid import why_no_grid
 from stlt_gym.tree.advice import stricter_parts, traps
 from stlt_gym.tree.live import Tree
@@ -35,13 +37,15 @@ def explain(
     state = chosen.start.mean(axis=1) if given is None else given
     tree = Tree(chosen, semantics)
     shown = tree.desired if semantics == "paper" else tree  # numbered as in the paper
-    print(f"{chosen.name}: {chosen.steps} steps of {chosen.dt:g} s")
+    length = "no end, in" if chosen.is_endless else chosen.steps
+    print(f"{chosen.name}: {length} steps of {chosen.dt:g} s")
     _print_cast(chosen)
     print(f"Formula, as read: {chosen.formula}\n\nTree ({semantics} semantics):")
-    console().print(_outline(shown.root, TimeCoding(shown, chosen.dt, chosen.horizon)))
+    horizon = math.inf if chosen.is_endless else chosen.horizon
+    console().print(_outline(shown.root, TimeCoding(shown, chosen.dt, horizon)))
     _print_paper_form(tree)
     _print_start(tree, shown, state)
-    if chosen.disturbance.any():
+    if chosen.disturbance.any() and not (chosen.others or chosen.is_endless):
         _print_tolerance(tree, state)
     found = list(dict.fromkeys(traps(chosen)))
     print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
@@ -59,9 +63,9 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
     when = (
         f"at {earliest:g} s" if coding.is_fixed(node) else f"starts in [{earliest:g}, {latest:g}] s"
     )
-    outline = rich.tree.Tree(
-        f"{node}  {node.child or node.formula}   ({when}{f', for {duration:g} s' * (duration > 0)})"
-    )
+    is_endless = duration > FOREVER / 2 * (coding.dt or 1)
+    lasting = ", for ever" if is_endless else f", for {duration:g} s" * (duration > 0)
+    outline = rich.tree.Tree(f"{node}  {node.child or node.formula}   ({when}{lasting})")
     outline.children = [
         _outline(child, coding) for child in (node.child.children if node.child else ())
     ]
@@ -74,6 +78,15 @@ def _print_cast(mission: Mission) -> None:
             states = ", ".join(mission.state_names[axis] for axis in robot.states)
             inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)
             print(f"Robot {robot.name}: states {states}; inputs {inputs}")
+    if mission.others:
+        model = mission.others.model
+        for other in model.robots:
+            states = ", ".join(model.state_names[axis] for axis in other.states)
+            inputs = ", ".join(
+                "{} in [{:g}, {:g}]".format(model.input_names[axis], *model.inputs[axis])
+                for axis in other.inputs
+            )
+            print(f"Other {other.name}: states {states}; any inputs {inputs}")
     for name, (low, high) in zip(mission.parameter_names, mission.parameter_ranges, strict=True):
         print(
             f"Parameter {name}: drawn from [{low:g}, {high:g}]; taken as {(low + high) / 2:g} below"

@@ -15,7 +15,7 @@ from stlt_gym.errors import StltError
 from stlt_gym.files.text import notify
 from stlt_gym.files.trace import Reading
 
-from ..fitting import SAFETY, Fit, fit_mission
+from ..fitting import SAFETY, Fit, check_can_fit, fit_mission
 from . import logs
 from .shared import MISSION_HELP, check_output, print_table
 
@@ -51,6 +51,7 @@ def fit(
     columns = logs.read_pairs("--column", column)
     reading = Reading(time, time_unit, dt, None, decimal, columns, input_row)
     model = Mission(mission, **({"dt": dt} if dt else {}))
+    check_can_fit(model)
     out = out or Path(re.sub(r"\W", "_", model.name)[:60] + "_fitted.yaml")
     check_output(out, [".yaml", ".yml"])
     if out.exists():

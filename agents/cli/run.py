@@ -16,7 +16,7 @@ from stlt_gym.files.bundled import bundled_missions, environment_id
 from stlt_gym.files.trace import TIME_NAMES
 
 from ..agent import CBFAgent
-from ..episode import Episode, Policy, RandomPolicy, play
+from ..episode import Episode, Policy, RandomPolicy, play, time_limit
 from ..filter import SafetyFilter
 from ..learning.folder import RunFolder
 from ..learning.jobs import check_fits
@@ -66,6 +66,12 @@ def run(
     best_effort: Annotated[
         bool, typer.Option("--best-effort", help="Run even if no plan is found.")
     ] = False,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="When to stop a mission with no end; by default 60 s past its deadlines."
+        ),
+    ] = None,
 ) -> None:
     """Fly one episode and show it."""
     trained = None
@@ -79,6 +85,7 @@ def run(
     check_option("method", method, METHODS)
     chosen = trained.mission if trained and mission is None else Mission(mission or _DEFAULT)
     outputs, state = list(save or []), read_start(chosen, start)
+    limit = _read_limit(chosen, seconds)
     for path in outputs:
         check_output(path, [".gif", ".png", ".csv"])
     has_window = not outputs and _has_display()
@@ -107,8 +114,12 @@ def run(
         check_fits(policy, env, agent)
     else:
         policy = CBFAgent(env, method, **options) if agent == "cbf" else RandomPolicy(env, seed)
-    film = _Film(base) if any(path.suffix.lower() == ".gif" for path in outputs) else None
-    episode = play(env, policy, seed, state, film.shoot if film else None)
+    film = (
+        _Film(base, limit or chosen.steps)
+        if any(path.suffix.lower() == ".gif" for path in outputs)
+        else None
+    )
+    episode = play(env, policy, seed, state, film.shoot if film else None, limit)
     _print_outcome(chosen, episode, bool(filter_))
     for path in outputs:
         if path.suffix.lower() == ".csv":
@@ -122,6 +133,16 @@ def run(
         for _ in range(min(round(2 / chosen.dt), 200)):  # leave the verdict up
             base.render()
     env.close()
+
+
+def _read_limit(mission: Mission, seconds: float | None) -> int | None:
+    if seconds is None:
+        return time_limit(mission)
+    if not mission.is_endless:
+        raise StltError(f"--seconds is for a mission with no end, and {mission.name} has one.")
+    if not mission.dt <= seconds < np.inf:
+        raise StltError(f"--seconds must be at least one step, {mission.dt:g} s, not {seconds:g}.")
+    return round(seconds / mission.dt)
 
 
 def _has_display() -> bool:
@@ -175,12 +196,10 @@ def _image(env: MissionEnv) -> Any:
 class _Film:
     """Frames for a GIF that plays in real time, or faster if the mission is long."""
 
-    def __init__(self, env: MissionEnv) -> None:
+    def __init__(self, env: MissionEnv, steps: int) -> None:
         self.env = env
         self.frames: list[Any] = []
-        self.stride = int(
-            np.ceil(max(0.1 / env.mission.dt - 1e-9, env.mission.steps / _MOST_FRAMES))
-        )
+        self.stride = int(np.ceil(max(0.1 / env.mission.dt - 1e-9, steps / _MOST_FRAMES)))
 
     def shoot(self) -> None:
         if self.env.steps_made % self.stride == 0 or not self.env.running:

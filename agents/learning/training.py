@@ -23,6 +23,7 @@ try:
 except ImportError:
     raise missing_extra("rl", "Learning") from None
 
+from ..episode import time_limit
 from ..filter import VectorSafetyFilter
 from ..sb3 import SB3VecEnv
 from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, Options, RunFolder, replacing, write_json
@@ -64,16 +65,16 @@ Report = Callable[[dict[str, float]], None]
 
 
 def make_training_env(run: RunFolder) -> VecEnv:
-    options = run.options
-    env = gym.make_vec(
-        "stlt_gym/Mission-v0", options.envs, mission=run.mission, **options.environment
-    )
+    options, limit = run.options, time_limit(run.mission)
+    given = options.environment | ({"max_episode_steps": limit} if limit else {})
+    env = gym.make_vec("stlt_gym/Mission-v0", options.envs, mission=run.mission, **given)
     if options.method:
         own = options.filter_options(options.method)
         env = VectorSafetyFilter(
             env, options.method, correction_penalty=options.correction_penalty, **own
         )
-    return VecMonitor(SB3VecEnv(_Staggered(env, run.mission.steps) if options.guidance else env))
+    steps = limit or run.mission.steps
+    return VecMonitor(SB3VecEnv(_Staggered(env, steps) if options.guidance else env))
 
 
 class _Staggered(gym.vector.VectorWrapper):
@@ -191,6 +192,7 @@ class _Recorder(BaseCallback):
             int(self.points[-1][key]) if self.points else 0 for key in ("episodes", "missions_lost")
         )
         self.endings: list[tuple[bool, float]] = []
+        self.last_time = ((time_limit(run.mission) or np.inf) - 0.5) * run.mission.dt
         self.steps = self.changed = 0
         self.saved = time.monotonic()
 
@@ -199,10 +201,14 @@ class _Recorder(BaseCallback):
         self.steps += len(infos)
         self.changed += sum(info.get("filter_intervened", False) for info in infos)
         for index in np.flatnonzero(self.locals["dones"]):
-            if infos[index]["TimeLimit.truncated"]:  # staggered, and so neither won nor lost
-                del infos[index]["is_success"]
-            else:
-                self.endings.append((infos[index]["is_success"], infos[index]["robustness"]))
+            info = infos[index]
+            if not info["TimeLimit.truncated"]:
+                self.endings.append((info["is_success"], info["robustness"]))
+            elif info["time"] > self.last_time:  # it has no end, and lasted until the time limit
+                info["is_success"] = True
+                self.endings.append((True, np.nan))
+            else:  # staggered, and so neither won nor lost
+                del info["is_success"]
         if self.steps >= _REPORT_EVERY:
             self._add_point()
             if time.monotonic() - self.saved > _CHECKPOINT_EVERY:
@@ -221,9 +227,10 @@ class _Recorder(BaseCallback):
         point = {"steps": self.num_timesteps, "episodes": self.episodes, "missions_lost": self.lost}
         values: dict[str, float] = {**point, "interventions": self.changed / self.steps}
         if self.endings:
-            values["success"], values["robustness"] = (
-                np.clip(self.endings, -1e6, 1e6).mean(axis=0).tolist()
-            )
+            successes, robustness = np.clip(self.endings, -1e6, 1e6).T
+            values["success"] = float(successes.mean())
+            if not np.isnan(robustness).any():  # a run that was stopped has none
+                values["robustness"] = float(robustness.mean())
         for key in values.keys() - {"steps"}:
             self.logger.record(f"mission/{key}", values[key])
         self.points.append(values)

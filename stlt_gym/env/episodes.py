@@ -90,6 +90,7 @@ class Episodes:
         self.action_space = Box(-1.0, 1.0, (inputs,), np.float32)
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
+        self.recent = np.zeros((count, (mission.shown_steps + 1) * mission.is_endless, states))
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
         self.depth_trails = np.zeros((count, mission.steps + 1, mission.watched))
         # Pushes are drawn at a reset, for every step; or else before each step, into one row.
@@ -287,6 +288,14 @@ class Episodes:
     def trail(self, index: int) -> Array:
         """The states of an episode so far."""
         return self.trails[index, : self.records["step"][index] + 1]
+
+    def shown_trail(self, index: int) -> tuple[int, Array]:
+        """A first step, and the states since. With no end, it moves on by half of what is shown."""
+        if not self.mission.is_endless:
+            return 0, self.trail(index)
+        step, shown = int(self.records["step"][index]), self.mission.shown_steps
+        first = max(step - shown + shown // 2 - 1, 0) // (shown // 2) * (shown // 2)
+        return first, self.recent[index].take(np.arange(first, step + 1), axis=0, mode="wrap")
 
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""

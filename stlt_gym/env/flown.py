@@ -48,20 +48,29 @@ def judge_mission(
     names = [*mission.state_names, *mission.input_names, *drawn]
     needed = [name for name in names if name in read]
     unread = [name for name in names if name not in mission.input_names or name in reading.columns]
-    trace = read_flown(mission, path, needed, unread, reading, mission.horizon)
-    if absent := [name for name in mission.state_names if name not in trace.signals]:
-        notify(f"The trace has no {', '.join(absent)}, so no bound on that is checked.")
+    horizon = math.inf if mission.is_endless else mission.horizon
+    trace, flown = read_flown(mission, path, needed, unread, reading, horizon), mission
+    absent = [name for name in mission.state_names if name not in trace.signals]
+    if ours := [name for name in absent if name in mission.dynamics.states]:
+        notify(f"The trace has no {', '.join(ours)}, so no bound on that is checked.")
+    if mission.is_endless:  # its rules stay open past the last row
+        mission = mission.until(max(mission.steps, math.ceil(trace.times[-1] / mission.dt) + 1))
     values = drawn_parameters(mission, trace, parameters)
     is_full = all(trace.recorded(n).all() for n in mission.state_names if n not in absent)
     if trace.is_even and is_full and math.isclose(trace.dt, mission.dt, rel_tol=1e-9):
         if complete:
-            span = max(len(trace.times) - 1, 1) * mission.dt
-            mission = Mission(mission, horizon=min(span, mission.horizon))
+            last = max(len(trace.times) - 1, 1)
+            mission = flown = (
+                mission.until(last)
+                if mission.is_endless
+                else Mission(mission, horizon=min(last * mission.dt, mission.horizon))
+            )
         flight = flight_at(mission, trace, trace.times[: mission.steps + 1], values, reading)
         flight.times = np.arange(len(flight.times)) * mission.dt
         depths = _depths(mission, flight)
         is_whole = not absent and all(name in trace.signals for name in drawn)
-        whole = _judge_steps(mission, flight, depths, semantics, is_whole)
+        may_be_lost = is_whole and len(flight.times) <= flown.steps
+        whole = _judge_steps(mission, flight, depths, semantics, flown if may_be_lost else None)
     else:
         instants, end = _every_instant(mission, trace, complete)
         flight = flight_at(mission, trace, instants, values, reading)
@@ -92,7 +101,7 @@ def read_flown(
         inputs=mission.input_names,
         constants=mission.parameter_names,
         dt=mission.dt,
-        reach=mission.horizon,
+        reach=math.inf if mission.is_endless else mission.horizon,
         horizon=horizon,
     )
 
@@ -125,7 +134,7 @@ def flight_at(
             before = np.maximum(np.searchsorted(stamps, times, "right") - 1, 0)
             states[:, axis] = values[before]
             if not any(axis in r.states and r.system.is_discrete for r in mission.robots):
-                smooth = np.unwrap(values) if name in mission.dynamics.angles else values
+                smooth = np.unwrap(values) if axis in mission.model.angles else values
                 states[:, axis] += np.interp(times, stamps, smooth) - smooth[before]
     for axis, name in enumerate(mission.input_names):
         if name in trace.signals:
@@ -144,9 +153,9 @@ def _depths(mission: Mission, flight: Flight) -> Array:
 
 
 def _judge_steps(
-    mission: Mission, flight: Flight, depths: Array, semantics: str, is_whole: bool
+    mission: Mission, flight: Flight, depths: Array, semantics: str, flown: Mission | None
 ) -> Judgement:
-    """For a log with a row at each of the mission's steps."""
+    """For a log with a row at each of the mission's steps. `flown` is replayed, if given."""
 
     def judge(part: stl.Formula) -> Judgement:
         program = mission.compile(part, semantics)
@@ -155,7 +164,7 @@ def _judge_steps(
     whole = with_parts(mission.formula, judge)
     _check_bounds(mission, flight, whole)
     # A real robot may outrun its model, so looking ahead only settles a trace that stops short.
-    if is_whole and whole.decided_at is None and (reason := _lost(mission, flight, semantics)):
+    if flown and whole.decided_at is None and (reason := _lost(flown, flight, semantics)):
         whole.verdict, whole.decided_at, whole.reason = WORDS[FALSE], tidy(flight.times[-1]), reason
     if whole.decided_at is not None:
         whole.robustness = root_robustness(mission.compile(mission.formula, semantics), depths)

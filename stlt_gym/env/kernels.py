@@ -91,6 +91,7 @@ class Batch(NamedTuple):
     parameters: Array
     observations: Array
     trails: Array
+    recent: Array  # of an episode with no end: its latest states, in a ring
     input_trails: Array
     depth_trails: Array
     pushes: Array
@@ -132,6 +133,9 @@ def run_episodes(
         episode.step, sample = step, min(step, setting.steps)
         for axis in range(world.states):
             state[axis] = batch.trails[index, np.uint64(sample), axis] = after[axis]
+        if setting.is_endless:
+            for axis in range(world.states):
+                batch.recent[index, step % batch.recent.shape[1], axis] = after[axis]
         for axis in range(world.inputs):
             batch.input_trails[index, np.uint64(sample), axis] = inputs[axis]
         if episode.verdict == OPEN:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -227,6 +228,12 @@ def scene_of(episodes: Episodes, index: int, overlay: Overlay) -> Scene:
     """What a picture of one episode shows."""
     verdict = int(episodes.records["verdict"][index])
     reason = episodes.reasons(np.array([index]))[0] if verdict else ""
-    trail, action = episodes.trail(index), episodes.actions[index]
+    (first, trail), action = episodes.shown_trail(index), episodes.actions[index]
+    if first and len(overlay.interventions):  # its last row is the latest step's
+        changes = np.zeros((len(trail) - 1, *overlay.interventions.shape[1:]), bool)
+        count = min(len(changes), len(overlay.interventions))
+        changes[-count:] = overlay.interventions[-count:]
+        overlay = replace(overlay, interventions=changes)
     rows, reached = read_timeline(episodes.tree, index)
-    return Scene(trail, action, verdict, reason, rows, reached, overlay, episodes.parameters[index])
+    drawn = episodes.parameters[index]
+    return Scene(trail, action, verdict, reason, rows, reached, overlay, drawn, first_step=first)

@@ -76,6 +76,10 @@ def why_no_grid(mission: Mission) -> str | None:
     dynamics, states = mission.dynamics, set(mission.state_names)
     if mission.is_team:
         return "it has a team of robots"
+    if mission.others:
+        return "it has others, which someone else drives"
+    if mission.is_endless:
+        return "it has a rule with no end"
     if len(states) > limits.GRID_STATES:
         return f"it has {len(states)} states, and a grid takes {limits.GRID_STATES} at most"
     if dynamics.is_discrete:

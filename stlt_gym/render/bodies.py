@@ -127,7 +127,7 @@ class Body:
         extremes = np.vstack([np.eye(count), -np.eye(count), np.ones(count), -np.ones(count)])
         inputs = inputs_of(self.mission.inputs[own], np.vstack([action[own], extremes]))
         states = np.tile(scene.trail[-1, list(self.robot.states)], (len(inputs), 1))
-        time = (len(scene.trail) - 1) * self.mission.dt
+        time = scene.step * self.mission.dt
         velocity, acceleration = self._motion(states, inputs, time, scene.parameters)
         is_direct = np.ptp(velocity, axis=0).any()
         pushes = velocity + _LOOK_AHEAD * acceleration if is_direct else acceleration

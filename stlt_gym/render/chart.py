@@ -11,6 +11,7 @@ from ..compiled import Array
 from . import style
 from .bodies import Body
 from .canvas import Canvas, Frame
+from .others import Other, others_in
 from .outlines import CIRCLE, Look, Moment, Scenery
 from .plane import Area, Plane
 from .points import Point
@@ -21,6 +22,7 @@ _MOST_POINTS = 1000  # of one path; more are thinned out
 _GHOST_GAP = 55  # pixels along the trail between two past poses
 _PAST_LINKS = 10  # earlier poses of the links between defined points, over the horizon
 _DART = np.array([(12, 0), (-7, 7), (-3, 0), (-7, -7)])
+_DIAMOND = np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
 _ROTORS = np.array([(1, 1, 0), (1, -1, 0), (-1, -1, 0), (-1, 1, 0)]) * 10.0
 _FLAT_CIRCLE = np.column_stack([CIRCLE[::4], np.zeros(len(CIRCLE) // 4)])
 
@@ -55,12 +57,21 @@ class Chart(ABC):
         self.plane, self.mission, self.is_small = plane, plane.mission, is_small
         self.scenery, self.team = Scenery(plane, areas), bodies
         self.bodies = [bodies[robot] for robot in plane.tracks]
+        self.others = others_in(plane)
+        for other in self.others:  # they may go where our robots cannot
+            for span, axis in zip(plane.spans[plane.is_timed :], other.axes, strict=False):
+                low, high = self.mission.workspace[axis]
+                span[:] = min(span[0], low), max(span[1], high)
         # The middle and the half size of each label: those that stay, and all in this picture.
         self._fixed_labels: list[Array] = []
         self._labels: list[Array] = []
 
     def pixels(self, points: Array) -> Array:
         return self.origin + points @ self.matrix
+
+    def begin_at(self, step: int) -> None:
+        """Show the times from this step on."""
+        self.plane.times = (step + np.array([0, self.mission.shown_steps])) * self.mission.dt
 
     @abstractmethod
     def draw_axes(self, canvas: Canvas) -> None: ...
@@ -77,7 +88,10 @@ class Chart(ABC):
 
     def draw_fixed(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         """All that stays the same for as long as the roles and the parameters do."""
-        looks, moment = self.scenery.looks(roles), Moment(scene.trail, scene.parameters)
+        looks, moment = (
+            self.scenery.looks(roles),
+            Moment(scene.trail, scene.parameters, scene.first_step),
+        )
         self.draw_axes(canvas)
         with canvas.clipped(self.frame):
             for look in looks:
@@ -89,12 +103,16 @@ class Chart(ABC):
 
     def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         moving = [look for look in self.scenery.looks(roles) if look.outline.moves]
-        rings = self.draw_sets(canvas, moving, Moment(scene.trail, scene.parameters))
+        rings = self.draw_sets(
+            canvas, moving, Moment(scene.trail, scene.parameters, scene.first_step)
+        )
         self._labels = self._draw_labels(canvas, rings, self._fixed_labels)
         left, top, width, height = self.frame
         with canvas.clipped((left - 12, top - 12, width + 24, height + 24)):
             self.draw_beneath(canvas, scene)
             self._draw_points(canvas, scene)
+            for other in self.others:
+                self._draw_other(canvas, scene, other)
             for draw in (self._draw_plan, self._draw_trail, self._draw_robot):
                 for body in self.bodies:
                     draw(canvas, scene, body)
@@ -134,8 +152,7 @@ class Chart(ABC):
 
     def place(self, scene: Scene, body: Body) -> Array:
         """Where a robot is now."""
-        step = len(scene.trail) - 1
-        return self.plane.project(scene.trail[-1:], step, body.number, scene.parameters)[0]
+        return self.plane.project(scene.trail[-1:], scene.step, body.number, scene.parameters)[0]
 
     def _draw_points(self, canvas: Canvas, scene: Scene) -> None:
         """The paths of defined points, and the links between them: now, and faintly before."""
@@ -143,7 +160,9 @@ class Chart(ABC):
         links = [link for link in plane.points.links if plane.shows(link.point)]
         ends = [end for link in links for end in link if isinstance(end, Point)]
         paths = {
-            point: self.pixels(plane.project_point(scene.trail, 0, point, scene.parameters))
+            point: self.pixels(
+                plane.project_point(scene.trail, scene.first_step, point, scene.parameters)
+            )
             for point in [*filter(plane.shows, plane.points.points), *ends]
         }
 
@@ -160,7 +179,9 @@ class Chart(ABC):
                 canvas.line([paths[point][step], end], colour, width * scale)
 
         if not self.is_small:
-            for step in range(0, len(scene.trail) - 1, max(self.mission.steps // _PAST_LINKS, 1)):
+            for step in range(
+                0, len(scene.trail) - 1, max(self.mission.shown_steps // _PAST_LINKS, 1)
+            ):
                 draw_links(step, 0.85, 2.5)
         for point, path in paths.items():
             colour = style.mix(self.team[point.robot].colour, style.PAPER, 0.45)
@@ -178,7 +199,7 @@ class Chart(ABC):
         return [np.vstack([piece[::stride], piece[-1:]]) for piece in pieces if len(piece)]
 
     def _draw_plan(self, canvas: Canvas, scene: Scene, body: Body) -> None:
-        overlay, step = scene.overlay, len(scene.trail) - 1
+        overlay, step = scene.overlay, scene.step
         if overlay.plan is None or not len(overlay.plan) or scene.verdict:
             return
         # The tube is a box of states, which says little of where a defined point may be.
@@ -200,7 +221,9 @@ class Chart(ABC):
 
     def _draw_trail(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         scale = 0.7 if self.is_small else 1.0
-        points = self.pixels(self.plane.project(scene.trail, 0, body.number, scene.parameters))
+        points = self.pixels(
+            self.plane.project(scene.trail, scene.first_step, body.number, scene.parameters)
+        )
         changed = scene.overlay.changes(len(self.team))[: len(points), body.number]
         for point in points[: len(changed)][changed]:  # under the trail, whose colour stays
             canvas.dot(point, 3.2 * scale, style.ORANGE)
@@ -210,13 +233,32 @@ class Chart(ABC):
             faint = style.mix(body.colour, style.PAPER, 0.68)
             for step in np.flatnonzero(np.diff(along // gap))[:100] + 1:
                 self._draw_pose(canvas, body, scene.trail[step], points[step], faint, 0.8)
-        for piece in self.path(scene.trail, 0, body, scene.parameters):
+        for piece in self.path(scene.trail, scene.first_step, body, scene.parameters):
             canvas.line(piece, body.colour, 2.2 * scale)
-        canvas.dot(points[0], 5 * scale, body.colour)
-        canvas.dot(points[0], 3 * scale, style.PAPER)
+        if not scene.first_step:
+            canvas.dot(points[0], 5 * scale, body.colour)
+            canvas.dot(points[0], 3 * scale, style.PAPER)
+
+    def _draw_other(self, canvas: Canvas, scene: Scene, other: Other) -> None:
+        """A hollow diamond, with a thin path behind it and its reach around it."""
+        middles, halves = other.reach(self.plane, scene)
+        hulls = _swept(self.pixels(middles), halves[:, :, None] * self.matrix)[1:]
+        with canvas.clipped(self.frame), canvas.translucent(0.2, hulls):
+            for hull in hulls:
+                canvas.polygon(hull, style.OTHERS)
+        points, size = other.path(self.plane, scene), 5 if self.is_small else 7
+        for piece in np.split(self.pixels(points), self.plane.breaks(points)):
+            thinned = np.vstack([piece[:: len(piece) // _MOST_POINTS + 1], piece[-1:]])
+            canvas.line(thinned, style.OTHERS, 1.3)
+        at = self.pixels(points[-1])
+        canvas.polygon(at + size * _DIAMOND, style.PAPER)
+        canvas.ring(at + size * _DIAMOND, style.OTHERS, 2.2)
+        is_in_view = np.allclose(self._within(at, np.zeros(2)), at, atol=12)
+        if is_in_view and not (self.is_small and self.plane.is_metric):
+            self._draw_name(canvas, other.name, at, style.OTHERS, size + 2)
 
     def _draw_robot(self, canvas: Canvas, scene: Scene, body: Body) -> None:
-        overlay, state, step = scene.overlay, scene.trail[-1], len(scene.trail) - 1
+        overlay, state, step = scene.overlay, scene.trail[-1], scene.step
         at = self.pixels(self.place(scene, body))
         if not self.plane.is_metric or body.is_point:
             canvas.dot(at, 6, style.PAPER)
@@ -238,14 +280,17 @@ class Chart(ABC):
             changed = overlay.changes(len(self.team))[-1:, body.number]
             if changed.any() and not scene.verdict:
                 canvas.dot(at, 15, style.ORANGE, 2.5)
-            half = np.array([min(canvas.measure(body.name, 11, True), 90) / 2, 6])
-            spots = at + (half + 15) * [(0, -1), (0, 1), (1, 0), (-1, 0)]
-            spots = spots[
-                np.argsort((self._within(spots, half) != spots).any(axis=1), kind="stable")
-            ]
-            place = (_free(spots, half, self._labels) or [spots[0]])[0]
-            self._labels.append(np.array([place, half]))
-            canvas.text(body.name, place, 11, body.colour, "center", True, 90, halo=True)
+            self._draw_name(canvas, body.name, at, body.colour, 15)
+
+    def _draw_name(
+        self, canvas: Canvas, name: str, at: Array, colour: style.Colour, gap: float
+    ) -> None:
+        half = np.array([min(canvas.measure(name, 11, True), 90) / 2, 6])
+        spots = at + (half + gap) * [(0, -1), (0, 1), (1, 0), (-1, 0)]
+        spots = spots[np.argsort((self._within(spots, half) != spots).any(axis=1), kind="stable")]
+        place = (_free(spots, half, self._labels) or [spots[0]])[0]
+        self._labels.append(np.array([place, half]))
+        canvas.text(name, place, 11, colour, "center", True, 90, halo=True)
 
     def directions(self, body: Body) -> Array:
         """For each state of a robot's position, the pixels of a short step along it."""

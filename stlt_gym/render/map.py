@@ -34,6 +34,12 @@ class Map(Chart):
         self.origin = [left, top + height] - spans[:, 0] @ self.matrix
         self.names_across = True  # of strips that share their time, only the lowest does
 
+    def begin_at(self, step: int) -> None:
+        super().begin_at(step)
+        if self.plane.is_timed:
+            self.plane.spans[0] = self.plane.times
+            self.origin[0] = self.frame[0] - self.plane.times[0] * self.matrix[0, 0]
+
     def draw_axes(self, canvas: Canvas) -> None:
         (left, top, width, height), plane = self.frame, self.plane
         size = 10 if self.is_small else 11
@@ -41,7 +47,7 @@ class Map(Chart):
             x = self.pixels(np.array([tick, 0]))[0]
             canvas.line([(x, top), (x, top + height)], style.RULE, 0.5)
             if self.names_across:
-                canvas.text(f"{tick:g}", (x, top + height + 4), size, style.MUTED, "midtop")
+                canvas.text(f"{tick:.9g}", (x, top + height + 4), size, style.MUTED, "midtop")
         for tick in ticks(plane.spans[1], min(height / 22, 8)):
             y = self.pixels(np.array([0, tick]))[1]
             canvas.line([(left, y), (left + width, y)], style.RULE, 0.5)
@@ -99,7 +105,9 @@ class Map(Chart):
                     canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1.8)
         if not (self.is_small):
             for robot, radius in self.scenery.clearances.items():
-                ring = self.pixels(self.plane.project(scene.trail[-1:], 0, robot) + radius * CIRCLE)
+                ring = self.pixels(
+                    self.plane.project(scene.trail[-1:], scene.step, robot) + radius * CIRCLE
+                )
                 canvas.area([ring], self.team[robot].colour, 0.14, False)
                 canvas.ring(ring, self.team[robot].colour, 0.5)
         if self.plane.is_timed and len(self.bodies) == 1:

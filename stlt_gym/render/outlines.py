@@ -28,6 +28,7 @@ _URGENCY = ("goal", "finished", "keep out", "stay in", "unused")
 class Moment(NamedTuple):
     trail: Array
     parameters: Array
+    first_step: int = 0
 
 
 def shape_at(mission: Mission, shape: Shape, time: float, parameters: Array) -> Shape:
@@ -107,7 +108,7 @@ class Outline:
         return bool(share > (0.5 if self.area.role == "stay in" else 0.95))
 
     def time(self, moment: Moment) -> float:
-        return (len(moment.trail) - 1) * self.mission.dt
+        return (moment.first_step + len(moment.trail) - 1) * self.mission.dt
 
     def posed(self, moment: Moment, time: float | None = None) -> Shape:
         assert self.shape is not None
@@ -119,7 +120,9 @@ class Outline:
             return self.cut(moment, self.through(moment))
         plane = self.plane
         if plane.is_timed:
-            times = np.linspace(0, self.mission.horizon, _TIMES if TIME in self.signals else 2)
+            times = np.linspace(
+                plane.times[0], plane.times[1], _TIMES if TIME in self.signals else 2
+            )
             low, high = np.transpose(
                 [extent(self.posed(moment, time), self.axes[0], plane.spans[1]) for time in times]
             )
@@ -137,7 +140,8 @@ class Outline:
         """Where the middle of a moving shape goes during the episode."""
         if self.shape is None or not self.moves or not set(self.axes) <= self.read:
             return np.zeros((0, len(self.axes)))
-        poses = [self.posed(moment, time) for time in np.linspace(0, self.mission.horizon, _TIMES)]
+        begin, end = self.plane.times
+        poses = [self.posed(moment, time) for time in np.linspace(begin, end, _TIMES)]
         pairs = list(zip(self.axes, self.plane.spans, strict=False))
         return np.array([[extent(pose, *pair).mean() for pair in pairs] for pose in poses])
 
@@ -162,13 +166,13 @@ class Outline:
         plane, now = self.plane, self.time(moment)
         if plane.is_timed:
             # A set that follows other states is known only as far as they are.
-            end = max(now, self.mission.dt) if self.follows else self.mission.horizon
-            across = np.linspace(0, end, _TIMES)
+            end = max(now, self.mission.dt) if self.follows else plane.times[1]
+            across = np.linspace(plane.times[0], end, _TIMES)
             up = np.union1d(
                 np.linspace(plane.spans[1, 0], plane.spans[1, 1], _FINE), through[self.axes]
             )
             if self.follows:
-                steps = np.arange(len(moment.trail)) * self.mission.dt
+                steps = (moment.first_step + np.arange(len(moment.trail))) * self.mission.dt
                 through = np.transpose([np.interp(across, steps, own) for own in moment.trail.T])
             states = cover(self.axes, across, up, through)
             depths = self._depth(moment, states, np.tile(across, len(up)))

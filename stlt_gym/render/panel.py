@@ -16,6 +16,7 @@ from ..tree.live import Reading
 from . import style
 from .canvas import Canvas
 from .chart import ticks
+from .others import AHEAD
 from .plane import footnotes
 from .scene import Scene
 
@@ -37,6 +38,7 @@ class Panel:
             size[1],
         )
         names, rows = [robot.name for robot in mission.robots], program.fragments.tolist()
+        self._begin, self._span = 0.0, mission.shown_steps * mission.dt  # of the time axis
         self._colours = style.robot_colours(names)
         self._labels = {
             row: str(shorten(formula, names) if mission.is_team else formula)
@@ -52,7 +54,8 @@ class Panel:
 
     def draw(self, canvas: Canvas, scene: Scene, keys: set[str]) -> None:
         """`keys` are what the legend explains: roles, "arrows" and "paths"."""
-        left, width, time = self.left, self.width, (len(scene.trail) - 1) * self.mission.dt
+        left, width, time = self.left, self.width, scene.step * self.mission.dt
+        self._begin = scene.first_step * self.mission.dt
         canvas.box(self.edge, 0, width + 40, self.height, style.PANEL)
         canvas.text(self.mission.name.replace("_", " "), (left, 28), 17, bold=True, width=width)
         canvas.box(left, 48, 88, 24, _VERDICT_COLOURS[scene.verdict], 12)
@@ -73,11 +76,11 @@ class Panel:
         if len(changes):
             self._draw_changes(canvas, changes, bottom)
             bottom += self._changes_height(changes)
-        for tick in ticks(np.array([0, self.mission.horizon]), 6):
-            canvas.text(f"{tick:g} s", (self._x(tick), bottom + 8), 10, style.MUTED, "center")
+        for tick in ticks(self._begin + np.array([0, self._span]), 6):
+            canvas.text(f"{tick:.9g} s", (self._x(tick), bottom + 8), 10, style.MUTED, "center")
 
     def _x(self, time: float) -> float:
-        return self.left + self.width * min(time / self.mission.horizon, 1.0)
+        return self.left + self.width * min(max(time - self._begin, 0.0) / self._span, 1.0)
 
     def _choose(self, rows: list[Reading], count: int) -> list[Reading]:
         """Where not all fit: what failed, then the outermost, then what is still to do."""
@@ -150,7 +153,7 @@ class Panel:
             band = top + 17 + place * pitch
             canvas.box(self.left, band, self.width, pitch - 1, style.RULE)
             edges = np.flatnonzero(np.diff(column, prepend=False, append=False)) * self.mission.dt
-            for begin, end in edges.reshape(-1, 2):
+            for begin, end in self._begin + edges.reshape(-1, 2):
                 length = max(self._x(end) - self._x(begin), 1)
                 canvas.box(self._x(begin), band, length, pitch - 1, colour)
 
@@ -172,6 +175,9 @@ class Panel:
         # The room is kept for all that may come, so that the timeline does not jump.
         team = [("●", r.name, c) for r, c in zip(robots, self._colours, strict=True)]
         team = team if len(robots) > 1 else []
+        if "others" in keys:
+            pale = style.mix(style.OTHERS, style.PAPER, 0.7)
+            team += [("◇", "others", style.OTHERS), ("■", f"within {AHEAD:g} s", pale)]
         top = self.height - 8 - _LINE * (_LEGEND_ROWS + math.ceil(len(team) / 4))
         for first, group in ((top, team), (self.height - 8 - _LINE * _LEGEND_ROWS, entries)):
             for index, (symbol, name, colour) in enumerate(group):

@@ -46,6 +46,7 @@ class Plane:
             set(axes) <= set(places.get(robot, ())) for robot, axes in self.tracks.items()
         )
         self.wraps = [axis in mission.model.angles for axis in self.axes]
+        self.times = np.array([0, mission.shown_steps * mission.dt])  # those that are shown
         self.labels, spans = [], []
         for place in range(len(self.axes)):
             shared = [(r, axes[place]) for r, axes in self.tracks.items() if place < len(axes)]
@@ -55,7 +56,7 @@ class Plane:
         if self.is_timed:
             self.labels.insert(0, "t")
             self.wraps.insert(0, False)
-            spans.insert(0, [0, mission.horizon])
+            spans.insert(0, [*self.times])
         self.spans = np.array(spans, float)
         self.spans += (np.ptp(self.spans, axis=1, keepdims=True) == 0) * [-0.5, 0.5]
 
@@ -68,11 +69,11 @@ class Plane:
     ) -> Array:
         """A robot's points; by default, the first one's, with middling parameters."""
         axes = self.axes if robot is None else self.tracks[robot]
-        return self._project(states, first_step, axes, parameters)
+        return self.project_axes(states, first_step, axes, parameters)
 
     def project_point(self, states: Array, first_step: int, point: Point, drawn: Array) -> Array:
         """The same for a defined point that the plane `shows`."""
-        return self._project(states, first_step, self.part_of(point.axes, point.robot), drawn)
+        return self.project_axes(states, first_step, self.part_of(point.axes, point.robot), drawn)
 
     def shows(self, point: Point) -> bool:
         is_shown = self.is_metric and point.robot in self.tracks
@@ -83,7 +84,7 @@ class Plane:
         places = map(self.points.places[robot].index, self.tracks[robot])
         return [triple[place] for place in places if place < len(triple)]
 
-    def _project(
+    def project_axes(
         self, states: Array, first_step: int, axes: Sequence[int], parameters: Array | None
     ) -> Array:
         times = (first_step + np.arange(len(states))) * self.mission.dt

@@ -41,6 +41,11 @@ class Scene:
     overlay: Overlay
     parameters: Array  # those that were drawn
     frame: Array | None = None  # another simulator's RGB picture, shown in place of the map
+    first_step: int = 0  # of the trail; an episode with no end keeps only its latest states
+
+    @property
+    def step(self) -> int:
+        return self.first_step + len(self.trail) - 1
 
 
 def read_timeline(tree: Tree, episode: int) -> tuple[list[Reading], list[Formula]]:

@@ -208,13 +208,15 @@ class Space(Chart):
         return whole
 
     def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
-        plan, stride = scene.overlay.plan, max(self.mission.steps // _DROPS, 1)
+        plan, stride = scene.overlay.plan, max(self.mission.shown_steps // _DROPS, 1)
         for body in self.bodies:
-            points = self.plane.project(scene.trail, 0, body.number, scene.parameters)
+            points = self.plane.project(
+                scene.trail, scene.first_step, body.number, scene.parameters
+            )
             above, below = self.pixels(points), self._floor(points)
             shade = style.mix(body.colour, style.PAPER, 0.45)
             if plan is not None and len(plan) and not scene.verdict:
-                step = len(scene.trail) - 1
+                step = scene.step
                 ahead = self._floor(self.plane.project(plan, step, body.number, scene.parameters))
                 canvas.dotted(ahead, style.mix(body.colour, style.PAPER, 0.75), 1.1, 8)
             with canvas.translucent(0.45, np.vstack([above, below])):

@@ -40,6 +40,7 @@ ROBOTS: dict[str, Colour] = {
     "orange": (240, 120, 20),
     "gold": (190, 150, 0),
 }
+OTHERS = ROBOTS["purple"]  # agents that someone else drives; their shape tells them from a robot
 
 
 def robot_colours(names: Sequence[str]) -> list[Colour]:

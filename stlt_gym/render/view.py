@@ -50,7 +50,9 @@ class View:
     def _draw_charts(self, scene: Scene) -> set[str]:
         """Returns what the legend has to explain."""
         canvas, roles, main = self.canvas, self.roles.now(scene), self.charts[0]
-        key = roles, scene.parameters.tobytes()
+        key = roles, scene.parameters.tobytes(), scene.first_step
+        for chart in self.charts:
+            chart.begin_at(scene.first_step)
         if self._background is None or self._background[0] != key:
             canvas.surface.fill(style.PAPER)
             for chart in self.charts:
@@ -61,6 +63,7 @@ class View:
             chart.draw(canvas, scene, roles)
         keys = {look.role for chart in self.charts for look in chart.scenery.looks(roles)}
         has_arrows = main.plane.is_metric and not all(body.is_point for body in main.bodies)
+        keys |= {"others" for chart in self.charts if chart.others}
         return keys | {"paths"} | ({"arrows"} if has_arrows else set())
 
     def picture(self, scene: Scene) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..compiled import Array
+from ..errors import MissionError
 from ..logic.expression import Expression, Number, evaluate
 from .dynamics import Ode, Robot
 from .motion import advance_rows
@@ -74,10 +75,17 @@ class Others:
         )
         for channel, behaviour in self.behaviours.items():
             inputs[:, channel] = evaluate(behaviour, {TIME: times} | values)
+        for row, channel in np.argwhere(np.isnan(inputs))[:1]:
+            raise MissionError(
+                f"The behaviour of {model.input_names[channel]}, {self.behaviours[channel]}, is "
+                f"undefined at t = {times[row]:g} s. Look for a division by zero, or a root or "
+                "logarithm of a negative number."
+            )
         inputs, idle = inputs.clip(*model.inputs.T), np.clip(0.0, *model.inputs.T)
         own = np.ascontiguousarray(states[:, -len(model.state_names) :])
         after, (low, high) = np.empty(own.shape), model.bounds.T.copy()
         low[model.angles], high[model.angles] = -np.inf, np.inf
+        low, high = np.minimum(low, own), np.maximum(high, own)  # one put outside does not jump in
         advance_rows(worlds, own, inputs, times, parameters, after)
         for share in _RESTRAINT:
             if not (is_outside := (after < low) | (after > high)).any():
