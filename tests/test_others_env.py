@@ -187,7 +187,8 @@ def test_others_are_observed_and_are_no_agents():
     observations = env.step({"red": STILL, "blue": STILL})[0]
     assert env.possible_agents == list(observations) == ["red", "blue"]
     for name, observation in observations.items():
-        assert observation[6:8] == pytest.approx([7.95 / 5 - 1, 3 / 5 - 1])
+        assert np.array_equal(observation[6:-2], env.state()[6:])
+        assert observation[6] > 0 > observation[7]
         assert observation in env.observation_space(name)
 
 
@@ -216,6 +217,15 @@ def test_the_early_end_allows_for_the_others(formula):
                 info = env.step(EAST)[4]
             verdicts.add(info["verdict"])
         assert len(verdicts) == 1
+
+
+def test_a_shape_may_lie_over_the_offset_from_an_other():
+    keys = {"define": {"dx": "x - walker.x", "dy": "y - walker.y"}}
+    keys["regions"] = {"near": disc(0, 0, 1) | {"over": ["dx", "dy"]}}
+    mission = among("F[0,4.1] near", westward(), **keys)
+    env = make(mission, observation="rich", render_mode="rgb_array")
+    assert finish(env, EAST)["verdict"] == "satisfied"
+    assert env.render().any()
 
 
 def test_a_team_may_meet_an_other_just_in_time():
@@ -269,13 +279,13 @@ def test_memory_does_not_grow():
         (among("G[0,5] x > 0", walker(behaviour={"vx": float("nan")})), "behaviour"),
         (among("G[0,5] x > 0", walker(behaviour={"vz": 1})), "vz"),
         (among("G[0,5] x > 0", walker(behaviour={"vx": "speed"})), "speed"),
-        (among("G[0,5] c", regions={"c": box(**{"walker.x": [0, 9]})}), "comparison"),
+        (among("G[0,5] c", regions={"c": box(**{"walker.x": [0, 9]})}), "inequality"),
         (
             among("G[0,5] c", regions={"c": disc(0, 0, 9) | {"over": ["walker.x", "y"]}}),
-            "comparison",
+            "inequality",
         ),
-        (among("G[0,5] !c", regions={"c": disc("walker.x", "walker.y", 1)}), "comparison"),
-        (among("G[0,5] walker.a"), "comparison"),
+        (among("G[0,5] !c", regions={"c": disc("walker.x", "walker.y", 1)}), "inequality"),
+        (among("G[0,5] walker.a"), "inequality"),
         (among("G[0,5] walker.vx < 1"), "walker.vx"),
         (team("G[0,5] red.a", others={"red": walker()}), "name of a robot"),
         (planar("G[0,5] a", others={"all": walker()}), "word for robots"),
@@ -335,6 +345,14 @@ def test_a_run_is_stopped_and_its_log_is_whole(capsys, tmp_path):
     assert command(capsys, "monitor", path, log)[0] == 3
     assert command(capsys, "fit", path, log, "--out", tmp_path / "fitted.yaml")[0] == 0
     assert "has others" in command(capsys, "fit", "crowd", log)[1]
+
+
+def test_compare_stops_a_run_with_no_end(capsys, tmp_path):
+    path, out = saved(tmp_path, among("G x < 500", bounds={}, dt=1)), tmp_path / "out"
+    flags = "--agents", "random", "--seeds", 1, "--episodes", 2, "--out", out
+    status, text = command(capsys, "compare", path, *flags)
+    assert status == 0, text
+    assert "100%" in text
 
 
 def test_training_counts_a_run_that_lasts_as_a_success(capsys, tmp_path):

@@ -72,6 +72,11 @@ def _copies(
         is_shared = not own & _unbound_names(inequality)
     else:
         axes = (keys.model_extra if isinstance(keys, BoxKeys) else keys.over) or ()
+        for axis in filter(parameters.others.__contains__, axes):
+            raise StltError(
+                f"A shape cannot lie over {axis}, which is an other's. Write the region as an "
+                "inequality."
+            )
         is_shared = any("." in axis for axis in axes)
         # So is one that lies over nothing but the team's own definitions.
         common = {fold(name) for name in parameters.defined}

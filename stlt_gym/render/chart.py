@@ -69,9 +69,10 @@ class Chart(ABC):
     def pixels(self, points: Array) -> Array:
         return self.origin + points @ self.matrix
 
-    def begin_at(self, step: int) -> None:
-        """Show the times from this step on."""
-        self.plane.times = (step + np.array([0, self.mission.shown_steps])) * self.mission.dt
+    def follow(self, scene: Scene) -> None:
+        """Move on to what the scene shows."""
+        steps = scene.first_step + np.array([0, self.mission.shown_steps])
+        self.plane.times = steps * self.mission.dt
 
     @abstractmethod
     def draw_axes(self, canvas: Canvas) -> None: ...
@@ -106,7 +107,9 @@ class Chart(ABC):
         rings = self.draw_sets(
             canvas, moving, Moment(scene.trail, scene.parameters, scene.first_step)
         )
-        self._labels = self._draw_labels(canvas, rings, self._fixed_labels)
+        places = (self.pixels(other.path(self.plane, scene)[-1]) for other in self.others)
+        taken = [*self._fixed_labels, *(np.array([at, (2, 2)]) for at in places)]
+        self._labels = self._draw_labels(canvas, rings, taken)
         left, top, width, height = self.frame
         with canvas.clipped((left - 12, top - 12, width + 24, height + 24)):
             self.draw_beneath(canvas, scene)

@@ -32,13 +32,29 @@ class Map(Chart):
         left, top = frame[:2] + (room - size) // 2
         self.frame, self.matrix = (left, top, width, height), np.diag(scale * [1, -1])
         self.origin = [left, top + height] - spans[:, 0] @ self.matrix
+        self._usual = spans[1].copy()
         self.names_across = True  # of strips that share their time, only the lowest does
 
-    def begin_at(self, step: int) -> None:
-        super().begin_at(step)
-        if self.plane.is_timed:
-            self.plane.spans[0] = self.plane.times
-            self.origin[0] = self.frame[0] - self.plane.times[0] * self.matrix[0, 0]
+    def follow(self, scene: Scene) -> None:
+        """Others, and a run with no end, may go far beyond the workspace. A strip keeps up."""
+        super().follow(scene)
+        plane, (left, top, width, height) = self.plane, self.frame
+        if not plane.is_timed or not (self.others or self.mission.is_endless):
+            return
+        plane.spans[:] = plane.times, self._usual
+        tracks = [other.axes for other in self.others]
+        if not np.isfinite(self.mission.bounds[plane.axes[0]]).all():
+            tracks += plane.tracks.values()
+        if tracks and not plane.wraps[1]:
+            # In whole quarters of the usual span, so that the axis seldom changes.
+            values, quarter = scene.trail[:, np.ravel(tracks)], np.ptp(self._usual) / 4
+            quarters = (np.array([values.min(), values.max()]) - self._usual[0]) / quarter
+            low, high = np.floor(quarters[0] + 1e-9), np.ceil(quarters[1] - 1e-9)
+            if not scene.first_step or (low < 4 and high > 0):
+                low, high = min(low, 0), max(high, 4)
+            plane.spans[1] = self._usual[0] + quarter * np.array([low, max(high, low + 4)])
+        self.matrix = np.diag([width, -height] / np.ptp(plane.spans, axis=1))
+        self.origin = [left, top + height] - plane.spans[:, 0] @ self.matrix
 
     def draw_axes(self, canvas: Canvas) -> None:
         (left, top, width, height), plane = self.frame, self.plane

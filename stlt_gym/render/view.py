@@ -50,9 +50,10 @@ class View:
     def _draw_charts(self, scene: Scene) -> set[str]:
         """Returns what the legend has to explain."""
         canvas, roles, main = self.canvas, self.roles.now(scene), self.charts[0]
-        key = roles, scene.parameters.tobytes(), scene.first_step
         for chart in self.charts:
-            chart.begin_at(scene.first_step)
+            chart.follow(scene)
+        spans = [chart.plane.spans.tobytes() for chart in self.charts]
+        key = roles, scene.parameters.tobytes(), scene.first_step, spans
         if self._background is None or self._background[0] != key:
             canvas.surface.fill(style.PAPER)
             for chart in self.charts:
