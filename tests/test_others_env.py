@@ -1,6 +1,7 @@
 """Others, and rules with no end, everywhere but behind the filter."""
 
 import copy
+import gc
 import json
 import pickle
 import tracemalloc
@@ -266,6 +267,7 @@ def test_memory_does_not_grow():
     tracemalloc.start()
     for _ in range(3000):
         env.step(STILL)
+    gc.collect()  # empties Python's lists of free objects
     grown = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert env.running
