@@ -66,7 +66,7 @@ Report = Callable[[dict[str, float]], None]
 
 def make_training_env(run: RunFolder) -> VecEnv:
     options, limit = run.options, time_limit(run.mission)
-    given = options.environment | ({"max_episode_steps": limit} if limit else {})
+    given: dict[str, Any] = options.environment | {"max_episode_steps": limit}
     env = gym.make_vec("stlt_gym/Mission-v0", options.envs, mission=run.mission, **given)
     if options.method:
         own = options.filter_options(options.method)

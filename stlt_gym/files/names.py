@@ -163,8 +163,8 @@ class Binder:
     def _region(self, written: stl.Name, robot: str) -> stl.Formula:
         owner, dot, name = written.name.rpartition(".")
         if owner in self._others:
-            problem = f"{owner} is an other, and has no regions. Write an inequality of its states."
-            raise self._error(written.position, problem)
+            words = f"{owner} is an other, and has no regions. Write an inequality of its states."
+            raise self._error(written.position, words)
         if dot:
             self._require_team(written.position, written.name)
             if owner in _JOINS:
