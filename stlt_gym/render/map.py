@@ -32,7 +32,29 @@ class Map(Chart):
         left, top = frame[:2] + (room - size) // 2
         self.frame, self.matrix = (left, top, width, height), np.diag(scale * [1, -1])
         self.origin = [left, top + height] - spans[:, 0] @ self.matrix
+        self._usual = spans[1].copy()
         self.names_across = True  # of strips that share their time, only the lowest does
+
+    def follow(self, scene: Scene) -> None:
+        """Others, and a run with no end, may go far beyond the workspace. A strip keeps up."""
+        super().follow(scene)
+        plane, (left, top, width, height) = self.plane, self.frame
+        if not plane.is_timed or not (self.others or self.mission.is_endless):
+            return
+        plane.spans[:] = plane.times, self._usual
+        tracks = [other.axes for other in self.others]
+        if not np.isfinite(self.mission.bounds[plane.axes[0]]).all():
+            tracks += plane.tracks.values()
+        if tracks and not plane.wraps[1]:
+            # In whole quarters of the usual span, so that the axis seldom changes.
+            values, quarter = scene.trail[:, np.ravel(tracks)], np.ptp(self._usual) / 4
+            quarters = (np.array([values.min(), values.max()]) - self._usual[0]) / quarter
+            low, high = np.floor(quarters[0] + 1e-9), np.ceil(quarters[1] - 1e-9)
+            if not scene.first_step or (low < 4 and high > 0):
+                low, high = min(low, 0), max(high, 4)
+            plane.spans[1] = self._usual[0] + quarter * np.array([low, max(high, low + 4)])
+        self.matrix = np.diag([width, -height] / np.ptp(plane.spans, axis=1))
+        self.origin = [left, top + height] - plane.spans[:, 0] @ self.matrix
 
     def draw_axes(self, canvas: Canvas) -> None:
         (left, top, width, height), plane = self.frame, self.plane
@@ -41,7 +63,7 @@ class Map(Chart):
             x = self.pixels(np.array([tick, 0]))[0]
             canvas.line([(x, top), (x, top + height)], style.RULE, 0.5)
             if self.names_across:
-                canvas.text(f"{tick:g}", (x, top + height + 4), size, style.MUTED, "midtop")
+                canvas.text(f"{tick:.9g}", (x, top + height + 4), size, style.MUTED, "midtop")
         for tick in ticks(plane.spans[1], min(height / 22, 8)):
             y = self.pixels(np.array([0, tick]))[1]
             canvas.line([(left, y), (left + width, y)], style.RULE, 0.5)
@@ -99,7 +121,9 @@ class Map(Chart):
                     canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1.8)
         if not (self.is_small):
             for robot, radius in self.scenery.clearances.items():
-                ring = self.pixels(self.plane.project(scene.trail[-1:], 0, robot) + radius * CIRCLE)
+                ring = self.pixels(
+                    self.plane.project(scene.trail[-1:], scene.step, robot) + radius * CIRCLE
+                )
                 canvas.area([ring], self.team[robot].colour, 0.14, False)
                 canvas.ring(ring, self.team[robot].colour, 0.5)
         if self.plane.is_timed and len(self.bodies) == 1:
