@@ -55,13 +55,15 @@ class CBFAgent:
 
     @property
     def info(self) -> dict[str, Any]:
-        """About the latest action: `certified`, `safe`, any `breach`, and the method's own keys."""
+        """About the latest action: `certified`, any `breach`, and the method's own keys."""
         controller, records = self._controller, self._controller.episodes.records
         is_current = records["serial"] == controller.serials
         controller.review((is_current & self._obeyed()).nonzero()[0])
         is_lost = is_current & (records["verdict"] == FALSE)
         certified = controller.certified & ~is_lost & self._has_time
-        values = {"certified": certified, "safe": controller.safe, **controller.extra_info()}
+        values = {"certified": certified, **controller.extra_info()}
+        if controller.episodes.mission.others or controller.episodes.mission.is_endless:
+            values["safe"] = controller.safe
         if any(controller.breaches):
             values["breach"] = controller.breaches.copy()
         return values if self._is_vector else {key: value.item() for key, value in values.items()}

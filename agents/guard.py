@@ -41,7 +41,8 @@ class Guard:
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
     def refuse(self, deed: str) -> NoReturn:
-        self.controller.certified[:] = self.controller.keeps_rules[:] = False
+        self.controller.certified[:] = False
+        self.controller.keeps_rules[:] = False
         raise StltError(
             f"A wrapper inside the filter {deed}, so nothing can be certified. Put that wrapper "
             f"outside the filter. Those inside are: {self._names}."
@@ -105,6 +106,8 @@ class EpisodeGuard(Guard):
             self._interventions[min(step, len(self._interventions) - 1)] = (
                 controller.changed(0) if self.is_team else True
             )
+        elif step >= len(self._interventions):  # with no end, the last row is the latest step's
+            self._interventions[-1] = False
         return controller.applied[0].copy()
 
     def audit(self, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:

@@ -101,6 +101,7 @@ def test_only_the_certificate_says_proved():
         if not match[3].startswith("False") and path.name != "certificate.py"
     }
     assert found == {
+        ("pursuit.py", 'self._was_safe[index] and is_done and record["verdict"] != FALSE'),
         ("controller.py", "np.zeros(len(self.applied), bool)"),
         ("controller.py", "self.certificates.held.certified"),
         ("guard.py", "self.has_time and controller.certified.item()"),

@@ -29,6 +29,7 @@ from stlt_gym import Mission, PlanError
 from stlt_gym.compiled import kernel
 from stlt_gym.logic.program import FALSE, TRUE
 from stlt_gym.logic.verdict import propagate
+from stlt_gym.mission import as_mission
 
 PLAIN = Style()
 
@@ -47,7 +48,7 @@ class Offer:
 
 
 def posed(source, style=PLAIN, margin=0.0):
-    mission = Mission(source)
+    mission = as_mission(source)
     plans = first_plans(mission, "exact", mission.judged_form(mission.formula, "exact"), margin)
     return replace(plans.request_at(mission.start[:, 0].copy()), style=style)
 
@@ -285,10 +286,11 @@ def test_whatever_is_proved_holds_between_samples():
     counts = {"proved": 0, "only at samples": 0}
     for seed in range(60):
         source, rng = hazard(seed), np.random.default_rng(seed)
+        mission = Mission(source)
+        shape = mission.steps, len(mission.inputs)
         for _ in range(20):
-            shape = posed(source).new_path()[1][:-1].shape
             actions = rng.uniform(-1, 1, shape) * rng.random() + rng.uniform(-1, 1, shape[1])
-            problem = offer(source, actions.clip(-1, 1))
+            problem = offer(mission, actions.clip(-1, 1))
             is_proved, holds = problem.is_proved(), ruling(source, problem, 10).is_satisfied
             assert holds or not is_proved, seed
             counts["proved"] += is_proved

@@ -138,7 +138,7 @@ def test_a_refused_call_changes_nothing():
         refused("not within", shield.observe, after, [np.nan, 0])
         verdict = shield.observe(after)
     assert verdict == "satisfied"
-    refused("Call reset", shield.filter, None)
+    assert shield.filter([0, 1]).shape == (2,)  # it goes on, to keep the rules
 
 
 def test_a_state_where_a_predicate_is_undefined_changes_nothing():

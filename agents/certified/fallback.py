@@ -17,6 +17,11 @@ class SafeController(CertifiedController):
         self.rules = RuleFilter(episodes, self.margin, self.audit)
         self._overruled: dict[int, int] = {}  # by episode: the step whose action the rules changed
 
+    @property
+    def _is_in_doubt(self) -> bool:
+        """Whether any episode is not certified. Every step asks, and NumPy's `all` is slow."""
+        return b"\0" in self.certified.tobytes()
+
     def begin(self, index: int) -> None:
         self._overruled.pop(index, None)
         self.rules.outlasts = self.outlasts
@@ -29,9 +34,9 @@ class SafeController(CertifiedController):
     def correct(self, indices: Array, follow: bool) -> None:
         if self._overruled:
             self._catch_up(indices)
-        was_applied = self.applied.copy() if b"\0" in self.certified.tobytes() else self.applied
+        was_applied = self.applied.copy() if self._is_in_doubt else self.applied
         super().correct(indices, follow)
-        if b"\0" not in self.certified.tobytes():
+        if not self._is_in_doubt:
             return
         for index in indices[~self.certified[indices]].tolist():
             is_obeyed = np.array_equal(was_applied[index], self.episodes.actions[index])
@@ -50,13 +55,15 @@ class SafeController(CertifiedController):
         if self._overruled:
             self._catch_up(indices)
         super().review(indices)
-        if b"\0" in self.certified.tobytes():
-            self._review_rules(indices[~self.certified[indices]], True)
+        for index in indices[~self.certified[indices]].tolist() if self._is_in_doubt else ():
+            breach = self.breaches[index]
+            self.review_rules(index, True)
+            self.breaches[index] = breach or self.breaches[index]
 
     def reread(self, index: int) -> None:
         self._overruled.pop(index, None)
         super().reread(index)
-        self._review_rules(np.array([index]), False)
+        self.keeps_rules[index] = self.rules.review(index, False)
 
     def outlast(self, index: int, follow: bool) -> None:
         self.certified[index] = False
@@ -67,11 +74,6 @@ class SafeController(CertifiedController):
     def review_rules(self, index: int, is_obeyed: bool) -> None:
         self.keeps_rules[index] = self.rules.review(index, is_obeyed)
         self.breaches[index] = self.rules.breach(index)
-
-    def _review_rules(self, indices: Array, is_obeyed: bool) -> None:
-        for index in indices.tolist():
-            self.keeps_rules[index] = self.rules.review(index, is_obeyed)
-            self.breaches[index] = self.breaches[index] or self.rules.breach(index)
 
     def _catch_up(self, indices: Array) -> None:
         """The past of an episode has a step in it that was planned otherwise."""

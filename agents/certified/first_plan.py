@@ -153,7 +153,9 @@ class FirstPlans:
         if plan is None:
             return failure(styles[-1], None)
         if plan.style.is_approximate and not is_unlikely:
-            plan = attempt(robust, _TUBE * time, plan) or plan
+            # A search may settle on poor gains, so it is begun twice.
+            tubes = (attempt(robust, share * time, plan) for share in (_TUBE / 3, 2 * _TUBE / 3))
+            return FirstPlan(next(filter(None, tubes), plan))
         return FirstPlan(plan)
 
 

@@ -130,6 +130,7 @@ class _Search:
         self.plan: Plan | None = None
         self.turns = self.refusals = 0
         self.is_inaccurate = False
+        self.has_routes = False  # whose samples met the formula, even if their proof failed
         layout, steps = request.layout, request.layout.mission.steps - request.step
         self.trial, self.iteration = layout.work.trial(steps), layout.work.iteration(steps)
         self.is_coarse = layout.is_coarse and steps < _FEW_STEPS
@@ -177,10 +178,12 @@ class _Search:
         """If the first routes fail on a mission that recurs, its horizon recedes next."""
         work = _FIRST_TRIALS * self.trial
         yield 0.0 if self.steers and self.request.layout.period else math.inf
-        while True:
+        while not self.has_routes:
             if (routed := self.ask(recede, _PATROL * work, None)).is_promising:
                 self.optimise(self.polish, self.route(work, routed))
             yield work
+        while True:
+            yield math.inf
 
     def guess_turns(self) -> Iterator[float]:
         """The optimiser starts from the warm path, if any; then from sketches and guesses."""
@@ -247,6 +250,7 @@ class _Search:
         planner = functools.partial(follow_routes, is_mending=self.is_mending)
         for attempt in range(1, _REROUTES + 1):
             warm = self.ask(planner, self.left - limit, warm)
+            self.has_routes |= warm.is_promising
             # A near miss may still do, since routes ask for more room than the checker does.
             if warm.is_promising or not (self.is_mending or self.request.style.is_robust):
                 self.examine(warm)
