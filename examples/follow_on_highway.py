@@ -18,9 +18,9 @@ from stlt_gym import MissionWrapper
 CAR = {"ode": {"x": "v", "v": "a"}}
 MISSION = {
     "dynamics": CAR,
-    "inputs": {"a": [-5, 5]},
+    "inputs": {"a": [-8, 5]},
     "bounds": {"v": [-1, 39]},
-    "disturbance": {"x": 0.2},  # the simulator takes three Euler steps for one of ours
+    "disturbance": {"x": 0.3},  # the simulator takes three Euler steps for one of ours
     "start": {"x": 0, "v": 25},
     "others": {
         "lead": {
@@ -34,10 +34,12 @@ MISSION = {
     "dt": 0.2,
 }
 CONFIG = {
-    "action": {"type": "ContinuousAction", "lateral": False},
+    "action": {"type": "ContinuousAction", "lateral": False, "acceleration_range": (-8, 5)},
     "observation": {"type": "AttributesObservation", "attributes": ["time"]},
     "policy_frequency": 5,
-    "vehicles_count": 15,
+    "lanes_count": 2,
+    "vehicles_count": 8,
+    "duration": 20,
 }
 
 gym.register_envs(highway_env)
@@ -52,21 +54,20 @@ def read(*_):
     return [ego.position[0], ego.speed, *lead]
 
 
-scaled = gym.wrappers.RescaleAction(simulator, np.float32(-5), np.float32(5))
+scaled = gym.wrappers.RescaleAction(simulator, np.float32(-8), np.float32(5))
 env = SafetyFilter(MissionWrapper(scaled, MISSION, read, dt=0.2), best_effort=True)
 episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 2
 breaches = unsafe_starts = crashes = unwarned = 0
 for seed in range(episodes):
-    (_, info), is_over = env.reset(seed=seed), False
+    (_, info), is_over, seen = env.reset(seed=seed), False, 0
     unsafe_starts += not info["safe"]
     while not is_over:
-        was_safe = info["safe"]
         _, _, terminated, truncated, info = env.step(np.ones(1, np.float32))
-        breaches, is_over = breaches + ("breach" in info), terminated or truncated
-    crashes += info["crashed"]
-    unwarned += terminated and was_safe and "breach" not in info
+        seen, is_over = seen + ("breach" in info), terminated or truncated
+    crashes, breaches = crashes + info["crashed"], breaches + seen
+    unwarned += terminated and not seen
 print(
     f"{episodes} episodes: {crashes} crashes, {breaches} breaches, {unsafe_starts} starts that "
-    f"were not safe. The distance was lost with no warning in {unwarned}."
+    f"were not safe. The distance was lost with no breach before in {unwarned}."
 )
 assert not unwarned

@@ -16,7 +16,7 @@ from stlt_gym import limits
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
     "fly": "agent: satisfied.*\nnoise behind the filter: satisfied",
-    "follow_on_highway": "no warning in 0",
+    "follow_on_highway": "no breach before in 0",
     "paper_figures": r"\A(.*: satisfied\n){12}\Z",
     "train_a_team": r"\A0 of [1-9]\d* missions lost",
     "train_on_mujoco": r"behind the filter: 0 falls\nwithout the filter: [1-9]",
