@@ -36,7 +36,11 @@ def test_published_scenarios(path):
         filtered(SafetyFilter(env), task, BAD["noise"](task, None, np.random.default_rng(0)))
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("hard/*.yaml")), ids=stem)
+# The slowest three are left to `benchmarks/promise.py hard`, and the arms to test_define.py.
+HARD = ["cstr_unstable", "maze_121_walls", "team12_tasks", "trailer_bugtrap"]
+
+
+@pytest.mark.parametrize("path", [FOLDER / "hard" / f"{name}.yaml" for name in HARD], ids=stem)
 def test_hard_scenarios(path):
     env, task = SafetyFilter(make(path)), Task(path)
     filtered(env, task, BAD["noise"](task, None, np.random.default_rng(0)))

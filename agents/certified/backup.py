@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,13 @@ _BOXED = 2.5  # times as much, where the tube must become a box again and again
 _PERIODS = (4, 8, 16, 32, 64)
 _CONTRACTION = 0.15  # of a box in a period, so that it can be a quarter wider than its image
 _HORIZON = 256  # steps that LQR looks ahead
+
+
+class _Tube(NamedTuple):
+    gains: Array
+    radii: Array
+    usage: float  # of the actions' half range
+    width: float  # of the states' range
 
 
 def new_backup(layout: Layout, rows: int, is_robust: bool) -> Backup:
@@ -49,10 +57,7 @@ def new_backup(layout: Layout, rows: int, is_robust: bool) -> Backup:
                     np.linalg.matrix_power(A + B @ K, _HORIZON) - unit
                 )
             if is_robust:
-                most = usage / (1.0 if is_steady else _BOXED)
-                _, _, K, radii = min(
-                    tubes, key=lambda tube, most=most: (max(tube[0], most), tube[1])
-                )  # type: ignore[misc]
+                K, radii = _narrowest(tubes, usage / (1.0 if is_steady else _BOXED))
                 holding[kind][np.ix_(channels, axes)], steady[kind, columns] = K, radii
                 periods[kind] = max(periods[kind], _period(A + B @ K))
     by_step = np.broadcast_to(holding[:, None], (len(kinds), rows, inputs, count))
@@ -77,19 +82,22 @@ def _rest_and_matrices(plant: Plant, start: Array) -> tuple[Array, Array, Array]
     return rest, A, B
 
 
-def _tubes(
-    layout: Layout, plant: Plant, A: Array, B: Array
-) -> list[tuple[float, float, Array, Array]]:
-    """For several gains: the input that their tube takes, its width, the gains and its radii."""
-    axes, found = list(plant.robot.states), []
-    is_read = layout.reads[:, axes].any(axis=0) | np.isin(range(plant.count), plant.position)
+def _tubes(layout: Layout, plant: Plant, A: Array, B: Array) -> list[_Tube]:
+    axes, count, found = list(plant.robot.states), plant.count, []
+    is_read = layout.reads[:, axes].any(axis=0) | np.isin(range(count), plant.position)
     for weights in itertools.product(_HOLDING, _HOLDING[2:] if not is_read.all() else [0.0]):
         K = _lqr(A, B, np.diag(np.where(is_read, *weights) / layout.sides[axes] ** 2))
         radii = steady_radii(A, B, K, layout.step_radii[axes])
         found.append(
-            (radii[len(axes) :].max(), (radii[: len(axes)] / layout.sides[axes]).max(), K, radii)
+            _Tube(K, radii, radii[count:].max(), (radii[:count] / layout.sides[axes]).max())
         )
     return found
+
+
+def _narrowest(tubes: list[_Tube], usage: float) -> tuple[Array, Array]:
+    """The gains and radii, among the tubes that take no more input; or else the least."""
+    best = min(tubes, key=lambda tube: (max(tube.usage, usage), tube.width))
+    return best.gains, best.radii
 
 
 def _lqr(A: Array, B: Array, Q: Array) -> Array:
