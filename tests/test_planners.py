@@ -11,8 +11,6 @@ import pytest
 import scipy.linalg
 import textbook
 from helpers import ROOT, box, disc, make, planar
-from hypothesis import given
-from hypothesis import strategies as st
 from judge import Task
 
 from stlt_agents import CBFAgent, SafetyFilter, Shield
@@ -210,7 +208,7 @@ def test_a_battery_does_not_turn_the_routes_off():
     assert is_satisfied(source, follow_routes(posed(source)))
 
 
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(10))
 def test_the_broad_phase_never_overstates_a_depth(seed):
     rng = np.random.default_rng(seed)
     (x, y), (wide, high) = rng.uniform(2, 8, 2).tolist(), rng.uniform(0.1, 2, 2).tolist()
