@@ -243,7 +243,7 @@ class CertifiedController(Controller):
             "certified" if self.certified[index] else "not certified",
             episode.certificate["claim"],
         )
-        if not episode.certificate["suffices"]:
+        if not episode.has_plan:
             return Overlay(label=label)
         rows = slice(step, claim["end"] + 1)
         overlay = Overlay(label=label, plan=episode.witness.states[rows])

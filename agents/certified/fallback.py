@@ -41,10 +41,7 @@ class SafeController(CertifiedController):
         for index in indices[~self.certified[indices]].tolist():
             is_obeyed = np.array_equal(was_applied[index], self.episodes.actions[index])
             self.keeps_rules[index] = is_safe = self.rules.review(index, is_obeyed)
-            has_plan, planned = (
-                self.slices[index].certificate["suffices"],
-                self.applied[index].copy(),
-            )
+            has_plan, planned = self.slices[index].has_plan, self.applied[index].copy()
             # An attempt at the goals that nothing keeps from harm is no better than the policy.
             wanted = planned if has_plan or is_safe or follow else self.proposed[index]
             self.apply(index, self.rules.filter(index, wanted, not has_plan), follow)

@@ -46,13 +46,17 @@ def _reads_others(mission: Mission, part: stl.Formula) -> bool:
     )
 
 
+def _list_goals(mission: Mission) -> list[stl.Formula]:
+    rules = rules_of(mission.formula)
+    return [part for part in conjuncts(mission.formula) if part not in rules]
+
+
 @functools.lru_cache(maxsize=32)
 def _goals_of(mission: Mission, share: float) -> Mission:
     """With the rules that read no other. To a goal, the others stand still."""
-    rules, parts = rules_of(mission.formula), conjuncts(mission.formula)
-    goals = [_hurried(part, share, mission.dt) for part in parts if part not in rules]
+    goals = [_hurried(goal, share, mission.dt) for goal in _list_goals(mission)]
     steps = min(stl.horizon_steps(stl.all_of(*goals), mission.dt), mission.steps)
-    kept = [rule for rule in rules if not _reads_others(mission, rule)]
+    kept = [rule for rule in rules_of(mission.formula) if not _reads_others(mission, rule)]
     return mission.part(stl.all_of(*goals, *kept), max(steps, 1))
 
 
@@ -71,7 +75,7 @@ class _Pursuit:
 
     @property
     def has_plan(self) -> bool:
-        return self.is_running and bool(self.controller.slices[0].certificate["suffices"])
+        return self.is_running and self.controller.slices[0].has_plan
 
     def controller_at(self, stage: int, is_filter: bool, is_late: bool) -> CertifiedController:
         mission = self.episodes.mission
@@ -152,9 +156,7 @@ class PursuingController(Controller):
         mission, count = episodes.mission, len(episodes.records)
         self.options = options = Options.read(mission, **given)
         self.rules = RuleFilter(episodes, options.margin, options.audit)
-        goals = [
-            part for part in conjuncts(mission.formula) if part not in rules_of(mission.formula)
-        ]
+        goals = _list_goals(mission)
         self._has_goals = bool(goals)
         self._can_certify = not any(_reads_others(mission, goal) for goal in goals)
         self._pursuits = [_Pursuit(episodes, index, options) for index in range(count)]

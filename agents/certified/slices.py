@@ -48,6 +48,11 @@ class Slice:
         return self.certificates.held.pasts[self.index]
 
     @property
+    def has_plan(self) -> bool:
+        """Whether its obligations complete the past. Its steps may have to be proved again."""
+        return bool(self.certificate["suffices"])
+
+    @property
     def step(self) -> int:
         return int(self.certificate["claim"]["step"])
 
