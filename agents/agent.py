@@ -24,7 +24,7 @@ _ADDED_BY_MAKE = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
 class CBFAgent:
     """Flies the mission of the environment that it is built with.
 
-    It reads the exact state from that environment, not from the observation, and notices a
+    It reads the measured state from that environment, not from the observation, and notices a
     reset by itself. `predict` raises `PlanError` if it cannot fly from the new start.
 
     Args:
@@ -74,7 +74,7 @@ class CBFAgent:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Any, Any]:
         """The next action, batched if the observation is, as in Stable-Baselines3."""
         controller, episodes = self._controller, self._controller.episodes
         records, count = episodes.records, _batch_size(observation, self._observation_space)
@@ -90,7 +90,8 @@ class CBFAgent:
         else:
             self._choose()
         self._steps[:], self._states[:] = records["step"], episodes.states
-        return (controller.applied[0] if count is None else controller.applied).copy(), state
+        applied = controller.applied[0] if count is None else controller.applied
+        return episodes.mission.actions.encode(applied), state
 
     def _is_usual(self) -> bool:
         """Whether the only episode made just the step that was chosen, and goes on."""
@@ -142,12 +143,12 @@ class CBFAgent:
         return controller.overlay(0) if is_current else Overlay()
 
 
-def _check_actions(env: Any, own: gym.spaces.Box) -> None:
+def _check_actions(env: Any, own: gym.Space[Any]) -> None:
     space = getattr(env, "single_action_space", env.action_space)
     if callable(space):
         raise StltError("CBFAgent flies a team as one agent. Make the environment with gym.make.")
     # A wrapper that only clips has no bounds, and leaves the agent's actions alone.
-    if space != own and space != gym.spaces.Box(-np.inf, np.inf, own.shape):
+    if space != own and space != gym.spaces.Box(-np.inf, np.inf, own.shape or (1,)):
         raise StltError(
             f"A wrapper changes the action space from {own} to {space}, so the agent's actions "
             "would mean something else. Build the agent, and fly it, without that wrapper."

@@ -29,6 +29,7 @@ class Controller(ABC):
         self.keeps_rules = np.zeros(len(self.applied), bool)  # by a witness for them alone
         self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
         self.serials = np.zeros(len(self.applied), np.int64)  # of the episodes that it has begun
+        self.margin = 0.0
         self.is_filter = True  # whether there is a policy to leave room for
         self.is_own_plant = True  # whether the model itself makes the steps
         self.outlasts = False  # whether it is asked for actions after the verdict too
@@ -58,6 +59,14 @@ class Controller(ABC):
     @abstractmethod
     def correct(self, indices: Array, follow: bool) -> None:
         """Fill `applied`, `intervened` and `lengths`. With `follow`, there is no proposal."""
+
+    def allows(self, index: int, action: Array) -> bool:
+        """Whether an action is proved as it is, so that `correct` would apply it."""
+        raise NotImplementedError
+
+    def own_action(self, index: int) -> Array:
+        """One that is likely to be allowed."""
+        return self.applied[index]
 
     def review(self, indices: Array) -> None:  # noqa: B027
         """Take in the step that the episodes have just made."""

@@ -25,16 +25,18 @@ class RandomPolicy:
     """Uniform noise."""
 
     def __init__(self, env: gym.Env[Any, Any], seed: int) -> None:
-        self._shape, self._rng = env.action_space.shape, np.random.default_rng(seed)
+        self._space, self._rng = env.action_space, np.random.default_rng(seed)
 
-    def predict(self, observation: Any, *, deterministic: bool = False) -> tuple[Array, Any]:
-        return self._rng.uniform(-1, 1, self._shape).astype(np.float32), None
+    def predict(self, observation: Any, *, deterministic: bool = False) -> tuple[Any, Any]:
+        if isinstance(self._space, gym.spaces.Box):
+            return self._rng.uniform(-1, 1, self._space.shape).astype(np.float32), None
+        return self._rng.integers(getattr(self._space, "nvec", getattr(self._space, "n", 0))), None
 
 
 @dataclass
 class Episode:
     states: Array
-    inputs: Array  # as applied, in the mission's units
+    inputs: Array  # as commanded, in the mission's units
     intervened: Array
     infeasible: int  # steps at which the paper's QP had no solution
     info: dict[str, Any]  # of the last step
@@ -75,6 +77,8 @@ def play(
         observation, _, _, truncated, info = env.step(action)
         durations.append(time.perf_counter() - began)
         samples.append([trail[min(base.steps_made, mission.steps)].copy() for trail in trails])
+        if mission.delay_steps:
+            samples[-1][1] = episodes.queues[0, -1].copy()
         truncated |= base.steps_made == limit
         intervened.append(info.get("filter_intervened", False))
         potentials.append(base.episodes.records["potential"][0])

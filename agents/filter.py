@@ -14,7 +14,7 @@ from .vector_filter import VectorSafetyFilter
 __all__ = ["SafetyFilter", "VectorSafetyFilter"]
 
 
-class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
+class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Changes an action only when the mission could not be completed after it.
 
     `info` gains `filter_intervened`, `filter_action` (the action applied), `correction`, `barrier`
@@ -41,7 +41,7 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
 
     def __init__(
         self,
-        env: gym.Env[Any, Array],
+        env: gym.Env[Any, Any],
         method: str = "certified",
         *,
         correction_penalty: float = 0.0,
@@ -60,7 +60,11 @@ class SafetyFilter(gym.Wrapper[Any, Array, Any, Array], RecordConstructorArgs):
         self._guard.begin()
         return observation, self._guard.report(info)
 
-    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def action_masks(self) -> Array:
+        """With discrete inputs: a flag for each value of each, true if it is sure to be applied."""
+        return self._guard.action_masks()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         guard = self._guard
         observation, reward, terminated, truncated, info = self.env.step(guard.screen(action))
         guard.audit(terminated, truncated, info)

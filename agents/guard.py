@@ -8,12 +8,14 @@ import numpy as np
 
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import ONLY
+from stlt_gym.env.foreign import ForeignEnv
 from stlt_gym.env.layers import check_time_limit
-from stlt_gym.env.single import MissionEnv, write_action
+from stlt_gym.env.single import MissionEnv
 from stlt_gym.errors import StltError
 from stlt_gym.logic.program import OPEN, TRUE, VERDICTS
 from stlt_gym.render.scene import Overlay
 
+from .masks import action_masks
 from .methods import controller_for, find_base
 
 CHANGED_ACTION = "changed an action after it was checked"
@@ -37,6 +39,7 @@ class Guard:
                 )
         self.controller, self.penalty = controller_for(self.base, method, options), penalty
         self.has_time = check_time_limit(env, self.base.mission)
+        self.actions = self.base.mission.actions
         self.is_team = len(self.base.mission.robots) > 1
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
@@ -86,20 +89,26 @@ class EpisodeGuard(Guard):
         self._resets, self._has_ended = self.base.resets, False
         self._interventions[:] = False
 
-    def screen(self, action: Any) -> Array:
+    def action_masks(self) -> Array:
+        self.base.require_running()
+        if self._resets != self.base.resets:
+            self.begin()
+        return action_masks(self.controller, 0)
+
+    def screen(self, action: Any) -> Any:
         """The action to apply."""
         controller, base = self.controller, self.base
         if not base.running:  # the inner step either resets, or raises ResetNeeded
             self._resets, self._step, self._has_ended = base.resets, base.steps_made, True
-            return np.zeros_like(controller.applied[0])
+            return self.actions.encode(np.zeros_like(controller.applied[0]))
         if self._resets != base.resets:  # it was reset from within, or `reset` raised
             self.begin()
         proposed = controller.proposed
         is_plain = type(action) is np.ndarray and action.dtype.kind == "f"
-        if is_plain and action.shape == proposed.shape[1:]:
+        if is_plain and action.shape == proposed.shape[1:] and not self.actions.has_levels:
             proposed[0] = action
         else:
-            write_action(action, proposed)
+            self.actions.read(action, proposed)
         controller.correct(ONLY, False)
         self._step = step = base.steps_made
         if controller.intervened.item():
@@ -108,7 +117,7 @@ class EpisodeGuard(Guard):
             )
         elif step >= len(self._interventions):  # with no end, the last row is the latest step's
             self._interventions[-1] = False
-        return controller.applied[0].copy()
+        return self.actions.encode(controller.applied[0])
 
     def audit(self, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
         """Check the inner step and take it in. Call `report` next, and then `follow_reset`."""
@@ -153,14 +162,18 @@ class EpisodeGuard(Guard):
             controller.review(ONLY)
         if verdict == OPEN:
             self.note_truncation(0)
-        elif not is_success or getattr(base, "was_cut_short", False):
+        elif not is_success or (
+            isinstance(base, ForeignEnv)
+            and base.was_cut_short
+            and (base.on_termination == "fail" or controller.margin)
+        ):
             controller.certified[0] = False
 
     def report(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add the filter's keys."""
         controller = self.controller
         info["filter_intervened"] = controller.intervened.item()
-        info["filter_action"] = controller.applied[0].copy()
+        info["filter_action"] = self.actions.encode(controller.applied[0])
         info["certified"] = self.has_time and controller.certified.item()
         info["safe"] = controller.certified.item() or controller.safe.item()
         info["correction"] = controller.lengths.item()

@@ -20,9 +20,16 @@ def make_controller(episodes: Episodes, method: str, options: dict[str, Any]) ->
         return PaperController(episodes, **options)
     from .certified.fallback import SafeController
     from .certified.pursuit import PursuingController
+    from .forecasting import ForecastingController
 
     puts_rules_first = episodes.mission.others or episodes.mission.is_endless
-    return (PursuingController if puts_rules_first else SafeController)(episodes, **options)
+
+    def make(controlled: Episodes) -> Controller:
+        return (PursuingController if puts_rules_first else SafeController)(controlled, **options)
+
+    return (
+        ForecastingController(episodes, make) if episodes.mission.is_estimated else make(episodes)
+    )
 
 
 def find_base(env: Any) -> tuple[Any, list[Any]]:

@@ -120,7 +120,7 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
     ) -> list[Any]:
-        """`reset`, `render` and the attribute methods act on `indices`. Others are called once."""
+        """`reset`, `render`, masks and attributes are for `indices`. Others are called once."""
         chosen = self._chosen(indices)
         if method_name == "reset":
             if not chosen:
@@ -139,6 +139,8 @@ class SB3VecEnv(VecEnv):
             given = dict(zip(("name", "value"), method_args, strict=False)) | method_kwargs
             self.set_attr(given["name"], given["value"], chosen)
             return [True] * len(chosen)
+        if method_name == "action_masks":
+            return list(self._owner(method_name).action_masks()[chosen])
         if method_name == "step":
             raise StltError("These environments step together. Call step(actions).")
         method = getattr(self._owner(method_name), method_name)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import ONLY, Episodes
-from stlt_gym.env.single import write_action
+from stlt_gym.env.episodes import ONLY
+from stlt_gym.env.taken import ForeignEpisodes
 from stlt_gym.errors import StltError
 from stlt_gym.logic.program import FALSE, OPEN, VERDICTS
 from stlt_gym.mission import MissionSource
-from stlt_gym.systems.motion import actions_of, inputs_of
+from stlt_gym.systems.actions import write_numbers
+from stlt_gym.systems.motion import actions_of
 
 from .methods import make_controller
 
@@ -47,7 +48,9 @@ class Shield:
         semantics: str = "exact",
         end_when_lost: bool = True,
     ) -> None:
-        self._episodes = Episodes(1, mission, semantics=semantics, end_when_lost=end_when_lost)
+        self._episodes = ForeignEpisodes(
+            1, mission, semantics=semantics, end_when_lost=end_when_lost
+        )
         self.mission = self._episodes.mission
         options: dict[str, Any] = {
             "margin": margin,
@@ -123,15 +126,16 @@ class Shield:
         After a verdict it goes on keeping the rules.
         """
         self._expect("filter")
-        controller, ranges = self._controller, self.mission.inputs
+        controller, actions = self._controller, self.mission.actions
         if proposed is not None:
             controller.proposed[0] = self._as_action(proposed)
+            actions.round(controller.proposed)
         if self._has_verdict:
             controller.outlast(0, follow=proposed is None)
         else:
             controller.correct(ONLY, follow=proposed is None)
         self._due = "observe"
-        return inputs_of(ranges, controller.applied[0]).clip(ranges[:, 0], ranges[:, 1])
+        return actions.inputs(controller.applied[0])
 
     def observe(self, state: Any, inputs: Any = None) -> str:
         """Take in the state one step later. Returns "pending", "satisfied" or "violated".
@@ -162,7 +166,7 @@ class Shield:
     def _as_action(self, inputs: Any) -> Array:
         names = self.mission.input_names
         try:
-            write_action(inputs, values := np.zeros((1, len(names))))
+            write_numbers(inputs, values := np.zeros((1, len(names))))
         except StltError:
             raise StltError(
                 f"Inputs are {len(names)} number(s) ({', '.join(names)}), not {inputs!r}."

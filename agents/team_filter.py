@@ -2,16 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 from pettingzoo.utils import BaseParallelWrapper
 
-from stlt_gym.compiled import Array
 from stlt_gym.team import ByRobot
 
 from .controller import correction_length
 from .guard import OWN_ENDING, EpisodeGuard
 
 
-class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
+class TeamSafetyFilter(BaseParallelWrapper[str, Any, Any]):
     """`SafetyFilter` around `parallel_env`. Each robot sees and pays for its own changes."""
 
     def __init__(
@@ -35,11 +35,18 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
         self._guard.begin()
         return observations, self._report(infos)
 
+    def action_masks(self) -> ByRobot:
+        """`SafetyFilter`'s, by robot."""
+        masks = np.split(self._guard.action_masks(), np.cumsum(self._guard.actions.sizes))
+        return {
+            name: np.concatenate([masks[i] for i in own]) for name, own in self._team.inputs.items()
+        }
+
     def step(self, actions: ByRobot) -> tuple[ByRobot, ByRobot, ByRobot, ByRobot, ByRobot]:
         guard, inputs = self._guard, self._team.inputs
         applied = guard.screen(self._team.join(actions) if guard.base.running else None)
         observations, rewards, terminated, truncated, infos = self.env.step(
-            {name: applied[own] for name, own in inputs.items()}
+            self._team.split(applied)
         )
         claims = {(info.get("verdict"), info.get("is_success")) for info in infos.values()}
         if len(claims) > 1 or len(set(terminated.values())) > 1:  # the robots end together
@@ -56,10 +63,11 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Array]):
     def _report(self, infos: ByRobot) -> ByRobot:
         controller = self._guard.controller
         shared, changed = self._guard.report({}), controller.changed(0).tolist()
+        applied_by = self._team.split(shared["filter_action"])
         for (name, own), is_changed in zip(self._team.inputs.items(), changed, strict=True):
             infos[name] |= shared
             infos[name]["filter_intervened"] = is_changed
-            infos[name]["filter_action"] = shared["filter_action"][own]
+            infos[name]["filter_action"] = applied_by[name]
             if shared["filter_intervened"]:
                 proposed, applied = controller.proposed[0, own], controller.applied[0, own]
                 infos[name]["correction"] = correction_length(proposed, applied)

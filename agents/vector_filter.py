@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from stlt_gym.compiled import Array
-from stlt_gym.env.single import write_action
 from stlt_gym.env.vector import MissionVectorEnv, add_info
 from stlt_gym.errors import StltError
 from stlt_gym.logic.program import FALSE, OPEN, TRUE, VERDICTS
 
 from .guard import CHANGED_ACTION, OWN_ENDING, OWN_VERDICT, UNANNOUNCED_RESET, Guard
+from .masks import action_masks
 
 _VERDICTS = np.array(VERDICTS, dtype=object)
 
@@ -43,15 +43,27 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         self._report(infos, self._guard.controller.begin_new())
         return observations, infos
 
+    def action_masks(self) -> Array:
+        """`SafetyFilter`'s, with a row for each environment."""
+        controller, sizes = self._guard.controller, self._guard.actions.sizes
+        self._base.require_running()
+        controller.begin_new()
+        return np.array(
+            [
+                np.ones(sum(sizes), bool) if has_ended else action_masks(controller, index)
+                for index, has_ended in enumerate(self._base.ended)
+            ]
+        )
+
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         guard, controller, base = self._guard, self._guard.controller, self._base
         base.require_running()
         controller.begin_new()
-        write_action(actions, controller.proposed)
+        guard.actions.read(actions, controller.proposed)
         moving, steps = ~base.ended, base.steps_made
         controller.correct(moving.nonzero()[0], follow=False)
         observations, rewards, terminated, truncated, infos = self.env.step(
-            controller.applied.copy()
+            guard.actions.encode(controller.applied)
         )
         if base.steps_made != steps + 1:
             guard.refuse_steps(base.steps_made - steps)
@@ -89,7 +101,7 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         guard, controller = self._guard, self._guard.controller
         own = {
             "filter_intervened": controller.intervened,
-            "filter_action": controller.applied,
+            "filter_action": guard.actions.encode(controller.applied),
             "certified": controller.certified & guard.has_time,
             "safe": controller.safe,
             "correction": controller.lengths,

@@ -14,6 +14,8 @@ EPISODE_STEPS = 100_000
 ROBOTS = 32
 STATES = INPUTS = 128  # of all robots together
 ROBOT_STATES, ROBOT_INPUTS = 32, 16
+LEVELS = 512  # values of discrete inputs, together
+DELAY_STEPS = SUBSTEPS = 100
 REGIONS = 256
 PREDICATES = 1024  # distance(all) is one for each pair
 VERTICES = 2048  # polygon corners, together

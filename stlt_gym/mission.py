@@ -22,7 +22,7 @@ from .files.document import Document, from_mapping, read_document
 from .files.meaning import plane_of, read_logic
 from .files.names import qualified
 from .files.others import describe_others, read_others
-from .files.robots import read_members, read_parameters, read_spans, within_bounds
+from .files.robots import read_delay, read_members, read_parameters, read_spans, within_bounds
 from .files.schema import KeyProblem, as_data, located, match_keys, validate
 from .logic import formula as stl
 from .logic.expression import signals_in
@@ -30,6 +30,7 @@ from .logic.program import Program, compile_formula
 from .logic.rewrite import paper_form, positive_normal_form
 from .logic.rules import cut_rules
 from .systems import blocks
+from .systems.actions import Actions
 from .systems.dynamics import System
 from .systems.motion import fill_depths
 from .systems.others import Others
@@ -84,7 +85,9 @@ class Mission:
         self.bounds = np.vstack([member.bounds for member in members.values()])
         self.start = np.vstack([member.start for member in members.values()])
         self.disturbance = np.vstack([member.disturbance for member in members.values()])
-        self.idle_inputs = np.clip(0.0, *self.inputs.T)  # what predicates see at time 0
+        self.sensor_error = np.concatenate([member.sensor_error for member in members.values()])
+        self.actions = Actions(self.inputs, [own for m in members.values() for own in m.levels])
+        self.delay_steps = read_delay(document, keys)
         with located(document, "grid"):
             self.grid: dict[str, int] = match_keys(keys.grid, self.state_names, "state")
 
@@ -96,6 +99,9 @@ class Mission:
                 keys.horizon is None and cut_rules(self.formula, 0) is not self.formula
             )
             self._list_predicates(self._count_steps(keys.horizon))
+        if self.delay_steps >= self.steps and not self.is_endless:
+            problem = f"No input would take effect within the horizon of {self.horizon:g} s."
+            raise document.error(["delay"], problem)
 
         shapes = [region for region in self.regions.values() if isinstance(region, Shape)]
         over = [[self.state_names[axis] for axis in shape.axes] for shape in shapes]
@@ -106,10 +112,12 @@ class Mission:
         with located(document):
             self._check_sizes(shapes)
             self.model = self._ours = self._describe(shapes)
+        self.idle_inputs = self.model.idle  # at time 0, and until the first arrive
         if others:
             self.others = describe_others(document, keys, others, readable, self.model)
             self.start = np.vstack([self.start, self.others.start])
             self.disturbance = np.vstack([self.disturbance, np.zeros(self.others.start.shape)])
+            self.sensor_error = np.append(self.sensor_error, np.zeros(len(self.others.start)))
         with located(document):
             self._take_model(self.others.beside(self.model) if self.others else self.model)
         self._part: tuple[Any, ...] = ()  # what `part` made it from
@@ -155,6 +163,7 @@ class Mission:
         }
         vars(part).update(kept, formula=formula, others=None, is_endless=False)
         part.start, part.disturbance = self.start[:count], self.disturbance[:count]
+        part.sensor_error = self.sensor_error[:count]
         part._part, part._text = (
             (self, formula, steps, frees_time),
             f"{self._text}{formula}{steps}{frees_time}",
@@ -170,10 +179,25 @@ class Mission:
         return part
 
     def until(self, steps: int) -> Mission:
-        """For judging a record of a mission with no end: its windows are cut at this step."""
-        other = Mission(self)
-        other.steps, other.horizon = steps, steps * self.dt
+        """For judging a record: its windows are cut at this step."""
+        other = object.__new__(Mission)
+        vars(other).update(vars(self), steps=steps, horizon=steps * self.dt)
         return other
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether a controller must act on an estimate of the state."""
+        return bool(self.delay_steps or self.sensor_error.any())
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether a path may leave the one that a controller expects."""
+        return self.is_estimated or bool(self.disturbance.any())
+
+    def input_values(self, action: Any) -> Array:
+        """The inputs that an action of the environment stands for."""
+        self.actions.read(action, actions := np.zeros((1, len(self.inputs))))
+        return self.actions.inputs(actions[0])
 
     @property
     def shown_steps(self) -> int:
@@ -428,6 +452,7 @@ class Mission:
             disturbance=self.disturbance,
             dt=self.dt,
             horizon=self.horizon,
+            levels=self.actions.levels,
         )
         model = replace(model, workspace=find_workspace(model, self.start, shapes, self.predicates))
         return replace(model, substeps=model.count_substeps())

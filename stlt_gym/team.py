@@ -1,15 +1,17 @@
-"""A team's mission as a PettingZoo environment, with an agent for each robot."""
+"""A team's mission with an agent for each robot: on its model, or on a PettingZoo simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
 from .compiled import Array
-from .env.single import MissionEnv, write_action
-from .errors import StltError, missing_extra, refuse_unknown
-from .mission import Mission, MissionSource
+from .env.foreign import ActionBridge, MissionWrapper, Reader, join_infos
+from .env.single import MissionEnv
+from .errors import MissionError, StltError, missing_extra, refuse_unknown
+from .mission import Mission, MissionSource, as_mission
 from .tree.live import Tree
 
 try:
@@ -17,27 +19,31 @@ try:
 except ImportError:
     raise missing_extra("team", "stlt_gym.team") from None
 
-__all__ = ["parallel_env"]
+__all__ = ["MissionParallelWrapper", "parallel_env"]
 
 ByRobot = dict[str, Any]
 
 
-class TeamEnv(ParallelEnv[str, Array, Array]):
+class TeamEnv(ParallelEnv[str, Array, Any]):
     """Robots act at once, share the reward, and end together. docs/teams.md has the layout."""
 
-    def __init__(self, mission: MissionSource, **options: Any) -> None:
-        self.mission_env = whole = MissionEnv(mission, **options)
+    def __init__(self, whole: MissionEnv | MissionWrapper, names: list[str] | None = None) -> None:
+        self._whole = whole
+        self.mission_env = whole.mission_env if isinstance(whole, MissionWrapper) else whole
         self.mission, self.render_mode = whole.mission, whole.render_mode
         self.metadata = whole.metadata | {"name": self.mission.name, "is_parallelizable": True}
-        self.inputs = {robot.name or "robot": list(robot.inputs) for robot in self.mission.robots}
+        robots = self.mission.robots
+        names = names or [robot.name or "robot" for robot in robots]
+        self.inputs = {name: list(robot.inputs) for name, robot in zip(names, robots, strict=True)}
+        self.actions = {name: self.mission.actions.part(own) for name, own in self.inputs.items()}
         self.possible_agents = list(self.inputs)
         self.agents: list[str] = []
-        self.state_space = whole.episodes.observation_space
+        self.state_space = self.mission_env.episodes.observation_space
         self._columns = _columns(self.mission, self.state_space.shape[0])
         self._identities = np.eye(len(self.inputs), dtype=np.float32)
         size = self._columns.shape[1] + len(self.inputs)
         self.observation_spaces = {name: Box(-1.0, 1.0, (size,)) for name in self.inputs}
-        self.action_spaces = {name: Box(-1.0, 1.0, (len(i),)) for name, i in self.inputs.items()}
+        self.action_spaces = {name: own.new_space() for name, own in self.actions.items()}
 
     @property
     def tree(self) -> Tree:
@@ -56,24 +62,24 @@ class TeamEnv(ParallelEnv[str, Array, Array]):
         """The options are `MissionEnv`'s."""
         # PettingZoo's own test passes a key called "options", and expects it to be ignored.
         options = {key: value for key, value in (options or {}).items() if key != "options"}
-        observation, info = self.mission_env.reset(seed=seed, options=options)
+        observation, info = self._whole.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._observations(observation), {name: dict(info) for name in self.inputs}
+        return self._observations(observation), self._infos(info)
 
     def step(self, actions: ByRobot) -> tuple[ByRobot, ByRobot, ByRobot, ByRobot, ByRobot]:
         self.mission_env.require_running()
-        observation, reward, terminated, truncated, info = self.mission_env.step(self.join(actions))
-        if terminated:
+        observation, reward, terminated, truncated, info = self._whole.step(self.join(actions))
+        if terminated or truncated:
             self.agents = []
         return (
             self._observations(observation),
             dict.fromkeys(self.inputs, reward),
             dict.fromkeys(self.inputs, terminated),
             dict.fromkeys(self.inputs, truncated),
-            {name: dict(info) for name in self.inputs},
+            self._infos(info),
         )
 
-    def join(self, actions: ByRobot) -> Array:
+    def join(self, actions: ByRobot) -> Any:
         """The robots' actions as the team's."""
         if not isinstance(actions, Mapping):
             raise StltError(f"Give a dict with an action for each of {', '.join(self.inputs)}.")
@@ -83,11 +89,22 @@ class TeamEnv(ParallelEnv[str, Array, Array]):
             if name not in actions:
                 raise StltError(f"There is no action for {name}. Every robot acts at every step.")
             try:
-                write_action(actions[name], own := np.zeros((1, len(inputs))))
+                self.actions[name].read(actions[name], own := np.zeros((1, len(inputs))))
             except StltError as error:
                 raise StltError(f"{name}: {error}") from None
             joint[inputs] = own[0]
-        return joint
+        return self.mission.actions.encode(joint)
+
+    def split(self, joint: Any) -> ByRobot:
+        """The inverse of `join`."""
+        self.mission.actions.read(joint, actions := np.zeros((1, len(self.mission.inputs))))
+        return {
+            name: self.actions[name].encode(actions[0, own].astype(np.float32))
+            for name, own in self.inputs.items()
+        }
+
+    def _infos(self, info: dict[str, Any]) -> ByRobot:
+        return {name: dict(info) for name in self.inputs}
 
     def _observations(self, observation: Array) -> ByRobot:
         rows = np.hstack([observation[self._columns], self._identities])
@@ -98,15 +115,111 @@ class TeamEnv(ParallelEnv[str, Array, Array]):
         return self.mission_env.episodes.observations[0].copy()
 
     def render(self) -> Any:
-        return self.mission_env.render()
+        return self._whole.render()
 
     def close(self) -> None:
-        self.mission_env.close()
+        self._whole.close()
 
 
 def parallel_env(mission: MissionSource, **options: Any) -> TeamEnv:
     """PettingZoo's `ParallelEnv` for a mission. The options are `MissionEnv`'s."""
-    return TeamEnv(mission, **options)
+    return TeamEnv(MissionEnv(mission, **options))
+
+
+class MissionParallelWrapper(TeamEnv):
+    """`MissionWrapper` for someone else's PettingZoo `ParallelEnv`.
+
+    Its agents are the mission's robots: by name, or else in order. They end together.
+
+    Args:
+        env: The simulator.
+        mission: A path, a bundled mission's name, a dict or a `Mission`.
+        state: From the dicts (observations, infos) to the mission's state. By default, the
+            agents' observations, one after another.
+        parameters: Likewise, to the parameters that have a range. By default they are drawn.
+        **options: `MissionWrapper`'s.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        mission: MissionSource,
+        state: Reader | None = None,
+        *,
+        parameters: Reader | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(env, ParallelEnv):
+            raise StltError(
+                f"MissionParallelWrapper takes a PettingZoo ParallelEnv, not {env!r}. Convert an "
+                "AEC one with pettingzoo.utils.aec_to_parallel."
+            )
+        mission = as_mission(mission)
+        self.env = self._simulator = _AsOneAgent(env, mission)
+        self._keeps_reward = options.get("reward") == "env"
+        names = self._simulator.names
+
+        def side_by_side(observations: ByRobot, _: ByRobot) -> Array:
+            return np.concatenate([np.ravel(observations[name]) for name in names])
+
+        state = side_by_side if state is None else state
+        super().__init__(
+            _JointWrapper(self._simulator, mission, state, parameters=parameters, **options), names
+        )
+
+    def step(self, actions: ByRobot) -> tuple[ByRobot, ByRobot, ByRobot, ByRobot, ByRobot]:
+        observations, rewards, terminated, truncated, infos = super().step(actions)
+        for name, info in infos.items():
+            info["env_reward"] = float(self._simulator.rewards[name])
+            rewards[name] = info["env_reward"] if self._keeps_reward else rewards[name]
+        return observations, rewards, terminated, truncated, infos
+
+    def _infos(self, info: dict[str, Any]) -> ByRobot:
+        seen, theirs = info["env_observation"], self._simulator.infos
+        ours = {key: value for key, value in info.items() if key not in theirs}
+        return {name: join_infos(theirs.get(name, {}), ours, seen[name]) for name in self.inputs}
+
+
+class _AsOneAgent(gym.Env[ByRobot, ByRobot]):
+    """A parallel environment whose observation, action and `info` are dicts by agent."""
+
+    def __init__(self, zoo: Any, mission: Mission) -> None:
+        self.zoo, self.names = zoo, [robot.name for robot in mission.robots]
+        if len(self.names) != len(zoo.possible_agents):
+            raise MissionError(
+                f"{mission.name} has {len(self.names)} robot(s), but the simulator's agents are "
+                f"{zoo.possible_agents}. Give each a robot under `robots`."
+            )
+        if set(self.names) != set(zoo.possible_agents):
+            self.names = list(zoo.possible_agents)
+        self.render_mode = getattr(zoo.unwrapped, "render_mode", None)
+        self._max_episode_steps = getattr(zoo.unwrapped, "max_cycles", None)
+        self.action_space = gym.spaces.Dict([(name, zoo.action_space(name)) for name in self.names])
+        self.rewards: ByRobot = {}
+        self.infos: ByRobot = {}
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[ByRobot, ByRobot]:
+        observations, self.infos = self.zoo.reset(seed=seed, options=options)
+        return observations, self.infos
+
+    def step(self, action: ByRobot) -> tuple[ByRobot, float, bool, bool, ByRobot]:
+        observations, self.rewards, terminated, truncated, self.infos = self.zoo.step(action)
+        return observations, 0.0, any(terminated.values()), any(truncated.values()), self.infos
+
+    def render(self) -> Any:
+        return self.zoo.render()
+
+    def close(self) -> None:
+        self.zoo.close()
+
+
+class _JointWrapper(MissionWrapper):
+    def _bridge(self, space: Any) -> Callable[[Array], Any]:
+        bridges = [
+            (name, list(robot.inputs), ActionBridge(self.mission, robot.inputs, own))
+            for (name, own), robot in zip(space.items(), self.mission.robots, strict=True)
+        ]
+        return lambda actions: {name: bridge(actions[own]) for name, own, bridge in bridges}
 
 
 def _columns(mission: Mission, size: int) -> Array:

@@ -13,6 +13,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 from stlt_agents import SafetyFilter
 from stlt_gym import Mission, StltError
+from stlt_gym.env.taken import TakenEpisodes
 from stlt_gym.logic.program import FALSE, OPEN, TRUE
 
 
@@ -122,7 +123,7 @@ def test_a_held_episode_ends_at_the_first_step_that_is_not_held_or_at_the_horizo
 
 
 def test_a_held_episode_is_still_lost_at_the_bounds():
-    episodes = make(planar("F[0,1] x > 1.15")).unwrapped.episodes
+    episodes = TakenEpisodes(1, planar("F[0,1] x > 1.15"))
     episodes.restart(0, [2, 1])
     episodes.records["hold"] = True
     assert episodes.take(0, [2, -1])[0] == FALSE
@@ -130,7 +131,7 @@ def test_a_held_episode_is_still_lost_at_the_bounds():
 
 def test_a_foreign_plant_gives_the_states():
     mission = planar("F[0,1](x > far & vx > 0.4)", parameters={"far": [1, 2]})
-    episodes = make(mission, reward="robustness", end_when_lost=False).unwrapped.episodes
+    episodes = TakenEpisodes(1, mission, reward="robustness", end_when_lost=False)
     with pytest.raises(StltError, match="far has a range"):
         episodes.restart(0, [1, 1])
     episodes.restart(0, [1, 1], {"far": 1.5})

@@ -44,30 +44,31 @@ SPANS = st.builds(
 
 
 @kernel
-def study(tapes, begin, end, result, box, point, tangents, adjoints, found):
+def study(tapes, begin, end, result, box, point, gaps, tangents, adjoints, found):
     tape = tapes[0]
     for variable in range(2):
         slot = tape.slots[1 + variable]
         slot.low, slot.high, slot.value = box[variable, 0], box[variable, 1], point[variable]
+        slot.extra = gaps[variable]
     own = tape.slots[result]
     enclose(tape, begin, end, BOTH)
     bound_jumps(tape, begin, end)
     found[0], found[1], found[2], found[3] = own.low, own.high, own.may_be_undefined, own.extra
+    tape.slots[1].extra = tape.slots[2].extra = 0.0
     run(tape, begin, end)
     add_gradient(tape, begin, end, result, adjoints)
     differentiate(tape, begin, end, tangents, True)
     found[4], found[5] = own.value, own.extra
 
 
-def studied(text, box, point):
+def studied(text, box, point, gaps=(0, 0)):
     """The range, whether it may be undefined, the jump, the value, the remainder; the slopes."""
     tapes, found, adjoints = np.zeros(1, Tape.dtype), np.zeros(6), np.zeros(SLOTS)
     tape = Assembler(tapes[0], 3)
     begin, end, (result,) = tape.finish([tape.expression(parse_expression(text), {"a": 1, "b": 2})])
     tangents = np.eye(end, 8, -1) * (np.arange(end) < 3)[:, None]
-    study(
-        tapes, begin, end, result, np.array(box, float), np.array(point), tangents, adjoints, found
-    )
+    given = (np.array(part, float) for part in (box, point, gaps))
+    study(tapes, begin, end, result, *given, tangents, adjoints, found)
     return *found, tangents[result, :2], adjoints[1:3]
 
 
@@ -104,6 +105,10 @@ def test_every_point_of_a_box_is_within_its_bounds(text, box, shares):
             np.abs(values - value - linear).max() <= remainder + room + 1e-12 * np.abs(linear).max()
         )
         assert adjoints == pytest.approx(slopes)
+        gaps = (high - low) * [0.1, 0.25 * (shares[1] > 0)]
+        is_near = (np.abs(points - centre[:, None]) <= gaps[:, None]).all(axis=0)
+        change = np.abs(values - value)[is_near].max(initial=0)
+        assert change <= studied(text, box, centre, gaps)[3] + room
     if text in GUARDED:
         assert not may_be_undefined
 

@@ -38,7 +38,10 @@ def explain_failure(request: Request, attempt: Plan, proof: str | None, time: fl
 
 def explain_no_tube(mission: Mission) -> str:
     """Why a plan that was found is not certified."""
-    if mission.disturbance.any():
+    if mission.is_estimated:
+        what = "for every disturbance and every error of the state's estimate"
+        advice = "Leave more room, or lower `disturbance`, `sensor_error` or `delay`."
+    elif mission.disturbance.any():
         what = "for every disturbance"
         advice = "`stlt-gym explain` says how large a disturbance can be certified."
     else:

@@ -85,9 +85,11 @@ def _rest_and_matrices(plant: Plant, start: Array) -> tuple[Array, Array, Array]
 def _tubes(layout: Layout, plant: Plant, A: Array, B: Array) -> list[_Tube]:
     axes, count, found = list(plant.robot.states), plant.count, []
     is_read = layout.reads[:, axes].any(axis=0) | np.isin(range(count), plant.position)
+    half_gaps = layout.specification.worlds["half_gap"][0, list(plant.robot.inputs)]
+    noises = layout.terms["uncertainty"][0, axes], half_gaps
     for weights in itertools.product(_HOLDING, _HOLDING[2:] if not is_read.all() else [0.0]):
         K = _lqr(A, B, np.diag(np.where(is_read, *weights) / layout.sides[axes] ** 2))
-        radii = steady_radii(A, B, K, layout.step_radii[axes])
+        radii = steady_radii(A, B, K, layout.step_radii[axes], *noises)
         found.append(
             _Tube(K, radii, radii[count:].max(), (radii[:count] / layout.sides[axes]).max())
         )

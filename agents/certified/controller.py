@@ -1,6 +1,7 @@
 """`method="certified"`, as the agent, the filters and the shield see it."""
 
 import functools
+import itertools
 import math
 import numbers
 import warnings
@@ -31,6 +32,7 @@ from .first_plan import FirstPlans, Purpose, first_plans
 from .records import Status, new_workspace
 from .replanning import recover, search
 from .slices import Slice, WarmStart
+from .step import MOST_CHOICES
 
 _GRAIN = 8  # fewer episodes than this are filtered sooner than a thread wakes
 
@@ -66,6 +68,13 @@ class Options:
             raise StltError(f"planning_time must be seconds, above 0, not {planning_time!r}.")
         weights = None if Q is None else read_weights(Q, len(mission.inputs))
         return cls(best_effort, float(margin), thorough, weights, audit, float(seconds))
+
+
+def _list_choices(mission: Mission) -> Array:
+    actions = mission.actions
+    is_few = actions.is_indexed and math.prod(actions.sizes) <= MOST_CHOICES
+    rows = [*itertools.product(*actions.choices.values())] if is_few else []
+    return np.array(rows, np.float32).reshape(-1, len(actions.sizes))
 
 
 class CertifiedController(Controller):
@@ -119,7 +128,11 @@ class CertifiedController(Controller):
         layout, kernels = self.plans.layout, []
         with self.plans.lock:
             tables = layout.terms, layout.specification.program.nodes, layout.rules, layout.scales
-            shared = records.Shared(*tables, self.costs, self.weights, np.linalg.inv(self.weights))
+            weights, choices = (
+                (self.weights, np.linalg.inv(self.weights)),
+                _list_choices(layout.mission),
+            )
+            shared = records.Shared(*tables, self.costs, *weights, choices)
             batch = records.Batch(*(getattr(self, name) for name in records.Batch._fields))
             plant = records.Plant(*(getattr(self.episodes, name) for name in records.Plant._fields))
             held = self.certificates.held, self.certificates.witnesses
@@ -138,7 +151,7 @@ class CertifiedController(Controller):
 
     @property
     def _is_exact(self) -> bool:
-        return self.is_own_plant and not self.episodes.is_disturbed
+        return self.is_own_plant and not self.episodes.mission.is_uncertain
 
     def begin(self, index: int) -> None:
         episode, costs = self.slices[index], self.costs[0]
@@ -175,6 +188,10 @@ class CertifiedController(Controller):
 
     def correct(self, indices: Array, follow: bool) -> None:
         command = records.FOLLOW if follow else records.FILTER
+        for index in indices.tolist() if self.episodes.mission.delay_steps else ():
+            own = self.slices[index].certificate
+            if own["suffices"] and own["covers_plant"] and not own["is_grounded"]:
+                self.take_detour(index)
         if indices is not ONLY or len(self.statuses) > 1:
             self.breaches[indices] = None
             self._run_all(indices, command)
@@ -187,6 +204,15 @@ class CertifiedController(Controller):
         if self.audit:
             for index in indices.tolist():
                 self.certificates.audit(index, *self._trail(index), self.episodes.states[index])
+
+    def allows(self, index: int, action: Array) -> bool:
+        proposed, self.proposed[index] = self.proposed[index].copy(), action
+        self._run_all(np.array([index]), records.PROBE)
+        self.proposed[index] = proposed
+        return bool(self.statuses["is_allowed"][index])
+
+    def own_action(self, index: int) -> Array:
+        return self.slices[index].own_action()
 
     def review(self, indices: Array) -> None:
         if self.episodes.states.tobytes() != self.certificates.held.predicted.tobytes():
@@ -247,7 +273,7 @@ class CertifiedController(Controller):
             return Overlay(label=label)
         rows = slice(step, claim["end"] + 1)
         overlay = Overlay(label=label, plan=episode.witness.states[rows])
-        if claim["is_robust"] and self.episodes.is_disturbed:
+        if claim["is_robust"] and self.episodes.mission.is_uncertain:
             overlay.tube = episode.witness.radii[rows, : len(episode.state)]
         return overlay
 

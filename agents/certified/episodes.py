@@ -12,7 +12,7 @@ from ..checker.witness import Feedback, Witness
 from ..controller import correction_length
 from . import records
 from .records import Batch, Plant, Shared, Situation, Status, Workspace
-from .step import filter_proposal, own_action
+from .step import filter_proposal, own_action, try_action
 
 
 @kernel
@@ -69,6 +69,11 @@ def run_steps(
             )
             if status.command != records.FINISH:
                 _read_proposal(world, status, now, batch.proposed[index])
+                if status.command == records.PROBE:
+                    status.is_allowed = not try_action(
+                        world, shared, status, now, tube, status.proposal
+                    )[1]
+                    continue
                 if has_witness(own):
                     status.request = filter_proposal(world, shared, status, now, tube, work)
                 elif step >= status.retry:
@@ -88,7 +93,7 @@ def run_steps(
 @inline_kernel
 def _read_proposal(world: World, status: Status, now: Situation, proposed: Array) -> None:
     """A robot with no proposal, or one that is not finite, takes the witness's action."""
-    status.is_filtering, status.spent = status.command == records.FILTER, 0.0
+    status.is_filtering, status.spent = status.command != records.FOLLOW, 0.0
     own_action(world, now, status.proposal)
     for robot in world.robots[: world.robot_count]:
         is_given = status.is_filtering

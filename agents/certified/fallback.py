@@ -26,7 +26,9 @@ class SafeController(CertifiedController):
         self._overruled.pop(index, None)
         self.rules.outlasts = self.outlasts
         if not self.is_own_plant:
-            load_kernel(self.episodes.is_disturbed)
+            load_kernel(
+                self.episodes.mission.is_uncertain or self.episodes.mission.actions.has_levels
+            )
         super().begin(index)
         self.rules.forget(index)
         self.keeps_rules[index] = not self.certified[index] and self.rules.review(index, False)
@@ -47,6 +49,10 @@ class SafeController(CertifiedController):
             self.apply(index, self.rules.filter(index, wanted, not has_plan), follow)
             if not np.array_equal(self.applied[index], planned):
                 self._overruled[index] = self.episodes.records["step"][index]
+
+    def allows(self, index: int, action: Array) -> bool:
+        is_planned = not self.slices[index].has_plan or super().allows(index, action)
+        return is_planned and (self.certified[index] or self.rules.allows(index, action))
 
     def review(self, indices: Array) -> None:
         if self._overruled:

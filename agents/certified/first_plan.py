@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import disproof
+from stlt_gym.env.taken import disproof
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 
@@ -24,8 +24,10 @@ from ..planners.search import (
     find_witness,
     load_kernels,
     lower_effort,
+    rejoin,
 )
 from .advice import explain_failure
+from .forecasts import first_forecast
 from .progress import Progress
 
 PLANNING_TIME = 15.0  # seconds of work, as estimated, unless the user gives another
@@ -58,7 +60,7 @@ class FirstPlans:
         self.layout = layout = Layout(mission, specify(mission, formula, margin))
         self.lock = threading.RLock()  # a layout fills its caches as it is used
         self._judge = Certificates(mission, formula, margin, 0).judge
-        self.is_disturbed = bool(mission.disturbance.any())
+        self.is_disturbed = mission.is_uncertain
         self._needs_tube = self.is_disturbed or layout.is_rough
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
         self._prefers_tube = self._needs_tube or mission.steps > _LONG_HORIZON
@@ -71,8 +73,9 @@ class FirstPlans:
     def request_at(self, start: Array, parameters: Array | None = None) -> Request:
         if parameters is None:
             parameters = self.mission.parameter_ranges.mean(axis=1)
-        past = self._judge(start[None], self.mission.idle_inputs[None], parameters)
-        return Request(self.layout, 0, start, past, parameters)
+        trail, inputs = first_forecast(self.mission, start, parameters)
+        past = self._judge(trail, inputs, parameters)
+        return Request(self.layout, len(trail) - 1, trail[-1], past, parameters)
 
     def load_kernels(self) -> None:
         """Those that planning within an episode needs, so that no step waits for them."""
@@ -85,8 +88,12 @@ class FirstPlans:
             for known in (usual, self._latest.get(purpose)):
                 if known is not None and known[0] == key:
                     return known[1]
-            self._latest[purpose] = key, self._plan(request, purpose, usual and usual[1].plan.style)
-            return self._latest[purpose][1]
+            if usual and not usual[1].error and (near := rejoin(request, usual[1].plan)):
+                first = FirstPlan(near)
+            else:
+                first = self._plan(request, purpose, usual and usual[1].plan.style)
+            self._latest[purpose] = key, first
+            return first
 
     def has_tube(self, start: Array, share: float) -> bool:
         """Whether a share of the usual time finds a witness that holds for every disturbance."""
@@ -103,6 +110,8 @@ class FirstPlans:
         with Progress(self.mission.name) as progress:
             first = self._search(request, purpose, usual, progress)
         if purpose.is_filter or first.error or first.plan.style.is_robust or self.is_disturbed:
+            return first
+        if self.mission.actions.has_levels:  # a polished path would not keep to them
             return first
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 

@@ -14,6 +14,7 @@ import numpy as np
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import ONLY, Episodes
+from stlt_gym.env.taken import TakenEpisodes
 from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.program import FALSE, OPEN, TRUE
@@ -80,7 +81,7 @@ class _Pursuit:
     def controller_at(self, stage: int, is_filter: bool, is_late: bool) -> CertifiedController:
         mission = self.episodes.mission
         if stage not in self.controllers:
-            goals = Episodes(1, _goals_of(mission, self.shares[stage]))
+            goals = TakenEpisodes(1, _goals_of(mission, self.shares[stage]))
             self.controllers[stage] = CertifiedController(goals, **vars(self.options))
         own, is_last = self.controllers[stage], stage == len(self.shares) - 1
         own.is_filter, own.is_own_plant, own.warns = is_filter, False, False
@@ -92,7 +93,10 @@ class _Pursuit:
     def begin(self, stage: int, is_filter: bool) -> None:
         """At this stage, or at the first later one that has a plan."""
         real, index, self.is_met = self.episodes, self.index, False
-        count, is_late = len(real.mission.dynamics.states), real.records["step"][index] > 0
+        count, is_late = (
+            len(real.mission.dynamics.states),
+            real.records["step"][index] > real.mission.delay_steps,
+        )
         for self.stage in range(stage, len(self.shares)):  # noqa: B020
             own = self.controller_at(self.stage, is_filter, is_late)
             parameters = np.r_[real.parameters[index], real.states[index, count:]]
@@ -108,6 +112,7 @@ class _Pursuit:
     def _follow(self, action: Array | None) -> None:
         """Bring the copy up to the episode. `action` is that of the one step since, if known."""
         real, index, copy = self.episodes, self.index, self.controller.episodes
+        assert isinstance(copy, TakenEpisodes)
         record, count = copy.records[0], copy.states.shape[1]
         while record["verdict"] == OPEN and record["step"] < real.records["step"][index]:
             sample = min(record["step"] + 1, real.mission.steps)
@@ -155,6 +160,7 @@ class PursuingController(Controller):
         super().__init__(episodes)
         mission, count = episodes.mission, len(episodes.records)
         self.options = options = Options.read(mission, **given)
+        self.margin = options.margin
         self.rules = RuleFilter(episodes, options.margin, options.audit)
         goals = _list_goals(mission)
         self._has_goals = bool(goals)
@@ -170,7 +176,11 @@ class PursuingController(Controller):
             self._pursuits[0].controller_at(0, self.is_filter, False).rehearse(state, parameters)
 
     def begin(self, index: int) -> None:
-        self.rehearse(self.episodes.states[index], self.episodes.parameters[index])
+        episodes = self.episodes
+        start = (
+            episodes.trails[index, 0] if episodes.mission.delay_steps else episodes.states[index]
+        )
+        self.rehearse(start, episodes.parameters[index])
         self.rules.forget(index)
         if self._has_goals:
             self._pursuits[index].begin(0, self.is_filter)
@@ -183,6 +193,15 @@ class PursuingController(Controller):
             wanted = np.full(self.applied.shape[1], np.nan) if follow else self.proposed[index]
             wanted = self._pursuits[index].steer(wanted, follow)
             self.apply(index, self.rules.filter(index, wanted, True), follow)
+
+    def allows(self, index: int, action: Array) -> bool:
+        pursuit = self._pursuits[index]
+        is_planned = not pursuit.has_plan or pursuit.controller.allows(0, action)
+        return is_planned and self.rules.allows(index, action)
+
+    def own_action(self, index: int) -> Array:
+        pursuit = self._pursuits[index]
+        return pursuit.controller.own_action(0) if pursuit.has_plan else super().own_action(index)
 
     def review(self, indices: Array) -> None:
         for index in indices.tolist():

@@ -16,7 +16,8 @@ from .budget import WINDOW
 from .linear import Constraints
 
 # What the kernel is to do. FINISH goes on with a step after the planners have had their turn.
-REST, FILTER, FOLLOW, FINISH, REVIEW = range(5)
+# PROBE only tries the proposal.
+REST, FILTER, FOLLOW, FINISH, REVIEW, PROBE = range(6)
 # What it asks of its caller.
 DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST = range(4)
 _CUTS = 4096
@@ -28,6 +29,7 @@ class Status(Record):
     command: int
     request: int
     is_filtering: bool  # the step in hand has a proposal
+    is_allowed: bool  # what a probe found
     retry: int  # the step from which it may look for a lost witness again
     proposal: Annotated[Array, np.float32, limits.INPUTS]  # clipped, and finite
     sought: Annotated[Array, np.float32, limits.INPUTS]  # what a search is to let through
@@ -61,6 +63,7 @@ class Shared(NamedTuple):
     costs: Array
     Q: Array  # weighs a change of action
     inverse_Q: Array
+    choices: Array  # every action, where there are few
 
 
 class Batch(NamedTuple):

@@ -25,6 +25,7 @@ def search(layout: Layout, episode: Slice) -> None:
     If a team's robots cannot all be helped at once, it tries for one of them, in turn.
     """
     status, corrected = episode.status, episode.own_action()
+    layout.mission.actions.round(corrected)
     proposal = status["sought"][: len(corrected)]
     inputs = [list(robot.inputs) for robot in layout.mission.robots]
     refused = [own for own in inputs if np.abs(corrected - proposal)[own].max() > SAME_ACTION]

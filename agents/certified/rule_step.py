@@ -7,7 +7,14 @@ import numpy as np
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.records import Record
-from stlt_gym.systems.motion import depth_of, gap_to_span, new_vector, set_point, to_input
+from stlt_gym.systems.motion import (
+    depth_of,
+    gap_to_span,
+    new_vector,
+    round_actions,
+    set_point,
+    to_input,
+)
 from stlt_gym.systems.world import PARAMETER
 
 from ..checker.invariance import Scene, back_up, look_ahead
@@ -29,6 +36,7 @@ class Task(Record):
 
     index: int
     step: int
+    age: int  # the steps since the others were measured
     is_obeyed: bool  # the step before was made with the action that it gave
     filters: bool  # or else it only reviews
     may_escape: bool  # with no witness, change the action for a plainly better one
@@ -54,7 +62,8 @@ def keep_rules(
             slot = world.tape.slots[PARAMETER + index]
             slot.value = slot.low = slot.high = parameters[index]
     has_followed = task.is_obeyed and kept.safety.has_acted  # so it has tried at the step before
-    scene.counts[0], scene.counts[1], was_safe = 0, task.step, kept.safety.is_safe
+    scene.counts[0], scene.counts[1], scene.counts[2] = 0, task.step, task.age
+    was_safe = kept.safety.is_safe
     if review(scene, kept, task.is_obeyed) and not kept.safety.is_safe and kept.safety.is_kept:
         _find_witness(scene, tube, kept, task, was_safe or not has_followed)
     if not task.filters:
@@ -100,6 +109,7 @@ def _approach(scene: Scene, tube: Tube | None, kept: Kept, proposal: Array) -> N
                 action[channel] = proposal[channel] + (1 - taken) * (
                     own[channel] - proposal[channel]
                 )
+        round_actions(world, action)
         refused = adopt(scene, tube, kept, action)
         if not (refused or doubtful):
             return

@@ -14,6 +14,7 @@ from stlt_gym.errors import StltError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.expression import signals_in
 from stlt_gym.logic.rules import rules_of
+from stlt_gym.systems.motion import actions_of
 from stlt_gym.systems.stepping import TIME
 from stlt_gym.systems.world import World, copy_worlds
 
@@ -25,6 +26,7 @@ from ..checker.tube import new_tube
 from ..checker.witness import new_witnesses
 from ..planners.layout import Layout
 from .backup import new_backup
+from .forecasts import Forecasts
 from .rule_step import Task, keep_rules
 
 _ROWS = 400  # the most steps in a witness
@@ -78,6 +80,13 @@ class _Bound(NamedTuple):
     action: Array
 
 
+class _Moment(NamedTuple):
+    step: int
+    age: int  # the steps since the others were measured
+    state: Array
+    parameters: Array
+
+
 class RuleFilter:
     """It has one more row than there are episodes, in which a start can be tried."""
 
@@ -90,6 +99,7 @@ class RuleFilter:
         self.states = np.zeros((rows, _ROWS + 1, states))
         self.actions = np.zeros((rows, _ROWS + 1, len(mission.inputs)), np.float32)
         self.outlasts = mission.is_endless
+        self._is_grounded = np.zeros(rows, bool)  # with a delay: see `_prove_delayed`
 
     @functools.cached_property
     def _kernel(self) -> _Bound | None:
@@ -103,10 +113,8 @@ class RuleFilter:
         if mission.others:
             worlds[1] = mission.others.worlds[0]
         worlds[1]["parameters"] = len(mission.parameter_names)
-        claims, is_robust = (
-            np.zeros(1, Claim.dtype),
-            bool(mission.disturbance.any() or layout.is_rough),
-        )
+        claims = np.zeros(1, Claim.dtype)
+        is_robust = mission.is_uncertain or mission.actions.has_levels or layout.is_rough
         claims["is_robust"] = is_robust
         claims["reserve"][0, : layout.count] = _RESERVE * layout.step_radii * (not is_robust)
         scene = Scene(
@@ -119,7 +127,7 @@ class RuleFilter:
             np.zeros(len(mission.state_names)),
             np.zeros((_ROWS + 2, 2, theirs)),
             np.zeros((_ROWS + 2, 2, theirs)),
-            np.zeros(2, np.int64),
+            np.zeros(3, np.int64),
         )
         tasks, parameters = np.zeros(1, Task.dtype), np.zeros(len(mission.parameter_names))
         tube = new_tube(copy_worlds(layout.specification.worlds)) if is_robust else None
@@ -129,16 +137,23 @@ class RuleFilter:
 
     def is_safe_from(self, state: Array, parameters: Array) -> bool:
         self.forget(-1)
-        self._run(len(self.safeties) - 1, 0, state, parameters, False)
+        self._run(-1, _Moment(0, 0, state, parameters), False)
         return bool(self.safeties["is_safe"][-1])
 
     def forget(self, index: int) -> None:
         own = self.safeties[index]
         own["is_safe"], own["has_acted"], own["step"], own["breach"] = False, False, -1, -1
+        self._is_grounded[index] = False
 
     def review(self, index: int, is_obeyed: bool) -> bool:
         """Take in where an episode is. Returns whether the rules will be kept from there."""
-        self._run(index, *self._moment(index), is_obeyed)
+        self._run(index, self._moment(index), is_obeyed)
+        if self.mission.delay_steps:
+            self._is_grounded[index] &= (
+                is_obeyed and self.safeties["is_safe"][index] and self.breach(index) is None
+            )
+            if not self._is_grounded[index]:
+                self._prove_delayed(index)
         if self.audit and self.safeties["was_wrong"][index]:
             raise StltError(
                 f"{self.mission.name}: the audit found a rule broken while `safe` was true. This "
@@ -146,15 +161,46 @@ class RuleFilter:
             )
         own = self.safeties[index]
         is_over = not self.outlasts and own["step"] >= self.mission.steps
-        return bool(own["is_safe"] or (is_over and own["is_kept"]))
+        is_grounded = self._is_grounded[index] or not self.mission.delay_steps
+        return bool((own["is_safe"] and is_grounded) or (is_over and own["is_kept"]))
+
+    def _prove_delayed(self, index: int) -> None:
+        """A forecast holds only if the steps to it are proved. So go through them again."""
+        assert isinstance(forecasts := self.episodes, Forecasts)
+        (step, delay, _, parameters), own = self._moment(index), self.safeties[index]
+        breach = own["breach"], own["excess"]
+        delayed = actions_of(self.mission.inputs, forecasts.real.queues[index]).astype(np.float32)
+        self.forget(index)
+        for age, state in enumerate(forecasts.paths[index]):
+            self._run(index, moment := _Moment(step - delay + age, age, state, parameters), True)
+            if age < delay and not (own["is_safe"] and self._passes(index, moment, delayed[age])):
+                self.forget(index)
+                self._run(index, self._moment(index), False)
+                break
+        else:
+            self._is_grounded[index] = own["is_safe"]
+        own["breach"], own["excess"] = breach
+
+    def allows(self, index: int, action: Array) -> bool:
+        """Whether `filter` would leave an action alone."""
+        for rows in (self.safeties, self.states, self.actions):
+            rows[-1] = rows[index]
+        return self._passes(-1, self._moment(index), action)
+
+    def _passes(self, index: int, moment: _Moment, action: Array) -> bool:
+        return np.array_equal(self._filter(index, moment, action, False), action)
 
     def filter(self, index: int, proposal: Array, may_escape: bool) -> Array:
         """The action to apply, after a `review`. An input that is not finite is the backup's."""
+        return self._filter(index, self._moment(index), proposal, may_escape)
+
+    def _filter(self, index: int, moment: _Moment, proposal: Array, may_escape: bool) -> Array:
         action = np.where(np.isfinite(proposal), proposal.clip(-1, 1), math.nan)
         if self._kernel is None:
-            return np.nan_to_num(action)
+            self.mission.actions.round(action := np.nan_to_num(action))
+            return action
         self._kernel.action[:] = action
-        self._run(index, *self._moment(index), True, True, may_escape)
+        self._run(index, moment, True, True, may_escape)
         return self._kernel.action
 
     def breach(self, index: int) -> dict[str, Any] | None:
@@ -167,24 +213,32 @@ class RuleFilter:
         own = self.safeties[index]
         return self.states[index, own["row"] : own["end"] + 1]
 
-    def _moment(self, index: int) -> tuple[int, Array, Array]:
-        episodes = self.episodes
-        return episodes.records["step"][index], episodes.states[index], episodes.parameters[index]
+    def _moment(self, index: int) -> _Moment:
+        episodes, age = self.episodes, self.mission.delay_steps
+        return _Moment(
+            episodes.records["step"][index], age, episodes.states[index], episodes.parameters[index]
+        )
 
     def _run(
         self,
         index: int,
-        step: int,
-        state: Array,
-        parameters: Array,
+        moment: _Moment,
         is_obeyed: bool,
         filters: bool = False,
         may_escape: bool = False,
     ) -> None:
         if (own := self._kernel) is not None:
             horizon = stl.FOREVER if self.mission.is_endless else self.mission.steps
-            own.tasks[0] = index, step, is_obeyed, filters, may_escape, horizon, self.outlasts
-            own.state[:], own.parameters[:] = state, parameters
+            own.tasks[0] = (
+                index,
+                *moment[:2],
+                is_obeyed,
+                filters,
+                may_escape,
+                horizon,
+                self.outlasts,
+            )
+            own.state[:], own.parameters[:] = moment.state, moment.parameters
             own.run()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """One step of the filter. docs/promise.md states it as a control barrier function."""
 
+import math
+
 import numpy as np
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.systems.enclosure import new_sweeps
-from stlt_gym.systems.motion import new_vector
+from stlt_gym.systems.motion import new_vector, round_actions
 from stlt_gym.systems.world import World
 
 from ..checker.certificate import give_up, splice
@@ -18,14 +20,16 @@ from .budget import CORRECTION_WORK
 from .improvement import blend, pose, solve
 from .projection import add_cuts
 from .quadratic import admit, project, start_with_box
-from .records import DONE, NEEDS_PLAN, WANTS_PLAN, Shared, Situation, Status, Workspace
+from .records import DONE, NEEDS_PLAN, PROBE, WANTS_PLAN, Shared, Situation, Status, Workspace
 
+MOST_CHOICES = 128  # with more discrete actions than this, a projection is rounded instead
 _PROJECTIONS = 2  # and one more for each robot
 _CAUTION = 5.0  # the factor on the room that a projection leaves, each time that one is refused
 _RETREATS = (0.25, 0.5, 1.0)  # shares of the way that is left to the witness's own action
 _SHARES = (1.0, 0.4)  # of an improvement, where the model is too far from linear for all of it
 
 new_action = scratch(limits.INPUTS, np.float32)
+_new_distances = scratch(MOST_CHOICES)
 
 
 @inner_kernel
@@ -39,12 +43,12 @@ def filter_proposal(
     Returns what it asks of the planners.
     """
     first, action, cuts = now.certificate.claim.step, new_action(), work.cuts[0]
-    failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
+    failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
     if doubtful and not now.certificate.is_proved:
         if not _prove_again(world, shared, status, now, tube, work):
             give_up(now.certificate)
             return NEEDS_PLAN
-        failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
+        failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
     if not doubtful:
         return DONE
     breaks_a_rule = failed == first and _breaks_a_rule(world, shared, now.trial, first)
@@ -56,22 +60,26 @@ def filter_proposal(
         # What failed may have been the later actions. Then improve those, and begin again.
         if failed > first and not improving and status.improvement_budget > 0:
             improving = _improve(world, shared, status, now, tube, work, failed)
-            failed, doubtful = _try(world, shared, status, now, tube, status.proposal)
+            failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
             if not doubtful:
                 return DONE
             status.improvement_budget -= improving
             start_with_box(world.inputs, cuts)
             caution = 1.0
+        if len(shared.choices):
+            break
         _project(world, shared, status, now, work, failed, caution, action)
         if breaks_a_rule:  # no witness begins with the proposal, but one may with this
             _copy(world, action, status.sought)
             breaks_a_rule = False
-        failed, doubtful = _try(world, shared, status, now, tube, action)
+        failed, doubtful = try_action(world, shared, status, now, tube, action)
         if not doubtful or status.spent > CORRECTION_WORK:
             break
         caution *= _CAUTION
 
-    if doubtful:
+    if len(shared.choices):
+        _try_by_distance(world, shared, status, now, tube)
+    elif doubtful:
         _bisect(world, shared, status, now, tube, doubtful, action)
     may_search = status.search_budget > shared.costs[0].least_search
     return WANTS_PLAN if may_search and not _is_own(world, now, status.sought) else DONE
@@ -83,6 +91,7 @@ def own_action(world: World, now: Situation, action: Array) -> None:
     gains = now.held.gains if now.certificate.is_proved else now.backup.gains
     policy = Feedback(now.held.states, now.held.actions, gains)
     feedback_action(world, policy, now.certificate.claim.step, now.state, action)
+    round_actions(world, action)
 
 
 @inner_kernel
@@ -101,13 +110,14 @@ def _copy(world: World, source: Array, target: Array) -> None:
 
 
 @inner_kernel
-def _try(
+def try_action(
     world: World, shared: Shared, status: Status, now: Situation, tube: Tube | None, action: Array
 ) -> tuple[int, int]:
     """Make an action the witness's first, if the backup policy can be proved to go on from it.
 
     Returns the step at which the rollout stopped, and the robots in doubt, if any.
     """
+    round_actions(world, action)
     if now.certificate.is_proved and _is_own(world, now, action):
         return now.certificate.claim.step, 0
     return _roll_out(world, shared, status, now, tube, action, now.backup, 0, False)
@@ -144,6 +154,7 @@ def _roll_out(
         earliest,
         latest,
         waives_reserve,
+        status.command != PROBE,
     )
     status.spent += (step + 1 - first) * cost
     return step, doubtful
@@ -176,6 +187,31 @@ def _project(
 
 
 @inline_kernel
+def _try_by_distance(
+    world: World, shared: Shared, status: Status, now: Situation, tube: Tube | None
+) -> None:
+    """Try the other discrete actions, the nearest first. The witness's own is among them."""
+    choices, distances = shared.choices, _new_distances()
+    for index in range(len(choices)):
+        distances[index] = 0.0
+        for i in range(world.inputs):
+            for j in range(world.inputs):
+                change = (choices[index, i] - status.proposal[i]) * (
+                    choices[index, j] - status.proposal[j]
+                )
+                distances[index] += shared.Q[i, j] * change
+    for rank in range(len(choices)):
+        nearest = 0
+        for index in range(len(choices)):
+            nearest = index if distances[index] < distances[nearest] else nearest
+        distances[nearest] = math.inf
+        if status.spent > CORRECTION_WORK:
+            return
+        if rank and not try_action(world, shared, status, now, tube, choices[nearest])[1]:
+            return
+
+
+@inline_kernel
 def _bisect(
     world: World,
     shared: Shared,
@@ -195,7 +231,7 @@ def _bisect(
         for channel in range(world.inputs):
             if doubtful >> shared.scales[0].columns[world.states + channel].robot & 1:
                 action[channel] += share * (own[channel] - action[channel])
-        doubtful = _try(world, shared, status, now, tube, action)[1]
+        doubtful = try_action(world, shared, status, now, tube, action)[1]
 
 
 @inline_kernel
@@ -208,7 +244,7 @@ def _prove_again(
     """
     action = new_action()
     own_action(world, now, action)
-    failed, doubtful = _try(world, shared, status, now, tube, action)
+    failed, doubtful = try_action(world, shared, status, now, tube, action)
     if doubtful:
         _improve(world, shared, status, now, tube, work, failed)
     if not now.certificate.is_proved:

@@ -16,11 +16,12 @@ from stlt_gym.logic import formula as stl
 from stlt_gym.logic.program import OPEN
 from stlt_gym.logic.verdict import new_cells
 from stlt_gym.records import Record
+from stlt_gym.systems.motion import actions_of, round_actions
 from stlt_gym.systems.world import World, copy_worlds, write_parameters
 
 from .clauses import Specification, specify
 from .logic import obligations_suffice
-from .past import predict_step, read_past, record_step
+from .past import estimate_radius, predict_step, read_past, record_step
 from .proof import (
     PROVED,
     Claim,
@@ -47,6 +48,7 @@ class Certificate(Record):
     is_proved: bool  # its steps are, from the present state
     is_exact: bool  # the plant is the model, to the last bit
     covers_plant: bool  # its claim covers the disturbance and the integrator's error
+    is_grounded: bool  # the steps whose inputs are still delayed are proved, and so the forecast
     recorded: int  # the last sample in the monitor of the past
     is_reviewed: bool  # that sample has been compared with its prediction
     allowed: Annotated[Array, limits.STATES]  # how far from that it may lie
@@ -68,7 +70,7 @@ class Certificates:
 
     def __init__(self, mission: Mission, formula: stl.Formula, margin: float, count: int) -> None:
         self._source, self._states = (mission, formula, margin), len(mission.state_names)
-        self._is_disturbed = bool(mission.disturbance.any())
+        self._is_disturbed = mission.is_uncertain
         self._shape = self.specification.terms, self._states, len(mission.input_names)
         self.witnesses: Witness = new_witnesses((count,), *self._shape)
         self._audited: dict[int, Array] = {}  # by episode: the obligations of its audited steps
@@ -111,7 +113,24 @@ class Certificates:
         own["recorded"] = own["claim"]["step"] = len(trail) - 1
         own["is_reviewed"], own["is_proved"] = True, False
         own["suffices"] = own["suffices"] and self._suffices(index, past)
-        self.held.certified[index] &= own["suffices"]
+        own["is_grounded"] = self._prove_delayed(trail, inputs)
+        self.held.certified[index] &= own["suffices"] and own["is_grounded"]
+
+    def _prove_delayed(self, trail: Array, inputs: Array) -> bool:
+        """The last steps of a trail are a forecast. Prove their bounds, and its error."""
+        mission, (worlds, trial, tube) = self._source[0], self._spare
+        claim, end = np.zeros(1, Claim.dtype), len(trail) - 1
+        if not 0 <= (first := end - mission.delay_steps) < end:
+            return first == end
+        claim["step"], claim["end"], claim["is_robust"], claim["spacing"] = first, end, True, end
+        trial.states[first], trial.gains[first:end], trial.obligations[:] = trail[first], 0.0, False
+        trial.actions[first:end] = actions_of(mission.inputs, inputs[first + 1 : end + 1]).clip(
+            -1, 1
+        )
+        return (
+            bind(check_again, worlds, self.specification.terms, claim, trial, trial, tube)()
+            == PROVED
+        )
 
     def adopt(
         self, index: int, plan: Witness, claim: Array, state: Array, parameters: Array
@@ -139,7 +158,7 @@ class Certificates:
             own["covers_plant"] = is_robust or not (
                 self._is_disturbed or claim["is_approximate"][0]
             )
-            self.held.certified[index] = is_proved and own["covers_plant"]
+            self.held.certified[index] = is_proved and own["covers_plant"] and own["is_grounded"]
         return bool(is_proved)
 
     def audit(
@@ -159,7 +178,8 @@ class Certificates:
                 claim["waives_reserve"] = waives_reserve
                 _copy_from(0, held, trial)
                 failed = bind(check_again, worlds, terms, claim, held, trial, tube)()
-        is_inside = np.abs(state - held.states[step]) <= trial.radii[step, : self._states] + 1e-12
+        radii = trial.radii[step, : self._states] + terms["uncertainty"][0, : self._states]
+        is_inside = np.abs(state - held.states[step]) <= radii + 1e-12
         instants = slice(stride * step + 1, stride * (step + 1) + 1)
         known[instants] = held.obligations[instants]
         for fault, is_found in (
@@ -229,6 +249,12 @@ def review(
         own.is_reviewed, own.breach, worst, is_covered = True, -1, 0.0, True
         for axis in range(world.states):
             error, allowed = abs(reached[axis] - predicted[axis]), own.allowed[axis]
+            if terms.is_estimated and own.is_proved and own.claim.is_robust:
+                # Breaches that each hide in the estimate's error may add up to leave the tube.
+                stray = abs(reached[axis] - held.states[step, axis])
+                allowed = min(
+                    allowed, error + estimate_radius(terms, held.radii[step], axis) - stray
+                )
             if (error - allowed) / terms.tolerance[axis] > worst:
                 own.breach, worst = axis, (error - allowed) / terms.tolerance[axis]
                 own.excess = error - allowed + terms.tolerance[axis] * (allowed > 0)
@@ -260,12 +286,13 @@ def splice(
     earliest: int,
     latest: int,
     waives_reserve: bool,
+    commits: bool,
 ) -> tuple[int, int]:
     """Roll a policy out after an action, proving each step against the held obligations.
 
     If that reaches the last of them, or rejoins the held witness from step `earliest` on, it takes
-    that witness's place. It gives up after step `latest`. The trial shares the held gains and
-    obligations. Returns the step at which it stopped, and the robots in doubt, if any.
+    that witness's place if it `commits`. It gives up after step `latest`. The trial shares the held
+    gains and obligations. Returns the step at which it stopped, and the robots in doubt, if any.
     """
     claim, step, later = own.claim, own.claim.step, math.inf
     if not has_witness(own):
@@ -283,7 +310,6 @@ def splice(
             return step, doubtful
         step += 1
         if step == claim.end:
-            _copy_rows(world, trial, held, step, step + 1)
             break
         if step >= earliest and rejoins(world, claim, held, trial, step):
             later = held.slacks[step]
@@ -292,9 +318,10 @@ def splice(
             return step - 1, EVERYONE
         now = np.uint64(step)
         feedback_action(world, policy, step, trial.states[now], trial.actions[now])
-    gather_slacks(trial.slacks, claim.step, step, later)
-    _copy_rows(world, trial, held, claim.step, step)
-    own.is_proved, own.origin = True, claim.step
+    if commits:
+        gather_slacks(trial.slacks, claim.step, step, later)
+        _copy_rows(world, trial, held, claim.step, step + (step == claim.end))
+        own.is_proved, own.origin = True, claim.step
     return step, 0
 
 
@@ -334,15 +361,19 @@ def advance(
         feedback_action(world, Feedback(held.states, held.actions, held.gains), step, state, action)
     else:
         give_up(own)
+    round_actions(world, action)
+    is_covered = is_witnessed and own.covers_plant
+    own.is_grounded &= is_covered or not terms.delay
     for axis in range(world.states):
         trial.states[step, axis], trial.errors[step, axis] = state[axis], held.errors[step, axis]
     for channel in range(world.inputs):
         trial.actions[step, channel] = action[channel]
     predict_step(world, terms, trial, step, own.is_exact, is_witnessed)
-    verdict = record_step(world, terms, nodes, rows.pasts[index], trial, step, is_witnessed)
+    is_sure = is_covered if terms.is_estimated else is_witnessed
+    verdict = record_step(world, terms, nodes, rows.pasts[index], trial, step, is_sure)
     for axis in range(world.states):
         rows.predicted[index, axis] = trial.states[step + 1, axis]
-        own.allowed[axis] = trial.radii[step + 1, axis]
+        own.allowed[axis] = estimate_radius(terms, trial.radii[step + 1], axis)
     own.recorded, own.is_reviewed = step + 1, False
-    rows.certified[index] = is_witnessed and own.covers_plant
+    rows.certified[index] = is_covered and own.is_grounded
     return is_witnessed and verdict == OPEN

@@ -18,6 +18,7 @@ from stlt_gym.logic.rules import conjuncts
 from stlt_gym.systems.accuracy import typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.enclosure import LARGEST, survey
+from stlt_gym.systems.forecast import forecast_errors
 from stlt_gym.systems.ranges import Ranges
 from stlt_gym.systems.regions import Region, write_depth
 from stlt_gym.systems.stepping import is_linear, linear_matrices
@@ -32,6 +33,7 @@ _PIECES = 8
 _RANGE_TOLERANCE, _CHANGE_TOLERANCE = 2e-5, 1e-3
 _FLOAT32 = 1.2e-7  # of a state's size, where that is large against its range
 _NEGLIGIBLE = 1e-3  # of that tolerance
+_INTEGRATION = 0.1  # of a step's disturbance: a forecast's room for the integrator's error
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,33 @@ def specify(mission: Mission, formula: stl.Formula, margin: float) -> Specificat
     robots["is_singular"] = found_out.is_singular
     robots["is_inexact"] = [_is_inexact(model, robot, tolerance) for robot in model.robots]
     robots["may_jump"] = found_out.may_jump & robots["is_inexact"]
+    if mission.is_estimated:
+        _describe_estimates(mission, worlds, terms[0])
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):
         own = [read[[*r.states, *(states + i for i in r.inputs)]].any() for r in model.robots]
         row["robots"] = sum(1 << index for index in np.flatnonzero(own).tolist()) or EVERYONE
         row["is_closed"] = _is_closed(clause, mission.regions)
     return Specification(worlds, terms, program, clauses, reads)
+
+
+def _describe_estimates(mission: Mission, worlds: Array, terms: Terms) -> None:
+    model, errors, count = mission.model, mission.sensor_error, len(mission.sensor_error)
+    terms["is_estimated"], terms["delay"] = True, mission.delay_steps
+    push, slack = np.zeros((2, count))
+    for robot, own in zip(model.robots, terms["robots"], strict=False):
+        axes = list(robot.states) * bool(robot.inputs)  # others are not forecast
+        push[axes] = (
+            model.dt * np.ptp(model.disturbance[axes], axis=1) / 2 + terms["tolerance"][axes]
+        )
+        slack[axes] = own["is_inexact"] * (terms["tolerance"][axes] + _INTEGRATION * push[axes])
+    bounds = forecast_errors(worlds, model, errors, push + slack, mission.delay_steps)
+    for axis in np.flatnonzero(~(bounds < LARGEST).all(axis=0))[:1]:
+        raise PlanError(
+            f"{mission.name}: nothing limits how fast an error in {model.state_names[axis]} grows "
+            "during the delay. Give `bounds` to the states that its equation multiplies."
+        )
+    terms["uncertainty"][:count], terms["forecast_slack"][:count] = bounds.max(axis=0), slack
+    terms["innovation"][:count], terms["padding"][:count] = bounds[:2].sum(axis=0), 2 * errors
 
 
 def clauses_of(

@@ -9,7 +9,7 @@ from stlt_gym.systems.enclosure import Sweep, find_rates, image_of, new_sweeps, 
 from stlt_gym.systems.motion import advance_robot, new_vector, run_motion, sample_time, to_input
 from stlt_gym.systems.world import SPAN, STATE, RobotRecord, World
 
-from .steps import describe_step
+from .steps import applied_range, describe_step
 from .witness import Terms, Witness
 
 GROSS_ERROR = 100.0  # tolerances. Beyond that, the estimate itself means little.
@@ -84,8 +84,11 @@ def _compare(
         end[axis] = rows.states[step + 1, axis] - mean
     for own in range(robot.inputs):
         channel = robot.input_axes[own]
-        spread = _side(corner, robot.states + own) * rows.radii[step, world.states + channel]
-        inputs[channel] = to_input(world, channel, rows.actions[step, channel] + spread)
+        action = rows.actions[step, channel] + 0.0
+        if corner != _CENTRE:
+            low, high = applied_range(world, rows, step, channel)
+            action = high if _side(corner, robot.states + own) > 0 else low
+        inputs[channel] = to_input(world, channel, action)
     time = sample_time(world, step)
     if corner != _CENTRE:
         advance_robot(world, robot, state, inputs, time, end)
@@ -132,9 +135,12 @@ def _bound_jumps(world: World, terms: Terms, robot: RobotRecord, sweep: Sweep) -
 
 
 @inner_kernel
-def is_defined(world: World, index: int, rows: Witness, step: int) -> bool:
-    """Whether the environment can step a robot from anywhere in its tube."""
-    robot, sweep = world.robots[index], new_sweeps()[0]
+def enclose_step(world: World, index: int, rows: Witness, step: int, sweep: Sweep) -> bool:
+    """Set a sweep's `start` to where the model takes a robot from its tube, with no disturbance.
+
+    Returns whether the environment can step it from anywhere there.
+    """
+    robot = world.robots[index]
     describe_step(world, rows, step, sweep)
     span = world.tape.slots[SPAN]
     span.low = span.high = world.dt / robot.step.repeats

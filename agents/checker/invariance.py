@@ -7,14 +7,14 @@ the limit of all its tubes; any other's tube must return into the box that it be
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.tape import wrap
 from stlt_gym.records import Record
-from stlt_gym.systems.enclosure import LARGEST, new_sweeps
+from stlt_gym.systems.enclosure import LARGEST, Sweep, new_sweeps
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import PARAMETER, World
 
@@ -63,24 +63,32 @@ class Scene(NamedTuple):
     state: Array  # of the robots, and then of the others
     paths: Array  # the others' boxes, by step
     starts: Array  # and by sample
-    counts: Array  # of the steps that they are known for; and the present sample
+    counts: Array  # of the steps that they are known for; the present sample; and how old theirs is
 
 
-def steady_radii(A: Array, B: Array, K: Array, wind: Array) -> Array:
-    """Bounds for all time on e and on K e, where e[k+1] = (A + B K) e[k] + w, from e[0] = 0.
+def steady_radii(
+    A: Array, B: Array, K: Array, wind: Array, uncertainty: Any = 0.0, half_gaps: Any = 0.0
+) -> Array:
+    """Bounds for all time on e and on K (e + v), where e[k+1] = A e[k] + B (K (e[k] + v) + r) + w.
 
-    With M = A + B K, they are sums of |M^i| wind. The rest after N terms is within |M^N| of itself.
+    v and e[0] are within the `uncertainty`, and the rounding r within the `half_gaps`. With
+    M = A + B K, they are sums over |M^i|. The rest after N terms is within |M^N| of itself.
     """
-    wind = _SPARE * (wind + ACTION_ROUNDING * np.abs(B).sum(axis=1))
-    powers, outputs = np.eye(len(A))[None], np.vstack([np.eye(len(A)), K])
+    unit, start = np.eye(len(A)), np.broadcast_to(uncertainty, len(A))
+    noise = np.abs(K) @ start
+    generators = _SPARE * np.c_[np.diag(wind), B * (noise + half_gaps + ACTION_ROUNDING)]
+    powers, outputs = unit[None], np.vstack([unit, K])
     with np.errstate(all="ignore"):
         while len(powers) < _TERMS:
             powers = np.concatenate([powers, powers @ (A + B @ K) @ powers[-1]])
-        sums, last = np.abs(outputs @ powers[:-1]).sum(axis=0) @ wind, powers[-1]
+        responses, last = outputs @ powers[:-1], powers[-1]
+        sums = np.abs(responses @ generators).sum(axis=(0, 2))
     if not (np.isfinite(last).all() and np.abs(np.linalg.eigvals(np.abs(last))).max() < 0.5):
         return np.full(len(outputs), math.inf)
-    errors = np.linalg.solve(np.eye(len(A)) - np.abs(last), sums[: len(A)])
-    return sums + np.abs(outputs @ last) @ errors + ACTION_ROUNDING
+    errors, start = np.linalg.solve(unit - np.abs(last), np.c_[sums[: len(A)], start]).T
+    radii = sums + np.abs(outputs @ last) @ errors + (np.abs(responses) @ start).max(axis=0)
+    radii[len(A) :] = np.maximum(radii[len(A) :] + noise - half_gaps, 0.0)  # as in `applied_range`
+    return radii + ACTION_ROUNDING
 
 
 @inner_kernel
@@ -90,9 +98,9 @@ def look_ahead(scene: Scene, step: int, until: int) -> None:
     while theirs.states and (until or scene.counts[0] <= step):
         row = step if until and scene.counts[0] >= step else scene.counts[0]
         is_last = until > 0 and row == step
+        if row == 0:
+            _reach_the_present(scene, sweep)
         for axis in range(theirs.states):
-            if row == 0:
-                scene.starts[0, :, axis] = scene.state[world.states + axis]
             sweep.start.low[axis] = scene.starts[row, _LOW, axis]
             sweep.start.high[axis] = scene.starts[row, _HIGH, axis]
         sweep.time = (now + row) * world.dt
@@ -121,6 +129,31 @@ def look_ahead(scene: Scene, step: int, until: int) -> None:
     slot.high = (
         slot.low + _time_left(world, now + step, until) if until else (now + step + 1) * world.dt
     )
+
+
+@inline_kernel
+def _reach_the_present(scene: Scene, sweep: Sweep) -> None:
+    """Our state may be a forecast, while the others' is as it was measured."""
+    world, theirs, now = scene.worlds[0], scene.worlds[1], scene.counts[1]
+    for axis in range(theirs.states):
+        sweep.end.low[axis] = sweep.end.high[axis] = scene.state[world.states + axis]
+    for sample in range(now - scene.counts[2], now):
+        for axis in range(theirs.states):
+            sweep.start.low[axis], sweep.start.high[axis] = (
+                sweep.end.low[axis],
+                sweep.end.high[axis],
+            )
+        sweep.time, sweep.until, sweep.duration = (
+            sample * world.dt,
+            (sample + 1) * world.dt,
+            world.dt,
+        )
+        enclose_reach(theirs, sweep)
+    for axis in range(theirs.states):
+        scene.starts[0, _LOW, axis], scene.starts[0, _HIGH, axis] = (
+            sweep.end.low[axis],
+            sweep.end.high[axis],
+        )
 
 
 @inline_kernel
@@ -193,6 +226,7 @@ def _prove_steady(world: World, terms: Terms, rows: Witness, radii: Array, step:
     for column in range(world.states + world.inputs):
         rows.radii[step, column] = rows.radii[step + 1, column] = radii[column]
         if column < world.states:
+            rows.radii[step + 1, column] += terms.padding[column]
             rows.errors[step, column] = 0.0
         elif not abs(rows.actions[step, column - world.states]) + radii[column] <= 1:
             return EVERYONE

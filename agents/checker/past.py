@@ -1,13 +1,15 @@
 """The monitor of the past. A clause counts there only where it was proved to hold."""
 
-from stlt_gym.compiled import Array, bind, inner_kernel, kernel
+import math
+
+from stlt_gym.compiled import Array, bind, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.program import Program
 from stlt_gym.logic.verdict import new_cells
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import sample_time, to_action
 from stlt_gym.systems.world import World
 
-from .integration import bound_error
+from .integration import bound_error, enclose_step
 from .logic import record_truths
 from .steps import (
     EVERYONE,
@@ -56,22 +58,36 @@ def record_step(
 def predict_step(
     world: World, terms: Terms, rows: Witness, step: int, is_exact: bool, has_errors: bool
 ) -> None:
-    """Fill in where a step may end, from its true state and action.
+    """Fill in where a step may end, from its state and action.
 
     Unless the rows have the integrator's errors already, it finds those too.
     """
     advance_nominal(world, EVERYONE, rows.states, rows.actions, step)
     for column in range(world.states + world.inputs):
-        rows.radii[step, column] = 0.0
+        rows.radii[step, column] = terms.uncertainty[column] if column < world.states else 0.0
     if not has_errors:
         for axis in range(world.states):
             rows.errors[step, axis] = 0.0
         for index in range(world.robot_count):
             if terms.robots[index].is_inexact:
-                bound_error(world, terms, index, rows, step, False)
+                bound_error(world, terms, index, rows, step, terms.is_estimated)
     for axis in range(world.states):
         radius = disturbance_radius(world, terms, axis) + rows.errors[step, axis]
         rows.radii[step + 1, axis] = 0.0 if is_exact else radius
+    for index in range(world.robot_count * terms.is_estimated):
+        robot, sweep = world.robots[index], new_sweeps()[0]
+        is_defined = enclose_step(world, index, rows, step, sweep)
+        for axis in robot.state_axes[: robot.states]:
+            mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+            centre = rows.states[step + 1, axis] - mean
+            spread = max(sweep.start.high[axis] - centre, centre - sweep.start.low[axis])
+            rows.radii[step + 1, axis] += spread + terms.padding[axis] if is_defined else math.inf
+
+
+@inline_kernel
+def estimate_radius(terms: Terms, radii: Array, axis: int) -> float:
+    """How far from the centre of a tube the estimate of a state in it may lie."""
+    return radii[axis] - terms.padding[axis] + terms.uncertainty[axis]
 
 
 def read_past(
@@ -109,7 +125,8 @@ def record_sample(
         now = max(sample - 1 + row, 0)
         sweep.until, sweep.slack = sample_time(world, now), 0.0
         for axis in range(world.states):
-            sweep.end.low[axis] = sweep.end.high[axis] = trail[now, axis]
+            sweep.end.low[axis] = trail[now, axis] - terms[0].uncertainty[axis]
+            sweep.end.high[axis] = trail[now, axis] + terms[0].uncertainty[axis]
         for index in range(world.inputs):
             sweep.inputs.low[index] = sweep.inputs.high[index] = inputs[sample, index]
         for index in range(count):
@@ -141,8 +158,8 @@ def replay_step(
     predict_step(world, terms[0], rows, step, False, False)
     for axis in range(world.states):
         error = abs(trail[step + 1, axis] - rows.states[step + 1, axis])
-        if not error <= rows.radii[step + 1, axis]:
+        if not error <= estimate_radius(terms[0], rows.radii[step + 1], axis):
             return False
-        rows.radii[step + 1, axis] = error
+        rows.radii[step + 1, axis] = error + terms[0].uncertainty[axis] + terms[0].padding[axis]
     record_step(world, terms[0], nodes, past, rows, step, True)
     return True

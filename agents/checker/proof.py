@@ -9,20 +9,20 @@ from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.records import Record
 from stlt_gym.systems.enclosure import new_sweeps
-from stlt_gym.systems.motion import axis_out_of_bounds
+from stlt_gym.systems.motion import axis_out_of_bounds, round_actions
 from stlt_gym.systems.world import World
 
 from .integration import GROSS_ERROR, bound_error
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
-from .tube import CHECKPOINT_ROOM, Tube, advance_tube, make_checkpoint, spread_actions
+from .tube import CHECKPOINT_ROOM, Tube, advance_tube, make_checkpoint, spread_actions, start_tube
 from .witness import Feedback, Terms, Witness
 
 
 class Claim(Record):
     """How a witness is proved."""
 
-    step: int  # the present, where the state is known exactly
+    step: int  # the present, where the state or its estimate is known
     end: int  # the last sample that has an obligation
     is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
     is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
@@ -81,7 +81,10 @@ def check_again(
         for axis in range(world.states):
             if is_checkpoint:
                 trial.states[step, axis] = held.states[step, axis]
-                trial.radii[step, axis] = held.radii[step, axis] / CHECKPOINT_ROOM
+                padding = terms[0].padding[axis]
+                trial.radii[step, axis] = (
+                    held.radii[step, axis] - padding
+                ) / CHECKPOINT_ROOM + padding
             if trial.states[step, axis] != held.states[step, axis]:
                 return step
         if extend(world, terms[0], claim, trial, tube, step, False):
@@ -105,6 +108,8 @@ def extend(
     """
     states, actions, radii = witness.states, witness.actions, witness.radii
     now, later, doubtful, sweep = np.uint64(step), np.uint64(step + 1), 0, new_sweeps()[0]
+    if not claim.is_robust:  # with no tube to take up its rounding
+        round_actions(world, actions[now])
     if _repeats(world, terms, claim, witness, step):
         for axis in range(world.states):
             states[later, axis], radii[later, axis] = states[now, axis], radii[now, axis]
@@ -115,21 +120,21 @@ def extend(
     for axis in range(world.states):
         radii[later, axis], witness.errors[now, axis] = share * claim.reserve[axis], 0.0
         if step == claim.step:
-            radii[now, axis] = 0.0
+            radii[now, axis] = terms.uncertainty[axis] * claim.is_robust
     for channel in range(world.inputs):
         radii[now, np.uint64(world.states + channel)] = 0.0
     if step == claim.step and axis_out_of_bounds(world, states[now]) >= 0:
         doubtful = EVERYONE
     if tube is not None:  # noqa: SIM102 (on its own, numba leaves the branch out)
         if claim.is_robust:
-            _spread_actions(world, claim, witness, tube, step, may_clip)
+            _spread_actions(world, terms, claim, witness, tube, step, may_clip)
     advance_nominal(world, EVERYONE, states, actions, step)
     if terms.guards:  # a step that lands on a domain's very edge may truly end beyond it
         for axis in range(world.states):
             witness.errors[now, axis] = _LANDING * (states[later, axis] != states[now, axis])
     for index in range(world.robot_count):
         if terms.robots[np.uint64(index)].is_inexact:
-            is_tube = claim.is_robust and step > claim.step
+            is_tube = claim.is_robust and (step > claim.step or terms.is_estimated)
             smooth, total = bound_error(world, terms, index, witness, step, is_tube)
             is_strict = not (claim.is_robust or claim.is_approximate)
             if not smooth <= GROSS_ERROR or (is_strict and not total <= 1):
@@ -150,14 +155,21 @@ def extend(
 
 @inline_kernel
 def _spread_actions(
-    world: World, claim: Claim, witness: Witness, tube: Tube, step: int, may_clip: bool
+    world: World,
+    terms: Terms,
+    claim: Claim,
+    witness: Witness,
+    tube: Tube,
+    step: int,
+    may_clip: bool,
 ) -> None:
     for index in range(world.robot_count):
-        if step == claim.step:  # the present state is known, so the tube is a point
-            tube.counts[index] = 0
-        elif step % claim.spacing == 0:
-            make_checkpoint(world, index, tube, witness.radii, step)
-        spread_actions(world, index, tube, witness, step)
+        if step == claim.step:
+            start_tube(world, terms, index, tube, step)
+            continue
+        if step % claim.spacing == 0:
+            make_checkpoint(world, terms, index, tube, witness.radii, step)
+        spread_actions(world, terms, index, tube, witness, step)
     if may_clip and step > claim.step:
         for channel in range(world.inputs):
             room = max(1 - _FLOAT32_STEP - witness.radii[step, world.states + channel], 0.0)

@@ -7,11 +7,17 @@ from stlt_gym import limits
 from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.logic.tape import wrap
 from stlt_gym.records import Record
-from stlt_gym.systems.motion import axis_out_of_bounds, depth_of, new_vector, set_point
+from stlt_gym.systems.motion import (
+    axis_out_of_bounds,
+    depth_of,
+    new_vector,
+    round_actions,
+    set_point,
+)
 from stlt_gym.systems.world import PARAMETER
 
 from .invariance import NO_LOOP, Scene, look_ahead, prove_rules
-from .past import predict_step
+from .past import estimate_radius, predict_step
 from .tube import Tube
 
 _OTHERS_ROUNDING = 1e-6  # of the range of an other's state, which may have been through float32
@@ -72,6 +78,7 @@ def held_action(scene: Scene, kept: Kept, action: Array) -> None:
             for axis in robot.state_axes[: robot.states * scene.claims[0].is_robust]:
                 total += gains[channel, axis] * (scene.state[axis] - kept.states[own.row, axis])
             action[channel] = min(max(total, -1.0), 1.0)
+    round_actions(world, action)
 
 
 @inner_kernel
@@ -80,14 +87,16 @@ def commit(scene: Scene, kept: Kept, action: Array) -> None:
     world, theirs, own, rows = scene.worlds[0], scene.worlds[1], kept.safety, scene.trial
     if own.is_safe:
         held_action(scene, kept, action)
+    round_actions(world, action)
     for axis in range(world.states):
         rows.states[0, axis] = scene.state[axis]
     for channel in range(world.inputs):
         rows.actions[0, channel] = action[channel]
     predict_step(world, scene.terms[0], rows, 0, False, False)
     for axis in range(world.states):
-        own.low[axis] = rows.states[1, axis] - rows.radii[1, axis]
-        own.high[axis] = rows.states[1, axis] + rows.radii[1, axis]
+        radius = estimate_radius(scene.terms[0], rows.radii[1], axis)
+        own.low[axis], own.high[axis] = rows.states[1, axis] - radius, rows.states[1, axis] + radius
+    scene.counts[0] = scene.counts[2] = 0  # for the others' next measurement
     look_ahead(scene, 0, 0)
     for axis in range(theirs.states):
         rounding = _OTHERS_ROUNDING * (theirs.view_high[axis] - theirs.view_low[axis])
@@ -118,7 +127,8 @@ def review(scene: Scene, kept: Kept, is_obeyed: bool) -> bool:
         if excess > own.excess:
             own.breach, own.excess = axis, excess
     own.is_safe &= follows and is_obeyed and own.breach < 0
-    own.is_kept = _keeps_rules(scene)
+    # A forecast may lie outside the rules, though the true state is proved not to.
+    own.is_kept = (own.is_safe and scene.terms[0].delay > 0) or _keeps_rules(scene)
     if not own.is_kept:
         own.was_wrong, own.is_safe = own.is_safe and now <= own.until, False
     if own.is_safe:

@@ -21,7 +21,14 @@ from stlt_gym.systems.enclosure import (
     fit_cones,
     new_sweeps,
 )
-from stlt_gym.systems.motion import advance_robot, gap_to_span, new_vector, sample_time, to_input
+from stlt_gym.systems.motion import (
+    advance_robot,
+    gap_to_span,
+    new_vector,
+    round_action,
+    sample_time,
+    to_input,
+)
 from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, World
 
 from .witness import Terms, Witness
@@ -50,9 +57,29 @@ def advance_nominal(world: World, robots: int, states: Array, actions: Array, st
 
 
 @inline_kernel
+def applied_range(world: World, rows: Witness, step: int, channel: int) -> tuple[float, float]:
+    """The least and the most action that may be applied.
+
+    An action's radius is the room that it needs in [-1, 1]. A discrete one may go half a gap
+    beyond that before it is rounded, and is still within half a gap of what is applied.
+    """
+    now, at = np.uint64(step), np.uint64(channel)
+    action, spread = (
+        np.float64(rows.actions[now, at]),
+        rows.radii[now, np.uint64(world.states + channel)],
+    )
+    if not world.half_gap[at]:
+        return action - spread, action + spread
+    spread += world.half_gap[at] * (spread != 0)
+    return round_action(world, channel, action - spread), round_action(
+        world, channel, action + spread
+    )
+
+
+@inline_kernel
 def describe_step(world: World, rows: Witness, step: int, sweep: Sweep) -> None:
     """Fill a sweep's times, start, end and inputs from a witness."""
-    states, actions, radii = rows.states, rows.actions, rows.radii
+    states, radii = rows.states, rows.radii
     now, later = np.uint64(step), np.uint64(step + 1)
     sweep.time, sweep.until = sample_time(world, step), sample_time(world, step + 1)
     sweep.duration, sweep.slack = world.dt, 0.0
@@ -65,9 +92,9 @@ def describe_step(world: World, rows: Witness, step: int, sweep: Sweep) -> None:
         sweep.end.low[axis] = states[later, axis] - radius
         sweep.end.high[axis] = states[later, axis] + radius
     for position in range(world.inputs):
-        index, spread = np.uint64(position), radii[now, np.uint64(world.states + position)]
-        sweep.inputs.low[index] = to_input(world, position, actions[now, index] - spread)
-        sweep.inputs.high[index] = to_input(world, position, actions[now, index] + spread)
+        index, (low, high) = np.uint64(position), applied_range(world, rows, step, position)
+        sweep.inputs.low[index] = to_input(world, position, low)
+        sweep.inputs.high[index] = to_input(world, position, high)
 
 
 @inner_kernel
@@ -78,12 +105,13 @@ def prove_step(world: World, terms: Terms, sweep: Sweep, obligations: Array, ste
     for position in range(terms.count):
         index, is_guard = np.uint64(position), position >= terms.count - terms.guards
         between[index] = terms.stride == 2 and (is_guard or obligations[last - np.uint64(1), index])
-        # The stretch includes its end.
-        at_end[index] = (is_guard or obligations[last, index]) and not between[index]
+        is_covered = between[index] and not terms.is_estimated  # the stretch has no padding
+        at_end[index] = (is_guard or obligations[last, index]) and not is_covered
         has_end |= at_end[index]
     if terms.stride == 1:
         return prove_at_end(world, terms, sweep, at_end, EVERYONE)
-    doubtful = prove_at_end(world, terms, sweep, at_end, 0) if has_end else 0
+    bounded = EVERYONE if terms.is_estimated else 0
+    doubtful = prove_at_end(world, terms, sweep, at_end, bounded) if has_end or bounded else 0
     return doubtful or prove_between(world, terms, sweep, between, EVERYONE, True)
 
 

@@ -2,6 +2,7 @@
 
 Each robot's distance from the nominal path lies in a zonotope. A step maps it through the closed
 loop's Jacobian, and adds a box for the disturbance and for all that the linearisation leaves out.
+An action's noise, from the estimate's error and a discrete input's rounding, is one more generator.
 At a checkpoint the zonotope becomes a box with room to spare, so that a later path can rejoin.
 """
 
@@ -11,18 +12,21 @@ import numpy as np
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch, wide_kernel
+from stlt_gym.logic.tape import larger
+from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.linearisation import linearise, new_tangents
 from stlt_gym.systems.motion import new_vector, sample_time, to_input
 from stlt_gym.systems.world import RobotRecord, World
 
-from .integration import is_defined
+from .integration import enclose_step
+from .steps import applied_range
 from .witness import Terms, Witness
 
 CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
 ACTION_ROUNDING = 2e-7  # an action is applied as a float32
 _NEGLIGIBLE = 0.02  # of the box; it costs that much width, and saves most of the work
 _MOST_GENERATORS = 512
-_GENERATORS_PER_STATE = 32  # more make the tube hardly narrower
+_GENERATORS_PER_STATE = 32  # more make the tube hardly narrower; noise on the actions needs twice
 
 _new_row = scratch(_MOST_GENERATORS)
 
@@ -49,13 +53,37 @@ def new_tube(worlds: Array) -> Tube:
 
 
 @inner_kernel
-def spread_actions(world: World, index: int, tube: Tube, witness: Witness, step: int) -> None:
-    """Fill in how far the feedback may move one robot's actions, within its tube."""
-    robot, count = world.robots[index], tube.counts[index]
-    row = _new_row()[:count]
+def start_tube(world: World, terms: Terms, index: int, tube: Tube, step: int) -> None:
+    """At the present: a point, or else the box around an estimate."""
+    robot, box = world.robots[index], new_vector()
+    tube.counts[index] = 0
+    if terms.is_estimated:
+        for own in range(robot.states):
+            box[own] = terms.uncertainty[robot.state_axes[own]]
+        tube.counts[index] = _append(robot, tube.generators[step & 1], tube.sources[index], 0, box)
+
+
+@inner_kernel
+def spread_actions(
+    world: World, terms: Terms, index: int, tube: Tube, witness: Witness, step: int
+) -> None:
+    """Fill in how much room the feedback needs for one robot's actions, after the first step."""
+    robot, row = world.robots[index], _new_row()[: tube.counts[index]]
     for channel in robot.input_axes[: robot.inputs]:
-        _combine(robot, witness.gains[step, channel], tube.generators[step & 1], row)
-        witness.radii[step, world.states + channel] = _total(row) + ACTION_ROUNDING * (count > 0)
+        gains = witness.gains[step, channel]
+        _combine(robot, gains, tube.generators[step & 1], row)
+        spread = _total(row) + _sensor_noise(robot, terms, gains)
+        room = larger(spread - world.half_gap[channel], 0.0) + ACTION_ROUNDING
+        witness.radii[step, world.states + channel] = room if spread != 0 else 0.0
+
+
+@inline_kernel
+def _sensor_noise(robot: RobotRecord, terms: Terms, gains: Array) -> float:
+    """How far the estimate's error may move one action."""
+    total = 0.0
+    for axis in robot.state_axes[: robot.states * terms.is_estimated]:
+        total += abs(gains[axis]) * terms.uncertainty[axis]
+    return total
 
 
 @inner_kernel
@@ -67,36 +95,45 @@ def advance_tube(
     Fills in the radii. Returns whether the step is defined on it, and the feedback fits the inputs.
     """
     robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
-    states, gains, fits = robot.states, witness.gains[step], True
-    count = tube.counts[index]
+    states, gains, fits, has_noise = robot.states, witness.gains[step], True, False
+    count, sources = tube.counts[index], tube.sources[index]
     old, new = tube.generators[step & 1], tube.generators[1 - (step & 1)]
-    inputs, sizes, box = new_vector(), new_vector(), new_vector()
+    inputs, sizes, box, noises = new_vector(), new_vector(), new_vector(), new_vector()
 
     for own in range(robot.inputs):
         channel = robot.input_axes[own]
-        spread = radii[step, world.states + channel]
-        fits &= abs(witness.actions[step, channel]) + spread <= 1
-        inputs[channel] = to_input(world, channel, witness.actions[step, channel])
-        sizes[states + own] = spread * _half_range(world, channel)
+        action, room = witness.actions[step, channel], radii[step, world.states + channel]
+        low, high = applied_range(world, witness, step, channel)
+        fits &= abs(action) + room <= 1
+        inputs[channel] = to_input(world, channel, action)
+        sizes[states + own] = max(high - action, action - low) * _half_range(world, channel)
+        noises[own] = sizes[states + own]  # with no feedback, that is its rounding alone
+        if room:
+            noise = world.half_gap[channel] + _sensor_noise(robot, terms, gains[channel])
+            noises[own] = noise * _half_range(world, channel)
+        has_noise |= noises[own] != 0
     for own in range(states):
-        sizes[own], box[own] = radii[step, robot.state_axes[own]], 0.0
+        axis = robot.state_axes[own]
+        sizes[own], box[own] = radii[step, axis], 0.0
+        fits &= not terms.delay or witness.errors[step, axis] <= terms.forecast_slack[axis]
     point, time = witness.states[step], sample_time(world, step)
     if step == first or not robot.is_linear:
         is_clear = linearise(
             world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
         )
-        fits &= is_clear or is_defined(world, index, witness, step)
+        fits &= is_clear or enclose_step(world, index, witness, step, new_sweeps()[0])
 
     closed_loop, is_finite = new_vector(), True
     for own in range(states):
-        axis = robot.state_axes[own]
+        axis, noise = robot.state_axes[own], 0.0
         for other in range(states):
             closed_loop[robot.state_axes[other]] = jacobian[own, other]
         for column in range(robot.inputs):
             channel = robot.input_axes[column]
             effect = jacobian[own, states + column] * _half_range(world, channel)
             box[own] += abs(effect) * ACTION_ROUNDING
-            if effect:
+            noise += abs(jacobian[own, states + column]) * noises[column]
+            if effect and step > first:  # the first action is given
                 for other in robot.state_axes[:states]:
                     closed_loop[other] += effect * gains[channel, other]
         box[own] += disturbance_radius(world, terms, axis) + witness.errors[step, axis]
@@ -106,15 +143,18 @@ def advance_tube(
             if reach < negligible:
                 box[own], closed_loop[robot.state_axes[other]] = box[own] + reach, 0.0
         _combine(robot, closed_loop, old, new[axis, :count])
-        radii[step + 1, axis] = _total(new[axis, :count]) + box[own]
+        radii[step + 1, axis] = _total(new[axis, :count]) + box[own] + noise + terms.padding[axis]
         is_finite &= radii[step + 1, axis] < np.inf
-    if count + states > min(_GENERATORS_PER_STATE * max(states, 4), _MOST_GENERATORS):
-        count = (
-            _reduce(robot, new, tube.sources[index], count, radii[step + 1], box)
-            if is_finite
-            else 0
-        )
-    tube.counts[index] = _append(robot, new, tube.sources[index], count, box)
+    most = min(_GENERATORS_PER_STATE * (1 + has_noise) * max(states, 4), _MOST_GENERATORS)
+    if count + states + has_noise * robot.inputs > most:
+        count = _reduce(robot, new, sources, count, radii[step + 1], box) if is_finite else 0
+    count = _append(robot, new, sources, count, box)
+    for column in range(has_noise * robot.inputs):  # not in the box, which would lose its direction
+        sources[count] = states + column
+        for own in range(states):
+            new[robot.state_axes[own], count] = jacobian[own, states + column] * noises[column]
+        count += 1
+    tube.counts[index] = count
     return fits and is_finite
 
 
@@ -125,12 +165,15 @@ def disturbance_radius(world: World, terms: Terms, axis: int) -> float:
 
 
 @inner_kernel
-def make_checkpoint(world: World, index: int, tube: Tube, radii: Array, step: int) -> None:
+def make_checkpoint(
+    world: World, terms: Terms, index: int, tube: Tube, radii: Array, step: int
+) -> None:
     """Replace a robot's zonotope at a sample with a larger box."""
     robot, box = world.robots[index], new_vector()
     for own in range(robot.states):
-        radii[step, robot.state_axes[own]] *= CHECKPOINT_ROOM
-        box[own] = radii[step, robot.state_axes[own]]
+        axis = robot.state_axes[own]
+        box[own] = CHECKPOINT_ROOM * (radii[step, axis] - terms.padding[axis])
+        radii[step, axis] = box[own] + terms.padding[axis]
     tube.counts[index] = _append(robot, tube.generators[step & 1], tube.sources[index], 0, box)
 
 

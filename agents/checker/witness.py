@@ -38,6 +38,14 @@ class Terms(Record):
     tolerance: Annotated[
         Array, limits.STATES
     ]  # by which a plant's step may differ from the model's
+    # With a delay or a sensor error, a "state" is an estimate, within `uncertainty` of the truth.
+    is_estimated: bool
+    delay: int  # in steps
+    uncertainty: Annotated[Array, limits.STATES]
+    forecast_slack: Annotated[Array, limits.STATES]  # what that leaves for the integrator's error
+    innovation: Annotated[Array, limits.STATES]  # the most by which a measurement may surprise
+    # On a tube's radii, so that a judge who has only the measurements is sure too.
+    padding: Annotated[Array, limits.STATES]
     count: int
     guards: int  # the last clauses are predicates that the environment reads, and must be defined
     robots: Annotated[Rows[RobotTerms], limits.ROBOTS]
@@ -47,13 +55,14 @@ class Terms(Record):
 class Witness(NamedTuple):
     """A nominal path, feedback gains, and the tube that they keep the state in.
 
-    At a state x, the action of step k is `actions[k] + gains[k] @ (x - states[k])`.
+    At a state x, the action of step k is `actions[k] + gains[k] @ (x - states[k])`. A discrete
+    input takes the level nearest to that.
     """
 
     states: Array
     actions: Array  # float32, as they are applied
     gains: Array
-    radii: Array  # of a box around the tube: the states', then the actions'
+    radii: Array  # of a box around the tube: the states', then the actions' (see `applied_range`)
     obligations: Array  # by instant and clause: whether it must hold
     errors: Array  # by step and state: how far the ODE's solution may end from the integrator's
     slacks: Array  # by step: the least that the proof has to spare, from then on

@@ -9,7 +9,7 @@ import typer
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import disproof
+from stlt_gym.env.taken import disproof
 from stlt_gym.errors import FormulaError
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.reach.grid import why_no_grid

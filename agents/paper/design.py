@@ -176,6 +176,8 @@ _shared_design = functools.lru_cache(maxsize=4)(Design)
 def design_for(tree: Tree) -> Design:
     """The design for an environment's tree, or a PlanError if the method does not cover it."""
     dynamics, obstacle = tree.mission.dynamics, why_no_grid(tree.mission)
+    if tree.mission.is_estimated or tree.mission.actions.has_levels:
+        obstacle = "it needs continuous inputs, with no `delay` and no `sensor_error`"
     if not obstacle and (offenders := dynamics.not_affine()):
         obstacle = (
             f"the rate of {offenders[0]}, {dynamics.equations[offenders[0]]}, is not affine in the "

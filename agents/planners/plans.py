@@ -7,8 +7,10 @@ import numpy as np
 
 from stlt_gym.compiled import Array, bind, kernel
 from stlt_gym.systems.linearisation import new_tangents
+from stlt_gym.systems.motion import round_actions
 
-from ..checker.proof import PROVED, Claim, check
+from ..checker.proof import PROVED, Claim, check, feedback_action
+from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.tube import Tube, new_tube
 from ..checker.witness import Feedback, Witness, new_witnesses
 from .request import Candidate, Request, Routes, Style
@@ -17,6 +19,7 @@ from .scales import linearise_motion
 from .work import CALL
 
 _AMPLE_ROOM, _LEAST_ROOM = 0.6, 0.1  # of an action's half range: with less, feedback spares it
+_MORE_ROOM = 1.05  # the tube around a nearby path may be a little wider
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,39 @@ class Examiner:
         )
         bind(_fit_gains, self._worlds, path, np.array(weights), step, plan.end, *space)()
         return replace(plan, work=plan.work + CALL + layout.work.iteration(plan.end - step) / 2)
+
+    def track(self, plan: Plan) -> Candidate:
+        """The path from the request's state, under a plan's feedback and within its room.
+
+        With no tube, discrete actions are rounded, and the feedback makes up for that.
+        """
+        request, witness = self._request, plan.witness
+        states, actions = request.new_path(Candidate(*witness[:2], witness.obligations, plan.end))
+        rooms = 1 - witness.radii[:, len(request.state) :] * _MORE_ROOM
+        policy, rounds = Feedback(*witness[:3]), not plan.style.is_robust
+        bind(_track, self._worlds, policy, rooms, rounds, states, actions, request.first)()
+        return Candidate(states, actions, witness.obligations, plan.end, routes=plan.routes)
+
+
+@kernel
+def _track(
+    worlds: Array,
+    policy: Feedback,
+    rooms: Array,
+    rounds: bool,
+    states: Array,
+    actions: Array,
+    first: int,
+) -> None:
+    world = worlds[0]
+    for step in range(first, len(states) - 1):
+        feedback_action(world, policy, step, states[step], actions[step])
+        for channel in range(world.inputs):
+            room = rooms[step, channel]
+            actions[step, channel] = min(max(actions[step, channel], -room), room)
+        if rounds:
+            round_actions(world, actions[step])
+        advance_nominal(world, EVERYONE, states, actions, step)
 
 
 @kernel

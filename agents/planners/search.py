@@ -89,11 +89,24 @@ def lower_effort(request: Request, plan: Plan) -> Plan:
     return plan
 
 
+def rejoin(request: Request, plan: Plan) -> Plan | None:
+    """A tube from another start, by following this one's feedback; if that is proved."""
+    if not plan.style.is_robust or request.step != plan.claim["step"][0]:
+        return None
+    examiner = Examiner(request)
+    path = examiner.draft(examiner.track(plan), plan.style)
+    path.witness.gains[:] = plan.witness.gains
+    checked = examiner.check(path)
+    return checked if checked.is_proved else None
+
+
 def load_kernels(request: Request) -> None:
     """Run all that mending does, with no work to spend."""
     examiner, path = Examiner(request), follow_routes(request)
     optimise(replace(request, warm=guess(request, 1)))
-    _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
+    plan = _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
+    if request.layout.mission.actions.has_levels:
+        examiner.track(plan)
 
 
 def as_candidate(plan: Plan) -> Candidate:
@@ -286,6 +299,12 @@ class _Search:
             if plan.is_proved and not self.is_mending:
                 plan = add_checkpoints(examiner, plan)
         else:
+            if request.layout.mission.actions.has_levels:
+                steered = _with_gains(examiner, request, examiner.draft(candidate, request.style))
+                path, self.left = examiner.track(steered), self.left - steered.work
+                candidate = replace(
+                    request.read_obligations(path.states, path.actions), routes=path.routes
+                )
             plan = examiner.check(examiner.draft(candidate, request.style))
         self.left -= plan.work
         self.is_inaccurate |= bool(plan.claim["inaccuracy"][0])

@@ -13,6 +13,9 @@ from .request import NO_CHECKPOINTS, Candidate, Request
 # LQR's weights to start from, over the square of each range: on the states that the formula reads,
 # and on the others. The weight on the actions is 1.
 _WEIGHTS = ((3e3, 300.0), (3e4, 300.0), (3e3, 30.0), (3e4, 30.0), (300.0, 30.0), (30.0, 10.0))
+# Except on a discrete one. Feedback that undoes each rounding error at once carries it forward to
+# the next action, as a sigma-delta modulator does, and needs little more room than a gentler one.
+_DISCRETE_WEIGHT = 0.01
 _TOO_WIDE = 3.0  # a size at which other weights are more use than more room
 _FACTOR, _RETUNE = 6.0, 4  # by which one weight is changed at a time; at least every so many tubes
 _ANGLE_RANGE = 1.5  # radians: a tube is nonlinear long before it spans a turn
@@ -27,7 +30,9 @@ _SPACINGS = (12, 24, 48, 96, 192)
 def first_weights(layout: Layout) -> list[tuple[float, ...]]:
     is_state = np.arange(len(layout.sides)) < layout.count
     relative = (np.where(_is_read(layout), *pair) / _ranges(layout) ** 2 for pair in _WEIGHTS)
-    return [tuple(np.where(is_state, weights, 1.0).tolist()) for weights in relative]
+    on_actions = np.ones(len(is_state))
+    on_actions[layout.count :][list(layout.mission.actions.choices)] = _DISCRETE_WEIGHT
+    return [tuple(np.where(is_state, weights, on_actions).tolist()) for weights in relative]
 
 
 def find_tube(

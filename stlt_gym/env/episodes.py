@@ -1,6 +1,7 @@
 """A batch of episodes of one mission: the state behind both kinds of environment."""
 
 import functools
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,16 +12,16 @@ from gymnasium.spaces import Box
 from ..compiled import Array, bind, run_split, thread_count
 from ..errors import MissionError, StltError, check_option, refuse_unknown
 from ..logic.blame import describe
-from ..logic.program import FALSE, OPEN
+from ..logic.program import FALSE, OPEN, VERDICTS
 from ..logic.progress import feature_count
 from ..logic.verdict import replay
-from ..mission import Mission, MissionSource, as_mission
+from ..mission import MissionSource, as_mission
 from ..reach.outer import no_outer_sets
 from ..systems.world import copy_worlds
 from ..tree.live import Tree
 from . import kernels
 from .guide import Guide
-from .kernels import GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, STEP, TAKE, Episode, Settings
+from .kernels import GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, STEP, Episode, Settings
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
@@ -37,6 +38,10 @@ def check_gamma(gamma: Any) -> None:
 
 class Episodes:
     """Holds the arrays that the kernels work on. `MissionEnv` documents the options."""
+
+    # Whether it plays the mission's `delay`, and its `sensor_error`; and if not the latter,
+    # whether the states that it is given have that error.
+    has_delay, has_noise, is_measured = True, True, False
 
     def __init__(
         self,
@@ -61,7 +66,10 @@ class Episodes:
         check_option("observation", observation, OBSERVATIONS)
         check_gamma(gamma)
         self.mission = mission = as_mission(mission)
-        self.semantics, self.end_when_lost = semantics, end_when_lost
+        has_errors = bool(mission.sensor_error.any())
+        self._is_doubtful = self.is_measured and has_errors
+        # The outer sets need the true state.
+        self.semantics, self.end_when_lost = semantics, end_when_lost and not self._is_doubtful
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
         self.settings = np.array(
@@ -73,6 +81,7 @@ class Episodes:
                     mission.steps,
                     gamma,
                     mission.is_endless,
+                    0,
                 )
             ],
             Settings.dtype,
@@ -85,16 +94,22 @@ class Episodes:
         states, inputs = len(mission.state_names), len(mission.input_names)
         size = states + len(mission.model.angles) + feature_count(self.program.fragments)
         self._shown_parameters = slice(size, size := size + len(mission.parameter_names))
+        self.queues = np.zeros((count, mission.delay_steps * self.has_delay, inputs))
+        self.settings["shown_queue"], size = size, size + self.queues[0].size
         self.guide = Guide(mission, self.program, count) if observation == "rich" else None
         size += self.guide.size if self.guide else 0
-        self.action_space = Box(-1.0, 1.0, (inputs,), np.float32)
+        self.action_space = mission.actions.new_space()
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
         self.recent = np.zeros((count, (mission.shown_steps + 1) * mission.is_endless, states))
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
         self.depth_trails = np.zeros((count, mission.steps + 1, mission.watched))
+        self.noises = np.zeros((count, mission.steps + 1, states * (has_errors and self.has_noise)))
+        self.doubts = np.zeros((count, mission.steps + 1, mission.watched * self._is_doubtful))
         # Pushes are drawn at a reset, for every step; or else before each step, into one row.
-        self.is_driven = mission.others is not None or (mission.is_endless and self.is_disturbed)
+        self.is_driven = mission.others is not None or (
+            mission.is_endless and (self.is_disturbed or has_errors)
+        )
         self.pushes = np.zeros(
             (count, 1 if self.is_driven else mission.steps * self.is_disturbed, states)
         )
@@ -119,13 +134,18 @@ class Episodes:
             thread_count(len(self.records), GRAIN),
         )
         outer = self.tree.outer if self.end_when_lost else no_outer_sets()
+        self.worlds = copy_worlds(mission.build_world(), threads)
+        if self._is_doubtful:  # so that the true state is within the bounds
+            low, high, periodic = (
+                self.worlds[key][:, : len(mission.start)] for key in ("low", "high", "periodic")
+            )
+            errors = np.where(periodic & (high - low >= math.tau), 0.0, mission.sensor_error)
+            low += errors
+            high -= errors
         arguments = (
             kernels.Rules(self.settings, program.nodes, program.fragments, self.tree.blank, outer),
             kernels.Batch(*(getattr(self, name) for name in kernels.Batch._fields)),
-            kernels.Workspaces(
-                worlds=copy_worlds(mission.build_world(), threads),
-                tables=np.zeros((threads, 2, program.rows)),
-            ),
+            kernels.Workspaces(self.worlds, np.zeros((threads, 2, program.rows))),
         )
         self._run = bind(kernels.run_episodes, *arguments, later=(0, 0, 0))
         if self.guide is not None:
@@ -133,6 +153,17 @@ class Episodes:
         self.run_first = functools.partial(self._run, 0, 1, 0)
         self._others = copy_worlds(mission.others.worlds) if mission.others else None
         self._endings = self.records[list(kernels.REASON_FIELDS)]
+
+    def row(self, step: int) -> int:
+        """Of the trails. With no end, or after the verdict, the last serves every later step."""
+        return min(step, self.mission.steps)
+
+    def measured(self) -> Array:
+        """The states as the sensor gives them, in a new array."""
+        if not self.noises.size:
+            return self.states.copy()
+        rows = np.minimum(self.records["step"], self.mission.steps)
+        return self.states + self.noises[np.arange(len(rows)), rows]
 
     def run(self) -> None:
         """Carry out every episode's command."""
@@ -143,10 +174,12 @@ class Episodes:
             raise self.fault(int(np.flatnonzero(self.records["fault"])[0]))
 
     def draw_pushes(self) -> None:
-        """For the episodes that are about to step: the disturbance, and the others' motion."""
+        """For the episodes that are about to step: the disturbance, noise and others' motion."""
         mission, rows = self.mission, np.flatnonzero(self.records["command"] == STEP)
         for index in rows.tolist():
             self.pushes[index] = self._rngs[index].uniform(*mission.disturbance.T)
+            if self.records["step"][index] >= mission.steps:
+                self._draw_noise(self._rngs[index], self.noises[index, -1:])
             if mission.others:
                 mission.others.wander(self.held[index], self._rngs[index])
         if mission.others and self._others is not None and len(rows):
@@ -155,6 +188,10 @@ class Episodes:
             after = mission.others.move(self._others, mission.state_names, states, held, *moment)
             self.pushes[rows, 0, -count:] = (after - states[:, -count:]) / mission.dt
             self.held[rows] = held
+
+    def _draw_noise(self, rng: np.random.Generator, rows: Array) -> None:
+        if rows.size:
+            rows[:] = self.mission.sensor_error * rng.uniform(-1, 1, rows.shape)
 
     def reset(
         self,
@@ -222,6 +259,8 @@ class Episodes:
                 self.pushes[index] = rngs[index].uniform(
                     *mission.disturbance.T, self.pushes.shape[1:]
                 )
+        for index in indices.tolist() if self.noises.size else ():
+            self._draw_noise(rngs[index], self.noises[index])
 
     def read_options(self, options: Mapping[str, Any] | None) -> tuple[Array | None, Array | None]:
         """The start and the parameters that `reset`'s options ask for, if any."""
@@ -234,53 +273,13 @@ class Episodes:
             None if parameters is None else self.mission.check_parameters(parameters),
         )
 
-    def read_start(self, state: Any, parameters: Any = None) -> tuple[Array, Array]:
-        """A foreign plant's start, checked.
-
-        `parameters` must give all that have a range: by name, or as an array in their order.
-        """
-        names = self.mission.parameter_names
-        if isinstance(parameters, np.ndarray) and parameters.shape == (len(names),):
-            parameters = dict(zip(names, parameters, strict=True))
-        values = self.mission.check_parameters({} if parameters is None else parameters)
-        for missing in np.flatnonzero(np.isnan(values))[:1]:
-            raise MissionError(f"The parameter {names[missing]} has a range. Give its value.")
-        return self.mission.read_state(state), values
-
-    def restart(self, index: int, state: Any, parameters: Any = None) -> None:
-        """Start one episode where a foreign plant is. Outside the bounds it is violated at once."""
-        rngs = [np.random.default_rng(0)] * (index + 1)  # for pushes, which `take` does not use
-        self.reset(np.array([index]), rngs, *self.read_start(state, parameters))
-
-    def take(
-        self, index: int, state: Any, is_last: bool = False, outlasts: bool = False
-    ) -> tuple[int, float]:
-        """Step to the state that a foreign plant reached under `actions[index]`.
-
-        Returns the verdict and the reward. A step that is refused leaves the episode as it was.
-        If the plant can go no further, `is_last`, a mission that is still pending is violated.
-        A plant that `outlasts` its mission may go on after the verdict, which then stays.
-        """
-        record = self.records[index]
-        if not record["serial"] or (record["verdict"] != OPEN and record["step"] and not outlasts):
-            raise StltError("No episode is running. Call reset() first.")
-        self.trails[index, min(record["step"] + 1, self.mission.steps)] = self.mission.read_state(
-            state
-        )
-        record["command"] = kernels.TAKE_LAST if is_last else TAKE
-        verdict, reward = self._run(index, index + 1, 0)
-        record["command"] = STEP
-        if verdict == kernels.FAULT:
-            raise self.fault(index)
-        return verdict, reward
-
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
         self.states[index], record = self.mission.check_state(state), self.records[index]
         if record["verdict"] == OPEN and not record["is_met"]:
             self.cells[index], samples = (
                 self.tree.blank,
-                min(record["step"] + 1, self.mission.steps),
+                self.row(record["step"] + 1),
             )
             replay(self.program.nodes, self.cells[index], self.depth_trails[index, :samples])
 
@@ -303,7 +302,7 @@ class Episodes:
     def own_cost(self, index: int) -> float:
         """What the user's objective takes off the reward of the step just made."""
         assert self.own_objective is not None
-        inputs = self.input_trails[index, min(self.records["step"][index], self.mission.steps)]
+        inputs = self.input_trails[index, self.row(self.records["step"][index])]
         cost = float(self.own_objective(self.states[index].copy(), inputs.copy()))
         if not np.isfinite(cost):
             raise StltError(f"The objective returned {cost} at state {self.states[index]}.")
@@ -315,7 +314,10 @@ class Episodes:
         if len(self._reasons) > 10_000:
             self._reasons.clear()
         known = self._reasons
-        return [known.get(key) or known.setdefault(key, self._reason(*key)) for key in keys]
+        reasons = [known.get(key) or known.setdefault(key, self._reason(*key)) for key in keys]
+        if self._is_doubtful:
+            return [f"{reason} (at worst, given the sensor's error)" for reason in reasons]
+        return reasons
 
     def _reason(
         self, verdict: int, ending: int, step: int, part: int, cause: int, instant: int
@@ -326,7 +328,15 @@ class Episodes:
             name = self.mission.state_names[part]
             return f"{name} left its bounds [{low:g}, {high:g}] at t = {step * dt:.6g} s"
         if ending == kernels.HALTED:
-            return f"the simulator terminated at t = {step * dt:.6g} s, with the mission pending"
+            return (
+                f"the simulator terminated at t = {step * dt:.6g} s, with the mission pending. "
+                'Pass on_termination="cut" to end its windows there'
+            )
+        if ending == kernels.CUT:
+            return (
+                f"{self.mission.formula} was {VERDICTS[verdict]} with its windows cut at "
+                f"t = {step * dt:.6g} s, where the simulator terminated"
+            )
         if ending == OUT_OF_REACH:
             return (
                 f"{formulas[part]} was lost at t = {step * dt:.6g} s: {formulas[cause]} is "
@@ -352,20 +362,11 @@ class Episodes:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = dict.fromkeys(["tree", "program", "_run", "run_first", "_endings", "_others"])
-        return vars(self) | rebuilt | {"is_batch": self.tree.is_batch}
+        rebuilt = "tree", "program", "worlds", "_run", "run_first", "_endings", "_others"
+        return vars(self) | dict.fromkeys(rebuilt) | {"is_batch": self.tree.is_batch}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._plant_tree()
         self.cells[:], self.tree.is_batch = state["cells"], vars(self).pop("is_batch")
         self._bind()
-
-
-def disproof(
-    mission: Mission, semantics: str, start: Array, parameters: Array | None = None
-) -> str | None:
-    """Why no inputs at all can satisfy the mission from a start, where the outer sets show it."""
-    episodes = Episodes(1, mission, semantics=semantics)
-    episodes.restart(0, start, parameters)
-    return episodes.reasons(ONLY)[0] if episodes.records["verdict"][0] == FALSE else None

@@ -18,8 +18,9 @@ from ..logic.quantitative import root_robustness
 from ..logic.stamped import Samples, StampedMonitor, Timeline
 from ..mission import Mission
 from ..systems.motion import BOUNDS_TOLERANCE
-from .episodes import ONLY, Episodes
+from .episodes import ONLY
 from .recorded import WORDS, Judgement, Report, judge_rows, judge_table, tidy, with_parts
+from .taken import TakenEpisodes
 
 _ON_STEP = 0.02  # of a step: the most that rounding may move a stamp off a window's edge
 
@@ -139,7 +140,11 @@ def flight_at(
     for axis, name in enumerate(mission.input_names):
         if name in trace.signals:
             stamps, values = trace.own(name)
-            rows = np.searchsorted(stamps, times[1:]) - (reading.input_row == "before")
+            sent = times[1:]  # a log has the inputs as they were commanded
+            if mission.delay_steps:
+                sent = sent - (mission.delay_steps + _ON_STEP) * mission.dt
+            rows = np.searchsorted(stamps, sent) - (reading.input_row == "before")
+            rows[sent <= times[0]] = -1
             inputs[1:, axis] = np.where(rows < 0, inputs[0, axis], values.take(rows, mode="clip"))
     return Flight(times, states, inputs, parameters)
 
@@ -173,7 +178,7 @@ def _judge_steps(
 
 def _lost(mission: Mission, flight: Flight, semantics: str) -> str | None:
     """Why the environment would give the episode up at the last row, if it would."""
-    episodes = Episodes(1, mission, semantics=semantics)
+    episodes = TakenEpisodes(1, mission, semantics=semantics)
     episodes.restart(0, flight.states[0], flight.parameters)
     low, high = mission.inputs.T
     for state, inputs in zip(flight.states[1:], flight.inputs[1:], strict=True):

@@ -1,22 +1,24 @@
 """A mission on someone else's simulator."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 from gymnasium.utils import RecordConstructorArgs
 
 from ..compiled import Array
 from ..errors import MissionError, StltError, check_option
 from ..mission import Mission, MissionSource, as_mission
 from ..render.scene import Scene
-from ..systems.motion import inputs_of
 from ..tree.live import Tree
 from .layers import check_time_limit
 from .rewards import REWARDS
-from .single import MissionEnv, write_action
+from .single import MissionEnv
+from .taken import ForeignEpisodes
+from .wrapper import ON_TERMINATION
 
 Reader = Callable[[Any, dict[str, Any]], Any]  # of the simulator's observation and info
 
@@ -25,19 +27,21 @@ _ROUNDING = 1e-6  # simulators keep ranges and steps in float32
 _OUR_KEYS = ("state", "time", "verdict", "cost", "parameters", "is_success", "robustness", "reason")
 
 
-class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
+class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Makes a simulator a mission's environment: its spaces, rewards, endings and `info`.
 
     The mission is the simulator's model, and its `inputs` are the simulator's actions. `info`
     also has the simulator's keys, `env_observation` and `env_reward`. docs/simulators.md has more.
 
     Args:
-        env: A simulator whose actions are a `Box`.
+        env: A simulator whose actions are a `Box`, or discrete.
         mission: A path, a bundled mission's name, a dict or a `Mission`.
         state: From (observation, info) to the mission's state. By default, the observation.
         parameters: Likewise, to the parameters that have a range. By default they are drawn.
         reward: One of `MissionEnv`'s, or "env" for the simulator's.
         dt: The seconds that a step of `env` takes, if not the simulator's own `dt`.
+        on_termination: If the simulator terminates while the mission is pending, "fail" makes that
+            a violation, and "cut" ends the windows there.
         render_mode: By default, the simulator's.
         **options: `MissionEnv`'s.
     """
@@ -51,11 +55,13 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
         parameters: Reader | None = None,
         reward: str = "shaped",
         dt: float | None = None,
+        on_termination: str = "fail",
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
         given: dict[str, Any] = {"state": state, "parameters": parameters, "reward": reward}
         given |= {"mission": mission, "dt": dt, "render_mode": render_mode}
+        given["on_termination"] = on_termination
         # `state` may be a method of something that cannot be copied.
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **given, **options)
         if not isinstance(env, gym.Env):
@@ -70,13 +76,14 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
         if reward == "env" and options.get("objective") is not None:
             raise StltError('An objective adds to the mission\'s reward. Drop it, or reward="env".')
         self.mission = as_mission(mission)
-        _check_actions(env.action_space, self.mission)
+        self._to_simulator = self._bridge(env.action_space)
         _check_step(_step_of(env) if dt is None else dt, self.mission)
         check_time_limit(env, self.mission)
         self._state_of, self._parameters_of, self._keeps_reward = state, parameters, reward == "env"
         self.mission_env = ForeignEnv(
             env,
             self.mission,
+            on_termination,
             reward="sparse" if self._keeps_reward else reward,
             render_mode=render_mode or ("rgb_array" if env.render_mode == "rgb_array" else None),
             **options,
@@ -84,6 +91,9 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
         self.action_space = self.mission_env.action_space
         self.observation_space = self.mission_env.observation_space
         self.metadata = env.metadata | self.mission_env.metadata
+
+    def _bridge(self, space: gym.Space[Any]) -> Callable[[Array], Any]:
+        return ActionBridge(self.mission, range(len(self.mission.inputs)), space)
 
     @property
     def tree(self) -> Tree:
@@ -112,23 +122,22 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
         except MissionError as error:
             raise MissionError(f"The simulator's start does not fit the mission: {error}") from None
         observation, info = own.reset(seed=seed, options={"state": state, "parameters": parameters})
-        return observation, _joined(inner, info, seen)
+        return observation, join_infos(inner, info, seen)
 
-    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        own, space = self.mission_env, self.env.action_space
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        own = self.mission_env
         own.require_running()
-        write_action(action, own.episodes.actions)
+        self.mission.actions.read(action, own.episodes.actions)
         if not np.isfinite(own.episodes.actions).all():
             raise StltError(f"The action {action} is not finite, so no step was made.")
-        inputs = inputs_of(self.mission.inputs, own.episodes.actions[0])
         seen, env_reward, has_halted, truncated, inner = self.env.step(
-            inputs.astype(space.dtype).reshape(space.shape or ())
+            self._to_simulator(own.episodes.actions[0])
         )
         own.running = False  # if the state is refused, the simulator is a step ahead
         observation, reward, terminated, _, info = own.take(self._read(seen, inner), has_halted)
         info["env_reward"] = float(env_reward)
         reward = info["env_reward"] if self._keeps_reward else reward
-        return observation, reward, terminated, bool(truncated), _joined(inner, info, seen)
+        return observation, reward, terminated, bool(truncated), join_infos(inner, info, seen)
 
     def _read(self, observation: Any, info: dict[str, Any]) -> Array:
         state = observation if self._state_of is None else self._state_of(observation, info)
@@ -153,9 +162,15 @@ class MissionWrapper(gym.Wrapper[Any, Array, Any, Any], RecordConstructorArgs):
 class ForeignEnv(MissionEnv):
     """Judges the steps that a simulator makes."""
 
-    def __init__(self, simulator: gym.Env[Any, Any], mission: Mission, **options: Any) -> None:
+    episodes: ForeignEpisodes
+    _episodes_class = ForeignEpisodes
+
+    def __init__(
+        self, simulator: gym.Env[Any, Any], mission: Mission, on_termination: str, **options: Any
+    ) -> None:
+        check_option("on_termination", on_termination, ON_TERMINATION)
         super().__init__(mission, **options)
-        self.simulator = simulator
+        self.simulator, self.on_termination = simulator, on_termination
         self.was_cut_short = False  # the simulator terminated while a controller had more to do
 
     def take(self, state: Array, is_last: bool) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -164,7 +179,7 @@ class ForeignEnv(MissionEnv):
         self.was_cut_short = bool(is_last and records["hold"][0])
         if is_last:
             records["hold"] = False
-        outcome = self.episodes.take(0, state, is_last)
+        outcome = self.episodes.take(0, state, self.on_termination if is_last else None)
         self.running = True
         return self.report(*outcome)
 
@@ -176,27 +191,46 @@ class ForeignEnv(MissionEnv):
         return scene
 
 
-def _joined(inner: dict[str, Any], ours: dict[str, Any], observation: Any) -> dict[str, Any]:
+def join_infos(inner: dict[str, Any], ours: dict[str, Any], observation: Any) -> dict[str, Any]:
     renamed = {f"env_{key}" if key in _OUR_KEYS else key: value for key, value in inner.items()}
     return renamed | ours | {"env_observation": observation}
 
 
-def _check_actions(space: gym.Space[Any], mission: Mission) -> None:
-    names = mission.input_names
-    is_box = isinstance(space, gym.spaces.Box) and np.dtype(space.dtype).kind == "f"
-    if not is_box or math.prod(space.shape or ()) != len(names):
-        raise MissionError(
-            f"{mission.name}: the inputs ({', '.join(names)}) must be the simulator's actions, a "
-            f"Box of {len(names)} real number(s), but its action space is {space}."
-        )
-    assert isinstance(space, gym.spaces.Box)
-    ranges = zip(names, mission.inputs, space.low.flat, space.high.flat, strict=True)
-    for name, (low, high), least, most in ranges:
-        if max(least - low, high - most) > _ROUNDING * (high - low):
+class ActionBridge:
+    """From some of a mission's actions to one of a simulator's, whose space must fit them."""
+
+    def __init__(self, mission: Mission, channels: Sequence[int], space: gym.Space[Any]) -> None:
+        self._actions, self._space = mission.actions.part(channels), space
+        names, sizes = [mission.input_names[channel] for channel in channels], self._actions.sizes
+        self._is_indexed = isinstance(space, Discrete | MultiDiscrete | MultiBinary)
+        start = f"{mission.name}: the inputs ({', '.join(names)}) must be the simulator's actions"
+        if self._is_indexed:
+            counts = getattr(space, "nvec", space.n if isinstance(space, Discrete) else 2)
+            if np.broadcast_to(counts, space.shape or ()).ravel().tolist() != sizes:
+                raise MissionError(
+                    f"{start}, but its action space is {space}. Give one input for each of its "
+                    "choices, as {values: [...]} with a value for each index."
+                )
+            return
+        is_box = isinstance(space, Box) and np.dtype(space.dtype).kind == "f"
+        if not is_box or math.prod(space.shape or ()) != len(names):
             raise MissionError(
-                f"{mission.name}: the input {name} has the range [{low:g}, {high:g}], beyond the "
-                f"simulator's action range [{least:g}, {most:g}]. Narrow it in `inputs`."
+                f"{start}, a Box of {len(names)} real number(s), but its action space is {space}."
             )
+        assert isinstance(space, Box)
+        ranges = zip(names, self._actions.spans, space.low.flat, space.high.flat, strict=True)
+        for name, (low, high), least, most in ranges:
+            if max(least - low, high - most) > _ROUNDING * (high - low):
+                raise MissionError(
+                    f"{mission.name}: the input {name} has the range [{low:g}, {high:g}], beyond "
+                    f"the simulator's action range [{least:g}, {most:g}]. Narrow it in `inputs`."
+                )
+
+    def __call__(self, actions: Array) -> Any:
+        space, own = self._space, self._actions
+        given = own.encode(actions) if self._is_indexed else own.inputs(actions)
+        given = np.reshape(given, space.shape or ()) + getattr(space, "start", 0)
+        return int(given) if isinstance(space, Discrete) else given.astype(space.dtype)
 
 
 def _step_of(env: gym.Env[Any, Any]) -> Any:

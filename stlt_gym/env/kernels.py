@@ -23,15 +23,15 @@ from ..systems.motion import (
     sample_time,
     set_parameters,
     set_point,
+    to_action,
     to_input,
 )
 from ..systems.world import World
 from .rewards import mission_reward, objective_cost
 
-# What the next call does to an episode. TAKE steps to a state that is already in its trail,
-# and TAKE_LAST to one that no other will follow.
-STEP, RESET, REST, TAKE, TAKE_LAST = range(5)
-BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH, HALTED = range(4)  # how it ended
+# What the next call does to an episode. TAKE steps to a state that is already in its trail.
+STEP, RESET, REST, TAKE = range(4)
+BY_FORMULA, OUT_OF_BOUNDS, OUT_OF_REACH, HALTED, CUT = range(5)  # how it ended
 FINE, BAD_ACTION, BAD_STATE, BAD_PREDICATE = range(4)  # what stopped a step
 FAULT = 2  # returned in place of a verdict
 
@@ -43,6 +43,7 @@ class Settings(Record):
     steps: int
     gamma: float
     is_endless: bool  # then the row of the last sample serves every later one
+    shown_queue: int  # where in the observation it begins
 
 
 class Episode(Record):
@@ -95,6 +96,10 @@ class Batch(NamedTuple):
     input_trails: Array
     depth_trails: Array
     pushes: Array
+    # These have no rows unless the mission has a delay or a sensor error.
+    queues: Array  # the inputs that have yet to take effect
+    noises: Array  # by sample: the sensor's error
+    doubts: Array  # by sample and predicate: NaN where that error hides its sign, and else 0
 
 
 class Workspaces(NamedTuple):
@@ -110,7 +115,7 @@ def run_episodes(
 ) -> tuple[int, float]:
     """Carry out each episode's command. Returns the last's verdict, or FAULT, and its reward."""
     world, setting, nodes = workspaces.worlds[thread], rules.settings[0], rules.nodes
-    depths, inputs, after = new_depths(), new_vector(), new_vector()
+    depths, sure, inputs, after = new_depths(), new_depths(), new_vector(), new_vector()
     for position in range(begin, end):
         index = np.uint64(position)
         episode, state, cells = batch.records[index], batch.states[index], batch.cells[index]
@@ -139,19 +144,23 @@ def run_episodes(
         for axis in range(world.inputs):
             batch.input_trails[index, np.uint64(sample), axis] = inputs[axis]
         if episode.verdict == OPEN:
-            _judge(world, rules, cells, episode, state, depths)
+            for predicate in range(batch.doubts.shape[2]):
+                sure[predicate] = depths[predicate] + batch.doubts[index, sample, predicate]
+            _judge(world, rules, cells, episode, state, sure if batch.doubts.shape[2] else depths)
             if episode.verdict == TRUE and (is_reset or episode.hold) and step < setting.steps:
                 episode.verdict = OPEN
             if episode.verdict == TRUE and setting.is_endless:
                 episode.verdict = OPEN
-            if episode.verdict == OPEN and episode.command == TAKE_LAST:
-                episode.verdict, episode.ending, episode.decided = FALSE, HALTED, step
         episode.hold = False
         for predicate in range(world.watched):
             batch.depth_trails[index, np.uint64(sample), predicate] = depths[predicate]
             depths[predicate] /= world.predicates[predicate].scale
         observation = batch.observations[index]
-        features = observation[_observe_state(world, state, observation) :]
+        for axis in range(batch.noises.shape[2]):
+            after[axis] += batch.noises[index, sample, axis]
+        features = observation[_observe_state(world, after, observation) :]
+        if batch.queues.shape[1]:
+            _queue(world, batch, index, is_reset, observation[setting.shown_queue :])
         potential = measure(nodes, rules.fragments, cells, depths, sample, setting.steps, features)
         if is_reset:
             episode.reward, episode.potential, episode.command = 0.0, potential, STEP
@@ -182,7 +191,7 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
     episode, state = batch.records[index], batch.states[index]
     if episode.command == RESET:
         for axis in range(world.inputs):
-            inputs[axis] = min(max(0.0, world.input_low[axis]), world.input_high[axis])
+            inputs[axis] = world.idle[axis]
         for axis in range(world.states):
             after[axis] = state[axis]
         return FINE
@@ -193,8 +202,10 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
         inputs[axis] = to_input(world, axis, batch.actions[index, axis])
         largest = max(-world.input_low[axis], world.input_high[axis])
         episode.effort += (inputs[axis] / largest) ** 2 / world.inputs
+        if batch.queues.shape[1]:
+            inputs[axis] = batch.queues[index, 0, axis]
     advance(world, state, inputs, sample_time(world, episode.step), after)
-    if episode.command >= TAKE:
+    if episode.command == TAKE:
         for axis in range(world.states):
             taken = batch.trails[index, min(episode.step + 1, batch.trails.shape[1] - 1), axis]
             # A plant may wrap its angles. Take the turn that is nearest the model's.
@@ -210,6 +221,21 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
         if not math.isfinite(after[axis]):
             return BAD_STATE
     return FINE
+
+
+@inline_kernel
+def _queue(world: World, batch: Batch, index: np.uint64, is_reset: bool, shown: Array) -> None:
+    """Move the delayed inputs up, put the latest last, and show them as actions."""
+    queue = batch.queues[index]
+    for place in range(len(queue)):
+        for axis in range(world.inputs):
+            if is_reset:
+                queue[place, axis] = world.idle[axis]
+            elif place + 1 < len(queue):
+                queue[place, axis] = queue[place + 1, axis]
+            else:
+                queue[place, axis] = to_input(world, axis, batch.actions[index, axis])
+            shown[place * world.inputs + axis] = to_action(world, axis, queue[place, axis])
 
 
 @inline_kernel
@@ -273,6 +299,12 @@ def _observe_state(world: World, state: Array, observation: Array) -> int:
         observation[position] = min(max(scaled, -1.0), 1.0)
         position += 1
     return position
+
+
+@kernel
+def reward_again(settings: Array, records: Array, index: int) -> None:
+    """For a step that has been given a verdict since. Its `potential` is that from before it."""
+    _reward(settings[0], records[index], 0.0)
 
 
 @inline_kernel

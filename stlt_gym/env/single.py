@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from ..compiled import Array
-from ..errors import StltError, check_option
+from ..errors import check_option
 from ..logic.program import FALSE, TRUE, VERDICTS
 from ..mission import Mission, MissionSource
 from ..render.scene import Overlay, Scene, read_timeline
@@ -23,28 +23,7 @@ if TYPE_CHECKING:
     from ..render.view import View
 
 
-def write_action(action: Any, into: Array) -> None:
-    """Copy anything array-like into a buffer with a row for each episode, refusing other sizes."""
-    try:
-        values = action if type(action) is np.ndarray else np.asarray(_untracked(action), float)
-        if values.size == into.size:
-            # With one input, a flat array has an action for each episode.
-            into[...] = values.reshape(-1, 1) if into.shape[-1] == 1 else values
-            return
-    except (TypeError, ValueError):
-        pass
-    shape = into.shape[1:] if len(into) == 1 else into.shape
-    raise StltError(f"Expected an action of shape {shape}, not {action!r}.")
-
-
-def _untracked(action: Any) -> Any:
-    """Tensors as lists: NumPy cannot read one that has a gradient or lies on another device."""
-    if isinstance(action, list | tuple):
-        return [_untracked(part) for part in action]
-    return action.tolist() if hasattr(action, "detach") else action
-
-
-class MissionEnv(gym.Env[Array, Array]):
+class MissionEnv(gym.Env[Array, Any]):
     """Reward, termination and progress come from monitoring the mission's formula.
 
     Args:
@@ -60,6 +39,7 @@ class MissionEnv(gym.Env[Array, Array]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}
+    _episodes_class = Episodes
 
     def __init__(
         self,
@@ -76,7 +56,7 @@ class MissionEnv(gym.Env[Array, Array]):
         **unknown: Any,
     ) -> None:
         check_option("render_mode", render_mode, [None, *self.metadata["render_modes"]])
-        self.episodes = Episodes(
+        self.episodes = self._episodes_class(
             1,
             mission,
             reward,
@@ -104,6 +84,7 @@ class MissionEnv(gym.Env[Array, Array]):
         episodes = self.episodes
         self._action, self._state = episodes.actions[0], episodes.states[0]
         self._observation = episodes.observations[0]
+        self._is_continuous = not self.mission.actions.has_levels
 
     @property
     def tree(self) -> Tree:
@@ -134,6 +115,8 @@ class MissionEnv(gym.Env[Array, Array]):
         info = {"state": self.state, "time": 0.0, "verdict": verdict, "cost": 0.0}
         if self.mission.parameter_names:
             info["parameters"] = self.episodes.named_parameters(0)
+        if self.episodes.noises.size:
+            info["measured"] = self.episodes.measured()[0]
         if self.episodes.guide is not None:
             info |= self.episodes.guide.info(0)
         return self.episodes.observations[0].copy(), info
@@ -147,19 +130,20 @@ class MissionEnv(gym.Env[Array, Array]):
         if not self.running:
             raise gym.error.ResetNeeded("No episode is running. Call reset() first.")
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Hold the action, clipped to [-1, 1], for one step."""
         episodes = self.episodes
         if not self.running:
             self.require_running()
         if (
             type(action) is np.ndarray
+            and self._is_continuous
             and action.dtype.kind == "f"
             and action.shape == self._action.shape
         ):
             self._action[:] = action
         else:
-            write_action(action, episodes.actions)
+            self.mission.actions.read(action, episodes.actions)
         if episodes.is_driven:
             episodes.draw_pushes()
         verdict, reward = episodes.run_first()
@@ -181,6 +165,8 @@ class MissionEnv(gym.Env[Array, Array]):
         }
         if self.mission.parameter_names:
             info["parameters"] = episodes.named_parameters(0)
+        if episodes.noises.size:
+            info["measured"] = episodes.measured()[0]
         if episodes.guide is not None:
             info |= episodes.guide.info(0)
         if verdict:

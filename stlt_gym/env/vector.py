@@ -18,7 +18,7 @@ from ..mission import Mission
 from ..render.scene import Overlay
 from ..tree.live import Tree
 from .episodes import DRAWS, Episodes
-from .single import scene_of, write_action
+from .single import scene_of
 
 if TYPE_CHECKING:
     from ..render.view import View
@@ -159,7 +159,7 @@ class MissionVectorEnv(VectorEnv):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         episodes, records = self.episodes, self.episodes.records
         self.require_running()
-        write_action(actions, episodes.actions)
+        self.mission.actions.read(actions, episodes.actions)
         moved, restarting = ~self.ended, np.flatnonzero(self.ended)
         if not np.isfinite(episodes.actions).all():  # refuse before any episode has moved
             for index in np.flatnonzero(moved & ~np.isfinite(episodes.actions).all(axis=1))[:1]:
@@ -203,6 +203,8 @@ class MissionVectorEnv(VectorEnv):
             "verdict": _VERDICTS.take(verdicts),
             "cost": (terminated & (verdicts == FALSE)).astype(float),
         }
+        if self.episodes.noises.size:
+            columns["measured"] = self.episodes.measured()
         if self.episodes.guide is not None:
             columns |= {key: values.copy() for key, values in self.episodes.guide.infos.items()}
         infos: dict[str, Any] = {}

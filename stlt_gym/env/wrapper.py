@@ -20,7 +20,7 @@ from ..logic.progress import feature_count
 from .rewards import REWARDS, ROBUSTNESS, mission_reward
 
 SignalSource = int | str | Callable[[Any, dict[str, Any]], float]
-_ON_TERMINATION = ("cut", "fail")
+ON_TERMINATION = ("cut", "fail")
 
 
 class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
@@ -67,7 +67,7 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         check_option("reward", reward, REWARDS)
-        check_option("on_termination", on_termination, _ON_TERMINATION)
+        check_option("on_termination", on_termination, ON_TERMINATION)
         self._on_termination, self._has_warned = on_termination, False
         parsed = as_formula(formula)
         for name in signal_names(parsed):

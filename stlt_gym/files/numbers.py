@@ -82,6 +82,12 @@ def _positive(value: float | str) -> float | str:
     return value
 
 
+def _not_negative(value: float) -> float:
+    if value < 0:
+        raise ValueError(f"This must be 0 or more, not {value:g}.")
+    return value
+
+
 def _pair(value: Any) -> Any:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"Expected two numbers, such as [0, 1], not {str(value)[:60]}. {COMMAS}")
@@ -110,6 +116,7 @@ _PAIR, _ORDERED, _WIDE = BeforeValidator(_pair), AfterValidator(_ordered), After
 Real = Annotated[float, BeforeValidator(_fixed), NUMBER_OR_TEXT]
 Finite = Annotated[Real, AfterValidator(_finite)]
 Positive = Annotated[Finite, AfterValidator(_positive)]
+NotNegative = Annotated[Finite, AfterValidator(_not_negative)]
 Span = Annotated[tuple[Finite, Finite], _PAIR, _ORDERED]
 WideSpan = Annotated[Span, _WIDE]
 OpenSpan = Annotated[tuple[Real, Real], _PAIR, _ORDERED, _WIDE]

@@ -28,7 +28,10 @@ def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -
             if getattr(own, key) is not None:
                 problem = f"An other has no `{key}`. Write it into its `dynamics` and `inputs`."
                 raise document.error(["others", name, key], problem)
-        members[name] = read_member(document, ("others", name), own, parameters)
+        if own.sensor_error is not None:
+            problem = "An other is taken to be measured exactly. Widen its rule by the error."
+            raise document.error(["others", name, "sensor_error"], problem)
+        members[name] = read_member(document, ("others", name), own, parameters, keys.dt)
     counts = (
         sum(len(m.bounds) for m in members.values()),
         sum(len(m.inputs) for m in members.values()),
@@ -57,6 +60,7 @@ def describe_others(
         bounds=np.vstack([member.bounds for member in members.values()]),
         workspace=start,
         disturbance=np.zeros(start.shape),
+        levels=(),  # an other may use all of each range
     )
     workspace = find_workspace(model, start, (), ())
     for axis, name in enumerate(whole.states):  # with no bounds, they share the robots' ground

@@ -11,6 +11,7 @@ from ..compiled import Array
 from ..errors import StltError
 from ..logic.formula import QUANTIFIERS
 from ..systems.dynamics import BUILT_IN, Map, Ode, System
+from ..systems.integrators import integrated
 from ..systems.regions import arc
 from ..systems.stepping import TIME
 from ..systems.world import PARAMETERS
@@ -18,7 +19,7 @@ from .definitions import Definitions
 from .document import Document
 from .names import Parameters, check_name
 from .presets import PRESETS
-from .schema import KeyProblem, MissionKeys, RobotKeys, located, match_keys
+from .schema import EquationKeys, KeyProblem, MissionKeys, RobotKeys, ValueKeys, located, match_keys
 
 
 class Member(NamedTuple):
@@ -29,6 +30,8 @@ class Member(NamedTuple):
     bounds: Array
     start: Array
     disturbance: Array
+    sensor_error: Array  # one number for each state
+    levels: list[tuple[float, ...]]  # by input: its values, if it is discrete
 
 
 def read_parameters(document: Document, keys: MissionKeys) -> Parameters:
@@ -52,26 +55,49 @@ def read_members(
         if keys.robots:
             with located(document, "robots"):
                 check_name(name, QUANTIFIERS, "a word for robots in formulas")
-        members[name] = read_member(document, place, own, definitions.of_robot(name))
+        members[name] = read_member(document, place, own, definitions.of_robot(name), keys.dt)
     states = sum(len(member.bounds) for member in members.values())
     inputs = sum(len(member.inputs) for member in members.values())
     if states > limits.STATES or inputs > limits.INPUTS:
         problem = f"The limit is {limits.STATES} states and {limits.INPUTS} inputs in all."
         raise document.error(["robots" if keys.robots else "dynamics"], problem)
+    if sum(len(values) for member in members.values() for values in member.levels) > limits.LEVELS:
+        problem = f"The limit is {limits.LEVELS} values of discrete inputs in all."
+        raise document.error(["robots" if keys.robots else "inputs"], problem)
     return members
 
 
+def read_delay(document: Document, keys: MissionKeys) -> int:
+    """In steps."""
+    exact = (keys.delay or 0.0) / keys.dt
+    with located(document, "delay"):
+        if exact > limits.DELAY_STEPS + 0.5:
+            raise StltError(f"That is {exact:g} steps; the limit is {limits.DELAY_STEPS}.")
+        if abs(exact - round(exact)) > 1e-6:
+            raise StltError(
+                f"That is {exact:g} steps of {keys.dt:g} s. Give a whole number of them, in "
+                f"seconds, such as {math.ceil(exact) * keys.dt:g}."
+            )
+    return round(exact)
+
+
 def read_member(
-    document: Document, place: tuple[str, ...], keys: RobotKeys, parameters: Parameters
+    document: Document, place: tuple[str, ...], keys: RobotKeys, parameters: Parameters, dt: float
 ) -> Member:
     system = _read_system(document, place, keys, parameters)
+    if isinstance(own := keys.dynamics, EquationKeys) and own.integrator:
+        with located(document, *place, "dynamics", "substeps"):
+            system = integrated(system, own.integrator, own.substeps or 1, dt)
     states = system.states
     with located(document, "parameters"):
         for name in [*parameters.fixed, *parameters.drawn]:
             owner = f" of {place[1]}" if place else ""
             check_name(name, states + system.inputs, f"the name of a state or input{owner}")
     with located(document, *place, "inputs"):
-        inputs = read_spans(keys.inputs, system.inputs, "input", None)
+        ranges = match_keys(keys.inputs, system.inputs, "input")
+        values = {k: tuple(v.values) for k, v in ranges.items() if isinstance(v, ValueKeys)}
+        ranges |= {name: (min(own), max(own)) for name, own in values.items()}
+        inputs = read_spans(ranges, system.inputs, "input", None)
     with located(document, *place, "bounds"):
         bounds = read_spans(keys.bounds, states, "state", (-math.inf, math.inf))
     with located(document, *place, "start"):
@@ -80,7 +106,10 @@ def read_member(
         start = within_bounds(read_spans(given, states, "state", None), bounds, system)
     with located(document, *place, "disturbance"):
         disturbance = _read_disturbance(keys, states)
-    return Member(system, inputs, bounds, start, disturbance)
+    with located(document, *place, "sensor_error"):
+        errors = read_spans(_by_state(keys.sensor_error, states), states, "state", (0.0, 0.0))
+    levels = [values.get(name, ()) for name in system.inputs]
+    return Member(system, inputs, bounds, start, disturbance, errors[:, 1], levels)
 
 
 def _read_system(
@@ -144,9 +173,13 @@ def within_bounds(start: Array, bounds: Array, system: System) -> Array:
     return kept
 
 
+def _by_state(given: Any, states: Sequence[str]) -> dict[str, Any]:
+    """One number stands for all of them."""
+    return given if isinstance(given, dict) else dict.fromkeys(states, given or 0.0)
+
+
 def _read_disturbance(keys: RobotKeys, states: Sequence[str]) -> Array:
-    given = keys.disturbance or {}
-    sizes = given if isinstance(given, dict) else dict.fromkeys(states, given)
+    sizes = _by_state(keys.disturbance, states)
     for state, size in sizes.items():
         if isinstance(size, float) and size < 0:
             raise KeyProblem(state, "A bound must not be negative. Or give [low, high].")

@@ -11,15 +11,18 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
+from .. import limits
 from ..errors import StltError, suggest
 from ..logic.expression import Number
 from ..systems.dynamics import BUILT_IN
+from ..systems.integrators import INTEGRATORS
 from .document import Document, fold
 from .numbers import (
     COMMAS,
     NUMBER_OR_TEXT,
     Coordinate,
     Finite,
+    NotNegative,
     NumberOrSpan,
     OpenSpan,
     Point,
@@ -36,6 +39,7 @@ FORMAT = 1
 _MODELS = [*BUILT_IN, *PRESETS]
 _ROBOT_NEEDS = ["dynamics", "inputs", "start"]
 _MISSING = "This key is missing. Add it."
+_LEARN_IT = " Or learn it, with `stlt-gym fit` or stlt_agents.learn_model."
 
 
 class KeyProblem(ValueError):
@@ -140,15 +144,30 @@ class BoxKeys(pydantic.BaseModel):
 ShapeKeys = DiscKeys | BallKeys | BoxKeys | PolygonKeys
 
 
+def _integrator(value: Any) -> str:
+    return _choose(value, [*INTEGRATORS], "integrator", "")
+
+
 class EquationKeys(_Keys):
     ode: Equations | None = Field(None, description="The rate of each state.")
     next: Equations | None = Field(None, description="Each state, one step later.")
     angles: list[str] = Field([], description="The states that repeat every 2 pi.")
+    integrator: (
+        Annotated[str, BeforeValidator(_integrator), WithJsonSchema({"enum": [*INTEGRATORS]})]
+        | None
+    ) = Field(None, description="Step the ODE exactly as a simulator with this method does.")
+    substeps: Annotated[int, Field(ge=1, le=limits.SUBSTEPS)] | None = Field(
+        None, description="Of that integrator, in one dt; 1 by default."
+    )
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> "EquationKeys":
         if (self.ode is None) == (self.next is None):
             raise ValueError("Give either `ode`, with each state's rate, or `next`.")
+        if self.integrator and self.next:
+            raise KeyProblem("integrator", "A `next` map is not integrated. Remove this key.")
+        if self.substeps and not self.integrator:
+            raise KeyProblem("substeps", "Say of which method: add `integrator: euler` or `rk4`.")
         return self
 
 
@@ -207,8 +226,32 @@ DisturbanceKeys = Annotated[
 ]
 
 
+class ValueKeys(_Keys):
+    """A discrete input."""
+
+    values: list[Finite] = Field(description="All that it can be. An action is an index into them.")
+
+    @pydantic.model_validator(mode="after")
+    def _distinct(self) -> "ValueKeys":
+        if len(set(self.values)) < max(len(self.values), 2):
+            raise KeyProblem("values", "Give two values or more, each once.")
+        return self
+
+
+InputKeys = Annotated[
+    Annotated[WideSpan, Tag("(text)")] | Annotated[ValueKeys, Tag("(keys)")], Discriminator(_kind)
+]
 Inputs = Annotated[
-    dict[str, WideSpan], Field(min_length=1, description="[low, high] for each input.")
+    dict[str, InputKeys],
+    Field(min_length=1, description="For each input, [low, high] or {values: [...]}."),
+]
+SensorError = Annotated[
+    Annotated[
+        Annotated[NotNegative, Tag("(text)")] | Annotated[dict[str, NotNegative], Tag("(keys)")],
+        Discriminator(_kind),
+    ]
+    | None,
+    Field(description="How far each measured state may lie from the true one."),
 ]
 Bounds = Annotated[dict[str, OpenSpan], Field(description="Leaving these violates the mission.")]
 Start = Annotated[dict[str, NumberOrSpan], Field(description="A number, or a range to draw from.")]
@@ -231,6 +274,7 @@ class RobotKeys(_Keys):
     bounds: Bounds = {}
     start: Start
     disturbance: Disturbance = None
+    sensor_error: SensorError = None
 
     def variables(self) -> tuple[str, ...]:
         """The names of its states and inputs."""
@@ -273,8 +317,12 @@ class MissionKeys(_Keys):
     formula: Text = Field(description="STL over region names and comparisons of states.")
     start: Start | None = None
     dt: Positive = Field(description="The step, in seconds.")
+    delay: NotNegative | None = Field(
+        None, description="Seconds until an input takes effect: a whole number of steps."
+    )
     horizon: Positive | None = Field(None, description="Seconds; by default the formula's own.")
     disturbance: Disturbance = None
+    sensor_error: SensorError = None
     grid: dict[str, Annotated[int, Field(ge=3)]] = Field(
         {}, description="Points along each state for the reachability solver."
     )
@@ -285,7 +333,7 @@ class MissionKeys(_Keys):
             if self.robots and key != "define" and getattr(self, key) not in (None, {}):
                 raise KeyProblem(key, "In a team, each robot has its own. Move it under `robots`.")
             if not self.robots and key in _ROBOT_NEEDS and getattr(self, key) is None:
-                raise KeyProblem(key, _MISSING)
+                raise KeyProblem(key, _MISSING + _LEARN_IT * (key == "dynamics"))
         return self
 
     def members(self) -> dict[str, RobotKeys]:

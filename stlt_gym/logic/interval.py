@@ -14,9 +14,11 @@ from .tape import (
     ACOS,
     ADD,
     ASIN,
+    ATAN,
     ATAN2,
     COS,
     DIVIDE,
+    EXP,
     FLOOR,
     GAP,
     LOG,
@@ -36,6 +38,7 @@ from .tape import (
     SQUARE,
     SUBTRACT,
     TAN,
+    TANH,
     WHERE,
     WRAP,
     ZERO,
@@ -119,7 +122,8 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
 def bound_jumps(tape: Tape, begin: int, end: int) -> None:
     """After `enclose`, give each slot as `extra` how much of its range may be due to jumps.
 
-    The variables' own `extra` count as such.
+    The variables' own `extra` count as such. So it also bounds how far apart two values are whose
+    variables differ by no more than that.
     """
     for index in range(begin, end):
         slot = tape.slots[np.uint64(index)]
@@ -131,13 +135,45 @@ def bound_jumps(tape: Tape, begin: int, end: int) -> None:
             jump = _product_jump(a, b)
         elif operation == MULADD:
             jump = a.extra + _product_jump(b, c)
-        elif operation == DIVIDE and b.extra == 0:
-            jump = a.extra / _size(b.low, b.high)[0] if a.extra else 0.0
         elif operation == WHERE:
             jump = b.extra if a.low > 0 else c.extra if a.high <= 0 else math.inf
-        elif a.extra + b.extra == 0 and not _may_jump(operation, a.low, a.high, b.low, b.high):
-            jump = 0.0
+        elif not _may_jump(operation, a.low, a.high, b.low, b.high):
+            jump = _smooth_change(slot, a, b) if a.extra + b.extra else 0.0
         slot.extra = min(jump, slot.high - slot.low) if slot.low != slot.high else 0.0
+
+
+@inner_kernel
+def _smooth_change(slot: Slot, a: Slot, b: Slot) -> float:
+    """The operands' `extra`, times bounds on the derivatives by them; infinite if none is known."""
+    operation, change = slot.operation, math.inf
+    (least, size), (nearest, largest) = _size(slot.low, slot.high), _size(a.low, a.high)
+    if operation == DIVIDE:
+        change = (a.extra + (size * b.extra if b.extra else 0.0)) / _size(b.low, b.high)[0]
+    elif operation in (MINIMUM, MAXIMUM):
+        change = max(a.extra, b.extra)
+    elif operation == NORM:
+        change = math.hypot(a.extra, b.extra)
+    elif operation == ATAN2:
+        change = math.hypot(a.extra, b.extra) / math.hypot(nearest, _size(b.low, b.high)[0])
+    elif operation in (SIN, COS):
+        change = a.extra * math.sqrt(1 - least * least)
+    elif operation in (ABS, ATAN, TANH, SINC) or (operation == MOD and not b.extra):
+        change = a.extra
+    elif operation in (ASIN, ACOS):
+        change = a.extra / math.sqrt(1 - largest * largest)
+    elif operation == TAN:
+        change = a.extra * (1 + size * size)
+    elif operation == EXP:
+        change = a.extra * size
+    elif operation == LOG:
+        change = a.extra / nearest
+    elif operation == SQRT:
+        change = math.sqrt(a.extra) if least == 0 else a.extra / (2 * least)
+    elif operation == SQUARE:
+        change = a.extra * 2 * largest
+    elif operation == POWER and b.low == b.high:
+        change = a.extra * abs(b.low) * math.pow(largest if b.low >= 1 else nearest, b.low - 1)
+    return change if change == change else math.inf
 
 
 @inline_kernel

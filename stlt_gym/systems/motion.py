@@ -11,6 +11,7 @@ from .world import INPUT, PARAMETER, SPAN, STATE, TIME, Motion, RobotRecord, Wor
 
 new_vector = scratch(limits.STATES + limits.INPUTS)
 BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
+_FLOAT32 = 3e-8  # of an input's range
 
 
 @inline_kernel
@@ -23,7 +24,34 @@ def sample_time(world: World, step: int) -> float:
 def to_input(world: World, index: int, action: float) -> float:
     """One component of an action, clipped to [-1, 1] and mapped onto its input's range."""
     low, high = world.input_low[index], world.input_high[index]
-    return (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
+    value = (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
+    if world.half_gap[index]:  # the action of a level has been through float32
+        level = _nearest_level(world, index, value)
+        return level if abs(level - value) <= _FLOAT32 * (high - low) else value
+    return value
+
+
+@inner_kernel
+def _nearest_level(world: World, index: int, value: float) -> float:
+    at, last = np.int64(world.first_level[index]), np.int64(world.first_level[index + 1]) - 1
+    while at < last and 2 * value > world.levels[at] + world.levels[at + 1]:
+        at += 1
+    return world.levels[at]
+
+
+@inner_kernel
+def round_action(world: World, index: int, action: float) -> float:
+    """The nearest action that a discrete input has. Any other input's is left as it is."""
+    if not world.half_gap[index]:
+        return np.float64(action)
+    level = _nearest_level(world, index, to_input(world, index, action))
+    return np.float64(np.float32(to_action(world, index, level)))
+
+
+@inline_kernel
+def round_actions(world: World, action: Array) -> None:
+    for index in range(world.inputs if world.first_level[world.inputs] else 0):
+        action[index] = round_action(world, index, action[index])
 
 
 def inputs_of(spans: Array, actions: Array) -> Array:

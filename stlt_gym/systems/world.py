@@ -74,6 +74,11 @@ class World(Record):
     is_timed: bool  # whether anything reads `t`
     input_low: Annotated[Array, limits.INPUTS]
     input_high: Annotated[Array, limits.INPUTS]
+    idle: Annotated[Array, limits.INPUTS]
+    # A discrete input has the rising `levels` from its own entry of `first_level` to the next.
+    first_level: Annotated[Array, np.uint16, limits.INPUTS + 1]
+    levels: Annotated[Array, limits.LEVELS]
+    half_gap: Annotated[Array, limits.INPUTS]  # between them, at its widest, as an action
     low: Annotated[Array, limits.STATES]  # the bounds
     high: Annotated[Array, limits.STATES]
     view_low: Annotated[Array, limits.STATES]  # the workspace: the bounds, made finite
@@ -102,6 +107,15 @@ class Model:
     dt: float
     horizon: float
     substeps: int = 1  # of RK4, that make a step
+    levels: Sequence[Sequence[float]] = ()  # by input: its values, if it is discrete
+
+    @property
+    def idle(self) -> Array:
+        """The inputs nearest 0."""
+        idle = np.clip(0.0, *self.inputs.T)
+        for channel, values in enumerate(self.levels):
+            idle[channel] = min(values, key=abs, default=idle[channel])
+        return idle
 
     @property
     def angles(self) -> list[int]:
@@ -153,6 +167,12 @@ def build_world(
         ("push_", model.disturbance),
     ):
         world[prefix + "low"][: len(spans)], world[prefix + "high"][: len(spans)] = spans.T
+    world["idle"][: len(model.inputs)] = model.idle
+    for channel, values in enumerate(map(sorted, model.levels)):
+        first = world["first_level"][channel]
+        world["levels"][first : first + len(values)] = values
+        world["first_level"][channel + 1 :] = first + len(values)
+        world["half_gap"][channel] = np.diff(values).max() / np.ptp(values) if values else 0.0
 
     tape = Assembler(world["tape"], VARIABLES)
     shared = {stepping.TIME: TIME, DURATION.name: SPAN} | _slots(model.parameter_names, PARAMETER)

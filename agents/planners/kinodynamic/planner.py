@@ -50,6 +50,8 @@ def grow_tree(request: Request, attempt: int = 0) -> Candidate:
         parents = np.resize(_select(layout, nodes, width, rng), width * tuning.CHILDREN)
         children, later = Nodes(*(array[parents] for array in nodes)), min(now + hold, steps)
         children.actions[:] = _sample(layout, children.actions, rest, rng).clip(-limits, limits)
+        if not request.style.is_robust:
+            layout.mission.actions.round(children.actions)
         advance(children, now, later)
         work += _layer_work(layout, width, hold)
         if children.scores.min() == DEAD:
