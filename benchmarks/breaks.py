@@ -20,7 +20,16 @@ ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = {"stlt_gym": "stlt_gym", "agents": "stlt_agents", "envs_configs": "stlt_missions"}
 TESTS = [
     ROOT / f"tests/test_{name}.py"
-    for name in ("checker", "certificate", "ranges", "team", "planners", "safe")
+    for name in (
+        "checker",
+        "certificate",
+        "ranges",
+        "team",
+        "planners",
+        "safe",
+        "sensing",
+        "discrete",
+    )
 ]
 DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
 DEFINED = "test_checker and all_is_defined"
@@ -34,6 +43,12 @@ BREAKS = {
             "own_proof",
         ),
         ("No tube needed", "= is_robust or not (", "= True or not (", "own_proof"),
+        (
+            "Delayed steps need no proof",
+            "= self._prove_delayed(trail, inputs)",
+            "= True",
+            "before_the_first",
+        ),
         ("A witness never runs out", " and own.claim.step < own.claim.end", "", "ends_with_the"),
     ],
     "agents/checker/clauses.py": [
@@ -107,7 +122,15 @@ BREAKS = {
         ("No remainder", "jacobian, sizes, box", "jacobian, sizes[:0], new_vector()", "leaves_out"),
         ("A tube is always defined", "fits &= is_clear or", "fits &= True or", DEFINED),
         ("A tenth less wind", "push_low[axis]) / 2", "push_low[axis]) / 2.2", "pushed_one_way"),
-        ("Inputs have no limit", "+ spread <= 1", "<= 1", "must_fit"),
+        ("Inputs have no limit", "+ room <= 1", "<= 1", "must_fit"),
+        ("A sensor is exact", "abs(gains[axis]) * terms.uncertainty[axis]", "0.0", "biased_sensor"),
+        (
+            "The start is known",
+            "= terms.uncertainty[robot.state_axes[own]]",
+            "= 0.0",
+            "biased_sensor",
+        ),
+        ("No rounding", "noise = world.half_gap[channel] + ", "noise = ", "rounding_stays"),
     ],
     "agents/guard.py": [
         (
@@ -129,6 +152,7 @@ BREAKS = {
         ),
     ],
     "stlt_gym/logic/interval.py": [
+        ("A sine is flat", "math.sqrt(1 - least * least)", "0.5", f"{RANGES} and sin"),
         ("mod has no period's end", " and a % c <= b % c", "", f"{RANGES} and mod"),
         (
             "A root is always defined",
@@ -142,6 +166,12 @@ BREAKS = {
     ],
     "stlt_gym/systems/enclosure.py": [
         ("A path never overshoots its ends", "if fall <= 0 or rise <= 0:", "if True:", DECIDES),
+    ],
+    "stlt_gym/systems/forecast.py": [
+        ("No wind in a delay", "grown + push", "grown", "forecasts_bound"),
+    ],
+    "stlt_gym/env/taken.py": [
+        ("A measurement is true", "low > 0 or high < 0 or", "True or", "satisfied_is_about"),
     ],
     "stlt_gym/systems/linearisation.py": [
         (

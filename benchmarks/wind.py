@@ -29,41 +29,54 @@ def is_certified(path):
     return bool(shield.certified)
 
 
-def fly_abreast(task, shields, policies, winds):
-    """A run for each shield, and whether it stayed certified."""
-    states, inputs = [[task.start] for _ in shields], [[] for _ in shields]
-    for shield in shields:
-        shield.reset(task.start)
+def fly_abreast(task, shields, policies, winds, sensors):
+    """A run of true states for each shield, and whether it stayed certified.
+
+    A sensor is made as a wind is: it gives each state's error as a share of its bound.
+    """
+    delay, error = (
+        round(task.mission.get("delay", 0) / task.dt),
+        task.mission.get("sensor_error", 0),
+    )
+    states, inputs = [[task.start] for _ in shields], [[task.idle] * delay for _ in shields]
+    seen = [task.start + error * sensor(0 * task.start, 0) for sensor in sensors]
+    for shield, start in zip(shields, seen, strict=True):
+        shield.reset(start)
     flying, stayed = list(range(len(shields))), [shield.certified for shield in shields]
     for step in range(task.steps):
         for i in flying:
-            inputs[i].append(np.array(shields[i].filter(policies[i](states[i][-1], step)), float))
-        latest = (np.array([rows[i][-1] for i in flying]) for rows in (states, inputs))
+            inputs[i].append(np.array(shields[i].filter(policies[i](seen[i], step)), float))
+        latest = (np.array([rows[i][step] for i in flying]) for rows in (states, inputs))
         for i, calm in zip(flying.copy(), task.advance(*latest, step), strict=True):
             states[i].append(task.blown(states[i][-1], calm, step, winds[i]))
-            if shields[i].observe(states[i][-1]) != "pending":
+            seen[i] = states[i][-1] + error * sensors[i](states[i][-2] - calm, step + 1)
+            if (verdict := shields[i].observe(seen[i])) != "pending":
                 flying.remove(i)
+                stayed[i] &= verdict == "satisfied"
             else:
                 stayed[i] &= shields[i].certified
         if not flying:
             break
-    return [Run(np.array(s), np.array(u)) for s, u in zip(states, inputs, strict=True)], stayed
+    runs = zip(states, inputs, strict=True)
+    return [Run(np.array(s), np.array(u[: len(s) - 1])) for s, u in runs], stayed
 
 
-def fly_many(path, episodes):
+def fly_many(path, episodes, **keys):
     """At least so many distinct episodes, and how many of them lost their certificate."""
-    task, mission, tally, lapsed = Task(path), Mission(path), Tally(), Tally()
+    task, tally, lapsed = Task(Task(path).mission | keys), Tally(), Tally()
+    mission = Mission(path, **keys)
     good, seeds = task.follower(task.witness(path)), itertools.count()
     shields = [stlt_agents.Shield(mission) for _ in range(min(_ABREAST, episodes))]
     while len(tally) < episodes:
-        names, policies, winds, known = [], [], [], len(tally)
+        names, policies, winds, sensors, known = [], [], [], [], len(tally)
         for seed in itertools.islice(seeds, len(shields)):
             (policy, wind), rng = _PAIRS[seed % len(_PAIRS)], np.random.default_rng(seed)
             names.append(f"{path.stem}, {policy}, wind {wind}, seed {seed}")
             policies.append(BAD[policy](task, good, rng))
             winds.append(WINDS[wind](task, rng))
+            sensors.append([*WINDS.values()][seed // len(_PAIRS) % len(WINDS)](task, rng))
         for name, run, stayed in zip(
-            names, *fly_abreast(task, shields, policies, winds), strict=True
+            names, *fly_abreast(task, shields, policies, winds, sensors), strict=True
         ):
             ruling = task.judge(*run)
             tally.add(run, ruling, name)

@@ -1,16 +1,16 @@
 """A team's mission with an agent for each robot: on its model, or on a PettingZoo simulator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
 from .compiled import Array
-from .env.foreign import ActionBridge, MissionWrapper, Reader, join_infos
+from .env.foreign import MissionWrapper, Reader, join_infos
 from .env.single import MissionEnv
-from .errors import MissionError, StltError, missing_extra, refuse_unknown
+from .env.zoo import AsOneAgent, ByRobot, JointWrapper
+from .errors import StltError, missing_extra, refuse_unknown
 from .mission import Mission, MissionSource, as_mission
 from .tree.live import Tree
 
@@ -20,8 +20,6 @@ except ImportError:
     raise missing_extra("team", "stlt_gym.team") from None
 
 __all__ = ["MissionParallelWrapper", "parallel_env"]
-
-ByRobot = dict[str, Any]
 
 
 class TeamEnv(ParallelEnv[str, Array, Any]):
@@ -155,7 +153,7 @@ class MissionParallelWrapper(TeamEnv):
                 "AEC one with pettingzoo.utils.aec_to_parallel."
             )
         mission = as_mission(mission)
-        self.env = self._simulator = _AsOneAgent(env, mission)
+        self.env = self._simulator = AsOneAgent(env, mission)
         self._keeps_reward = options.get("reward") == "env"
         names = self._simulator.names
 
@@ -164,7 +162,7 @@ class MissionParallelWrapper(TeamEnv):
 
         state = side_by_side if state is None else state
         super().__init__(
-            _JointWrapper(self._simulator, mission, state, parameters=parameters, **options), names
+            JointWrapper(self._simulator, mission, state, parameters=parameters, **options), names
         )
 
     def step(self, actions: ByRobot) -> tuple[ByRobot, ByRobot, ByRobot, ByRobot, ByRobot]:
@@ -178,48 +176,6 @@ class MissionParallelWrapper(TeamEnv):
         seen, theirs = info["env_observation"], self._simulator.infos
         ours = {key: value for key, value in info.items() if key not in theirs}
         return {name: join_infos(theirs.get(name, {}), ours, seen[name]) for name in self.inputs}
-
-
-class _AsOneAgent(gym.Env[ByRobot, ByRobot]):
-    """A parallel environment whose observation, action and `info` are dicts by agent."""
-
-    def __init__(self, zoo: Any, mission: Mission) -> None:
-        self.zoo, self.names = zoo, [robot.name for robot in mission.robots]
-        if len(self.names) != len(zoo.possible_agents):
-            raise MissionError(
-                f"{mission.name} has {len(self.names)} robot(s), but the simulator's agents are "
-                f"{zoo.possible_agents}. Give each a robot under `robots`."
-            )
-        if set(self.names) != set(zoo.possible_agents):
-            self.names = list(zoo.possible_agents)
-        self.render_mode = getattr(zoo.unwrapped, "render_mode", None)
-        self._max_episode_steps = getattr(zoo.unwrapped, "max_cycles", None)
-        self.action_space = gym.spaces.Dict([(name, zoo.action_space(name)) for name in self.names])
-        self.rewards: ByRobot = {}
-        self.infos: ByRobot = {}
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[ByRobot, ByRobot]:
-        observations, self.infos = self.zoo.reset(seed=seed, options=options)
-        return observations, self.infos
-
-    def step(self, action: ByRobot) -> tuple[ByRobot, float, bool, bool, ByRobot]:
-        observations, self.rewards, terminated, truncated, self.infos = self.zoo.step(action)
-        return observations, 0.0, any(terminated.values()), any(truncated.values()), self.infos
-
-    def render(self) -> Any:
-        return self.zoo.render()
-
-    def close(self) -> None:
-        self.zoo.close()
-
-
-class _JointWrapper(MissionWrapper):
-    def _bridge(self, space: Any) -> Callable[[Array], Any]:
-        bridges = [
-            (name, list(robot.inputs), ActionBridge(self.mission, robot.inputs, own))
-            for (name, own), robot in zip(space.items(), self.mission.robots, strict=True)
-        ]
-        return lambda actions: {name: bridge(actions[own]) for name, own, bridge in bridges}
 
 
 def _columns(mission: Mission, size: int) -> Array:

@@ -18,12 +18,20 @@ EXPECTED = {
     "fly": "agent: satisfied.*\nnoise behind the filter: satisfied",
     "follow_on_highway": "no breach before in 0",
     "paper_figures": r"\A(.*: satisfied\n){12}\Z",
+    "spread_out": r"\A3 of 3 missions satisfied",
+    "train_with_masks": "2 missions won and 0 lost; the filter changed 0 actions",
     "train_a_team": r"\A0 of [1-9]\d* missions lost",
     "train_on_mujoco": r"behind the filter: 0 falls\nwithout the filter: [1-9]",
     "train_behind_the_filter": "32 of the last 32",
     "wrap_pendulum": "satisfied: ",
 }
-STEPS = {"follow_on_highway": "1", "train_a_team": "1500", "train_on_mujoco": "1000"}
+STEPS = {
+    "spread_out": "3",
+    "train_with_masks": "1000",
+    "follow_on_highway": "1",
+    "train_a_team": "1500",
+    "train_on_mujoco": "1000",
+}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import simulators
 from gymnasium.utils.env_checker import check_env
-from helpers import make, noise, planar, run, still
+from helpers import make, noise, planar, run, still, team
+from pettingzoo.test import parallel_api_test
 
 from stlt_agents import CBFAgent, SafetyFilter
 from stlt_gym import MissionWrapper, StltError
+from stlt_gym.team import MissionParallelWrapper, parallel_env
 
 MISSION = planar("F[0,6] a & G[0,6] !wall", inputs={"vx": [-1, 2], "vy": [-1, 1]})
 
@@ -154,3 +156,50 @@ def test_the_promise_on_the_real_simulator(name):
     for seed, policy in enumerate((simulators.noise, simulators.full_throttle)):
         counts = simulators.fly(env, name, policy, seed)
         assert (counts["satisfied"], counts["certified"], counts["breached"]) == (1, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("formula", "verdict"),
+    [("F[0,6] x > 1.5 & G[0,6] !wall", "satisfied"), ("F[0,6] a & G[0,6] !wall", "violated")],
+)
+def test_cut_ends_the_windows_where_the_simulator_terminates(formula, verdict):
+    mission, forward = MISSION | {"formula": formula}, lambda *_: np.array([1.0, 0.0])
+    infos = run(
+        MissionWrapper(Puck(edge=2.1), mission, on_termination="cut", reward="sparse"), forward
+    )
+    assert (infos[-1]["verdict"], infos[-1]["reward"]) == (
+        verdict,
+        1 if verdict == "satisfied" else -1,
+    )
+    assert (infos[-1]["robustness"] > 0) == (verdict == "satisfied") and len(infos) == 7
+    assert (
+        'on_termination="cut"'
+        in run(MissionWrapper(Puck(edge=2.1), mission), forward)[-1]["reason"]
+    )
+
+
+def test_an_episode_that_is_cut_at_its_goal_stays_certified():
+    mission = MISSION | {"formula": "F[0,6] x > 2 & G[0,6] !wall"}
+    infos = run(SafetyFilter(MissionWrapper(Puck(edge=2), mission, on_termination="cut")), noise(0))
+    assert infos[-1]["is_success"] and all(info["certified"] for info in infos)
+
+
+@pytest.mark.parametrize("reward", ["shaped", "env"])
+def test_a_parallel_simulator_keeps_its_agents_and_their_infos(reward):
+    """The simulator is one of ours, whose agents have other names than the mission's robots."""
+    keys = team("all(F[0,9] x > 2) & G[0,9] !any.wall")
+    simulator = parallel_env(keys | {"formula": "G[0,20] true"}, objective="effort")
+    keys["robots"] = dict(zip("pq", keys["robots"].values(), strict=True))
+    env = MissionParallelWrapper(
+        simulator, keys, lambda _, infos: infos["red"]["state"], reward=reward
+    )
+    parallel_api_test(env, num_cycles=20)
+    env = SafetyFilter(env)
+    env.reset(seed=0)
+    while env.agents:
+        _, rewards, *_, infos = env.step({n: env.action_space(n).sample() for n in env.agents})
+    own = infos["blue"]
+    assert own["is_success"] and own["certified"] and own["env_verdict"] == "pending"
+    assert (rewards["blue"] == own["env_reward"] < 0) == (reward == "env")
+    with pytest.raises(StltError, match="1 robot.*'red', 'blue'"):
+        MissionParallelWrapper(simulator, MISSION)

@@ -71,7 +71,7 @@ class Calming(BaseCallback):
         model: Any = self.model
         start, half_life = _CALMING_BEHIND_FILTER if self.is_filtered else _CALMING
         share = max(0.5 ** (max(model.num_timesteps - start, 0) / half_life), _CALMEST)
-        if self.is_filtered:
+        if self.is_filtered and hasattr(model.policy, "log_std"):  # discrete actions have none
             model.policy.log_std.data.clamp_(max=self.log_std_init + math.log(share))
         model.learning_rate = self.learning_rate * share
         model._setup_lr_schedule()

@@ -128,6 +128,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         )  # not the same episodes again
         if (run.path / BUFFER).exists():
             model.load_replay_buffer(run.path / BUFFER)
+    elif options.algo == "sac" and run.mission.actions.is_indexed:
+        raise StltError(f"SAC needs continuous inputs, and {run.mission.name} has none. Use PPO.")
     else:
         model = _CLASSES[options.algo]("MlpPolicy", env, **_settings(options))
     # The model is saved last, so after a kill the curve may run ahead of it.

@@ -44,6 +44,8 @@ class Layout:
         self.changes, self.work = typical_changes(mission.model), Work(specification)
         wind = mission.dt * np.ptp(mission.disturbance, axis=1) / 2
         self.step_radii = wind + self.terms["tolerance"][0, :count]
+        # A path with no tube stays clear of a few of these. An estimate's error does not build up.
+        self.reserve_radii = self.step_radii + self.terms["uncertainty"][0, :count] / 2
         # Effort is the sum of the squared inputs.
         middles, half_ranges = mission.inputs.mean(axis=1), np.ptp(mission.inputs, axis=1) / 2
         self.idle_actions, self.effort_weights = -middles / half_ranges, half_ranges**2

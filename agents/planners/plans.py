@@ -63,7 +63,7 @@ class Examiner:
             style.spacing,
         )
         claims["is_robust"], claims["is_approximate"] = style.is_robust, style.is_approximate
-        claims["reserve"][0, : layout.count] = style.reserve * layout.step_radii
+        claims["reserve"][0, : layout.count] = style.reserve * layout.reserve_radii
         return Plan(witness, claims, style, candidate.routes, self._request.step, 0.0)
 
     def check(self, plan: Plan) -> Plan:

@@ -92,7 +92,7 @@ class Request:
             return self.tube
         layout = self.layout
         spread = np.zeros((layout.mission.steps + 1, len(layout.sides)))
-        spread[:, : layout.count] = self.style.reserve * layout.step_radii
+        spread[:, : layout.count] = self.style.reserve * layout.reserve_radii
         return spread
 
     def new_worlds(self) -> Array:
@@ -102,7 +102,7 @@ class Request:
 
     def new_ledger(self) -> Ledger:
         layout, style = self.layout, self.style
-        outlines, reserve = layout.outlines.copy(), style.reserve * layout.step_radii
+        outlines, reserve = layout.outlines.copy(), style.reserve * layout.reserve_radii
         reserved = np.linalg.norm(layout.reads[:, : layout.count] * reserve, axis=1)
         outlines["floor"] += outlines["slope"] * (style.room + reserved)
         return new_ledger(layout.specification, self.past, outlines, self.seed)
