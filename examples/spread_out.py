@@ -6,13 +6,13 @@ The argument is the number of episodes. It needs the extra `team`, and mpe2.
 import sys
 
 import numpy as np
-from mpe2 import simple_spread_v3
+from mpe2 import simple_spread_v4
 
 from stlt_agents import SafetyFilter
 from stlt_gym.team import MissionParallelWrapper
 
 EPISODES = int(sys.argv[1]) if len(sys.argv) > 1 else 20
-simulator = simple_spread_v3.parallel_env(continuous_actions=True, max_cycles=50)
+simulator = simple_spread_v4.parallel_env(continuous_actions=True, max_cycles=50)
 agents = simulator.possible_agents
 
 robot = {

@@ -188,7 +188,7 @@ def test_an_episode_that_is_cut_at_its_goal_stays_certified():
 def test_a_parallel_simulator_keeps_its_agents_and_their_infos(reward):
     """The simulator is one of ours, whose agents have other names than the mission's robots."""
     keys = team("all(F[0,9] x > 2) & G[0,9] !any.wall")
-    simulator = parallel_env(keys | {"formula": "G[0,20] true"}, objective="effort")
+    simulator = parallel_env(keys | {"formula": "G[0,20] red.x < 99"}, objective="effort")
     keys["robots"] = dict(zip("pq", keys["robots"].values(), strict=True))
     env = MissionParallelWrapper(
         simulator, keys, lambda _, infos: infos["red"]["state"], reward=reward
