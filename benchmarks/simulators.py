@@ -35,6 +35,7 @@ SIMULATORS = {
         "point_maze.yaml", lambda seen, _: seen["observation"], {"reset_cell": np.array([3, 1])}
     ),
     "InvertedPendulum-v5": Simulator("inverted_pendulum.yaml", lambda seen, _: seen),
+    "CartPole-v1": Simulator("cart_pole.yaml", lambda seen, _: seen),
     "Pendulum-v1": Simulator(
         "swing_up.yaml", lambda seen, _: [math.atan2(seen[1], seen[0]), seen[2]]
     ),
@@ -50,6 +51,10 @@ def full_throttle(rng: np.random.Generator, steps: int, size: int) -> np.ndarray
     return rng.choice([-1.0, 1.0], (steps, size)).repeat(rng.integers(5, 101), axis=0)[:steps]
 
 
+def constant(rng: np.random.Generator, steps: int, size: int) -> np.ndarray:
+    return np.tile(rng.choice([-1.0, 1.0], size), (steps, 1))
+
+
 def make(name: str) -> gym.Env:
     mission = stlt_gym.Mission(PLANTS / SIMULATORS[name].file)
     simulator = gym.make(name, max_episode_steps=mission.steps)
@@ -59,17 +64,18 @@ def make(name: str) -> gym.Env:
 def fly(env: gym.Env, name: str, policy: Callable[..., np.ndarray], seed: int) -> Counter[str]:
     """One episode behind the filter, as counts."""
     file, state, options = SIMULATORS[name]
-    steps = env.get_wrapper_attr("mission").steps
+    own = env.get_wrapper_attr("mission")
     try:
         infos = [env.reset(seed=seed, options=options)[1]]
     except stlt_gym.PlanError:
         return Counter({"no plan": 1})
-    for action in policy(np.random.default_rng(seed), steps, env.action_space.shape[0]):
-        _, _, terminated, truncated, info = env.step(action)
+    for action in policy(np.random.default_rng(seed), own.steps, len(own.inputs)):
+        _, _, terminated, truncated, info = env.step(own.actions.encode(action))
         infos.append(info)
         if terminated or truncated:
             break
     mission = yaml.safe_load((PLANTS / file).read_text())
+    mission["inputs"] = dict(zip(own.input_names, own.inputs.tolist(), strict=True))
     states = np.array([state(info["env_observation"], info) for info in infos], float)
     is_met = judge.in_bounds(mission, states) and judge.robustness(mission, states) >= 0
     return Counter(
@@ -91,7 +97,7 @@ def main(episodes: int, names: list[str]) -> int:
     missed = 0
     for name in names:
         env = SafetyFilter(make(name))
-        for number, policy in enumerate((noise, full_throttle)):
+        for number, policy in enumerate((noise, full_throttle, constant)):
             began, seeds = time.process_time(), range(number * episodes, (number + 1) * episodes)
             total = sum((fly(env, name, policy, seed) for seed in seeds), Counter[str]())
             print(

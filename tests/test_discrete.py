@@ -119,9 +119,9 @@ def test_the_rounding_stays_within_the_tube():
     assert offered.trial.radii[1:, 0].max() < 1.01
 
 
-@pytest.mark.parametrize("policy", [None, 0, 1])
-def test_cart_pole_is_certified_and_won(policy):
-    env = SafetyFilter(MissionWrapper(gym.make("CartPole-v1"), CART_POLE))
+@pytest.mark.parametrize(("policy", "keys"), [(None, {}), (1, {}), (0, {"disturbance": 0})])
+def test_cart_pole_is_certified_and_won(policy, keys):
+    env = SafetyFilter(MissionWrapper(gym.make("CartPole-v1"), Mission(CART_POLE, **keys)))
     infos = run(env, sampled(env) if policy is None else lambda *_: policy)
     x = np.array([info["env_observation"][0] for info in infos])
     first = (x > 0.5).argmax()

@@ -68,6 +68,7 @@ def explain_unsafe(mission: Mission, state: Array) -> str:
             "The robot must be able to brake to rest within the rules, and to stay there against "
             "the disturbance. Start further inside them, or more slowly."
         )
+        advice += " With discrete inputs, try a long window instead." * mission.actions.has_levels
     where = f"{mission.name}, from {state.round(6).tolist()}"
     return f"{where}: no way was found to keep the rules for good. {advice} {_WITHOUT}"
 

@@ -64,7 +64,9 @@ class FirstPlans:
         self._needs_tube = self.is_disturbed or layout.is_rough
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
         self._prefers_tube = self._needs_tube or mission.steps > _LONG_HORIZON
-        self.may_need_tubes = self._prefers_tube or layout.terms["robots"]["is_inexact"].any()
+        self._has_levels = mission.actions.has_levels
+        is_inexact = layout.terms["robots"]["is_inexact"].any()
+        self.may_need_tubes = self._prefers_tube or self._has_levels or is_inexact
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[Purpose, tuple[bytes, FirstPlan]] = {}
         self._middle = self.request_at(mission.start.mean(axis=1))
@@ -111,7 +113,7 @@ class FirstPlans:
             first = self._search(request, purpose, usual, progress)
         if purpose.is_filter or first.error or first.plan.style.is_robust or self.is_disturbed:
             return first
-        if self.mission.actions.has_levels:  # a polished path would not keep to them
+        if self._has_levels:  # a polished path would not keep to them
             return first
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 
@@ -140,9 +142,11 @@ class FirstPlans:
             robust = replace(robust, weights=usual.weights, room=usual.room)
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
-        if self._prefers_tube:
+        # No discrete action can make up for the least rounding in someone else's plant.
+        wants_tube = self._needs_tube or (self._has_levels and not purpose.is_exact)
+        if self._prefers_tube or wants_tube:
             plan = attempt(robust, quick / (1 + 4 * is_unlikely))
-            if plan and (self._needs_tube or plan.style.spacing != NO_CHECKPOINTS):
+            if plan and (wants_tube or plan.style.spacing != NO_CHECKPOINTS):
                 return FirstPlan(plan)
         styles = [replace(style, is_approximate=self.is_disturbed)]
         if self.is_disturbed:
