@@ -88,15 +88,21 @@ class ForecastingController(Controller):
         open_, decided = self._split(moved)
         self.inner.review(open_)
         for index in decided.tolist() if self.outlasts else ():
-            self.inner.review_rules(index, True)
+            self.inner.review_rules(index, self.breaches[index] is None)
         self._report(open_)
 
     def reread(self, index: int) -> None:
         self.forecasts.restart(index)
-        self.certified[index] = False
+        self._doubt(index)
+        self._report(self._split(np.array([index]))[0])
+
+    def _doubt(self, index: int) -> None:
+        """The latest step was not the one that was proved."""
+        self.certified[index] = self.keeps_rules[index] = False
         if not self._is_decided[index]:
             self.inner.reread(index)
-            self._report(np.array([index]))
+        elif self.outlasts:
+            self.inner.review_rules(index, False)
 
     def outlast(self, index: int, follow: bool) -> None:
         self.certified[index], self.breaches[index] = False, None
@@ -125,9 +131,7 @@ class ForecastingController(Controller):
             index, axis, mission = moved[row], excesses[row].argmax(), self.episodes.mission
             excess = float(excesses[row, axis] / mission.dt)
             self.breaches[index] = {"state": mission.state_names[axis], "excess": excess}
-            self.certified[index] = False
-            if not self._is_decided[index]:
-                self.inner.reread(index)
+            self._doubt(index)
         return moved
 
     def _report(self, indices: Array) -> None:
