@@ -49,7 +49,7 @@ def fly_abreast(task, shields, policies, winds, sensors):
         latest = (np.array([rows[i][step] for i in flying]) for rows in (states, inputs))
         for i, calm in zip(flying.copy(), task.advance(*latest, step), strict=True):
             states[i].append(task.blown(states[i][-1], calm, step, winds[i]))
-            seen[i] = states[i][-1] + error * sensors[i](states[i][-2] - calm, step + 1)
+            seen[i] = states[i][-1] + error * sensors[i](states[i][-2] - calm, step)
             if (verdict := shields[i].observe(seen[i])) != "pending":
                 flying.remove(i)
                 stayed[i] &= verdict == "satisfied"
