@@ -2,7 +2,8 @@
 
 from .agent import CBFAgent
 from .filter import SafetyFilter
+from .identification.learn import learn_model
 from .shield import Shield
 from .vector_filter import VectorSafetyFilter
 
-__all__ = ["CBFAgent", "SafetyFilter", "Shield", "VectorSafetyFilter"]
+__all__ = ["CBFAgent", "SafetyFilter", "Shield", "VectorSafetyFilter", "learn_model"]

@@ -15,13 +15,16 @@ from stlt_gym.errors import StltError
 from stlt_gym.files.text import notify
 from stlt_gym.files.trace import Reading
 
-from ..fitting import SAFETY, Fit, check_can_fit, fit_mission
+from ..identification.disturbance import CAVEAT, SAFETY, check_can_measure, prediction_errors
+from ..identification.draft import read_draft
+from ..identification.model import describe, identify, with_delay
+from ..identification.parameters import Fit, fit_mission
+from ..identification.verdict import assess, middle_start
 from . import logs
 from .shared import MISSION_HELP, check_output, print_table
 
 _OUTLIER = 10  # times the error that nine steps in ten stay below
 _NEGLIGIBLE = 1e-9  # errors below this are rounding
-_CAVEAT = "This bound is measured, not proved: it may not hold in motion unlike that of the logs."
 
 
 def fit(
@@ -47,35 +50,46 @@ def fit(
     input_row: logs.InputRow = "before",
     decimal: logs.Decimal = None,
 ) -> None:
-    """Fit a mission's parameters to logs, measure its disturbance, and write a new file."""
+    """Fit a mission's parameters to logs, or learn its dynamics, and measure its disturbance."""
     columns = logs.read_pairs("--column", column)
     reading = Reading(time, time_unit, dt, None, decimal, columns, input_row)
-    model = Mission(mission, **({"dt": dt} if dt else {}))
-    check_can_fit(model)
-    out = out or Path(re.sub(r"\W", "_", model.name)[:60] + "_fitted.yaml")
+    changes = {"dt": dt} if dt else {}
+    draft = read_draft(mission, **changes)
+    given = draft or Mission(mission, **changes)
+    check_can_measure(given, safety)
+    if draft and names:
+        raise StltError(f"{given.name} has no `dynamics`, so no parameter to fit. Drop --fit.")
+    out = out or Path(re.sub(r"\W", "_", given.name)[:60] + "_fitted.yaml")
     check_output(out, [".yaml", ".yml"])
     if out.exists():
         raise StltError(f"{out} already exists. Remove it, or choose another --out.")
-    steps = read_transitions(model, paths, reading, logs.read_parameters(parameter))
-    result = fit_mission(model, steps, names or (), safety)
-    _point_out_jumps(result, steps, paths)
-    method = (
-        f"The disturbance is {safety:g} times the largest error on {result.is_held_back.sum():,} "
-        f"held-back steps, and covers all {len(steps):,}."
-    )
-    text = yaml.safe_dump(
-        result.mission.to_dict(),
-        sort_keys=False,
-        default_flow_style=None,
-        allow_unicode=True,
-        width=100,
-    )
-    with out.open("x", encoding="utf-8") as file:
-        file.write(f"# {method}\n# {_CAVEAT}\n{text}")
+    steps = read_transitions(given, paths, reading, logs.read_parameters(parameter))
     when = "from that row on" if input_row == "before" else "up to that row"
     print(f"A row's input was taken to act {when} (--input-row {input_row}).\n")
-    _print_tables(result)
-    print(f"\n{method}\n{_CAVEAT}\nSaved {out.resolve()}")
+    if draft:
+        model = identify(with_delay(draft, steps), steps, safety)
+        fitted, steps, has_contacts = model.mission, model.steps, model.has_contacts
+        print(describe(model))
+        method = (
+            f"The disturbance is {safety:g} times the largest error on {len(steps):,} steps, of "
+            "which a quarter were held back."
+        )
+    else:
+        result = fit_mission(given, steps, names or (), safety)
+        fitted, has_contacts = result.mission, False
+        _print_tables(result)
+        method = (
+            f"The disturbance is {safety:g} times the largest error on "
+            f"{result.is_held_back.sum():,} held-back steps, and covers all {len(steps):,}."
+        )
+    _point_out_jumps(fitted, steps, paths)
+    text = yaml.safe_dump(
+        fitted.to_dict(), sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )
+    with out.open("x", encoding="utf-8") as file:
+        file.write(f"# {method}\n# {CAVEAT}\n{text}")
+    print(f"\n{method}\n{CAVEAT}\nSaved {out.resolve()}", flush=True)
+    print(assess(fitted, [middle_start(fitted)], has_contacts))
 
 
 def _print_tables(result: Fit) -> None:
@@ -96,20 +110,20 @@ def _print_tables(result: Fit) -> None:
     held = (
         np.abs(e[result.is_held_back]).max(axis=0) for e in (result.errors_before, result.errors)
     )
-    states = zip(result.mission.state_names, *held, result.bounds, strict=True)
+    states = zip(result.mission.state_names, *held, result.mission.disturbance[:, 1], strict=True)
     print_table(
         ["state (per second)", "largest error before", "after", "disturbance"],
         ([name, *(f"{value:.3g}" for value in values)] for name, *values in states),
     )
 
 
-def _point_out_jumps(result: Fit, steps: Transitions, paths: Sequence[Path]) -> None:
-    sizes = np.abs(result.errors)
+def _point_out_jumps(mission: Mission, steps: Transitions, paths: Sequence[Path]) -> None:
+    sizes = np.abs(prediction_errors(mission, steps))
     ratios = sizes / np.maximum(np.quantile(sizes, 0.9, axis=0), _NEGLIGIBLE)
     row, axis = np.unravel_index(ratios.argmax(), ratios.shape)
     if ratios[row, axis] > _OUTLIER:
         notify(
             f"{paths[int(steps.logs[row])]}: at t = {steps.times[row]:g} s the error in "
-            f"{result.mission.state_names[axis]} is {ratios[row, axis]:.0f} times the usual, which "
+            f"{mission.state_names[axis]} is {ratios[row, axis]:.0f} times the usual, which "
             "widens the bound. If that is a reset or a collision, split the log there."
         )

@@ -1,7 +1,7 @@
 """The steps that logs show: a state, the inputs held for `dt`, and the state that followed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..logic.expression import signals_in
 from ..mission import Mission
 from .flown import drawn_parameters, out_of_bounds, read_flown
 
+LONGEST_DELAY = 10  # steps, that are looked for where a mission states none
 _JITTER = 0.05  # of dt: two rows this close to a step apart count as one step
 _ROUNDING = 1e-6  # of an input's range, as inputs often pass through float32
 
@@ -25,9 +26,10 @@ class Transitions:
     logs: Array  # which log it is from
     times: Array
     states: Array
-    inputs: Array
+    inputs: Array  # those that took effect
     parameters: Array  # the drawn ones
     following: Array
+    commands: Array  # the inputs sent 0, 1, 2... steps before; NaN where that is not known
 
     def __len__(self) -> int:
         return len(self.times)
@@ -35,13 +37,23 @@ class Transitions:
     def __getitem__(self, rows: Array) -> "Transitions":
         return Transitions(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def delayed(self, steps: int) -> "Transitions":
+        """As they are if an input takes effect so many steps after it is sent."""
+        inputs = self.commands[:, steps]
+        return replace(self, inputs=inputs)[np.isfinite(inputs).all(axis=1)]
+
+
+def joined(parts: Sequence[Transitions]) -> Transitions:
+    columns = ([getattr(part, field.name) for part in parts] for field in fields(Transitions))
+    return Transitions(*map(np.concatenate, columns))
+
 
 def read_transitions(
     mission: Mission, paths: Sequence[Path], reading: Reading, parameters: Mapping[str, float]
 ) -> Transitions:
+    """A log's inputs are as commanded, so they are shifted by the mission's delay."""
     parts = [_read(mission, path, log, reading, parameters) for log, path in enumerate(paths)]
-    columns = ([getattr(part, field.name) for part in parts] for field in fields(Transitions))
-    return Transitions(*map(np.concatenate, columns))
+    return joined(parts).delayed(getattr(mission, "delay_steps", 0))
 
 
 def _read(
@@ -74,20 +86,33 @@ def _read(
     low, high = mission.inputs.T
     slack = (high - low) * _ROUNDING
     is_outside = out_of_bounds(mission, states).sum(axis=1) > 0
-    flaws = {
+    input_flaws = {
         "the input changes within the step": changes[first] != changes[last],
         "an input is outside its range": np.any(
             (inputs[first] < low - slack) | (inputs[first] > high + slack), axis=1
         ),
-        "a state is outside its bounds": is_outside[begin] | is_outside[end],
     }
+    is_astray = is_outside[begin] | is_outside[end]
+    flaws = input_flaws | {"a state is outside its bounds": is_astray}
     is_late = ~is_step & (times + dt <= times[-1])
     for why, flawed in {f"no row comes {dt:g} s later": is_late, **flaws}.items():
         if flawed.any():
             notify(f"{path}: {flawed.sum():,} steps are left out, as {why}.")
     parameters = np.tile(drawn_parameters(mission, trace, given), (len(begin), 1))
     logs = np.full(len(begin), log)
+    sent = np.where(np.any([*input_flaws.values()], axis=0)[:, None], np.nan, inputs[first])
+    commands = _history(sent, begin, end, max(LONGEST_DELAY, getattr(mission, "delay_steps", 0)))
     steps = Transitions(
-        logs, trace.times[begin], states[begin], inputs[first], parameters, states[end]
+        logs, trace.times[begin], states[begin], sent, parameters, states[end], commands
     )
-    return steps[~np.any([*flaws.values()], axis=0)]
+    return steps[~is_astray]
+
+
+def _history(sent: Array, begin: Array, end: Array, count: int) -> Array:
+    """Each step's inputs, then those of the `count` steps that led to it, by their rows."""
+    ending_at = np.full(end.max() + 1, -1)
+    ending_at[end] = np.arange(len(end))
+    previous, commands = ending_at[begin], [sent]
+    for _ in range(count):
+        commands.append(np.where(previous[:, None] < 0, np.nan, commands[-1][previous]))
+    return np.stack(commands, axis=1)

@@ -1,6 +1,5 @@
 """Fitting a mission's fixed parameters to recorded steps, and measuring what is left over."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +12,9 @@ from stlt_gym.compiled import Array
 from stlt_gym.env.transitions import Transitions
 from stlt_gym.errors import MissionError, StltError, check_option
 from stlt_gym.files.text import notify
-from stlt_gym.systems.motion import advance_rows
 
-SAFETY = 1.5  # the largest of a few hundred errors is often exceeded, but seldom by half
-FEWEST_STEPS = 20
-_HELD_BACK = 4  # one block in this many
-_BLOCK = 25  # steps at most; neighbours are alike, so they are held back together
+from .disturbance import disturbances, hold_back, prediction_errors, with_disturbance
+
 _ROUNDS = 3  # of fitting, each with the states weighted by the errors of the one before
 _ANCHOR = 1e-3  # the pull towards the file's values, which settles what the logs leave open
 _FLOOR = 1e-6  # of a state's usual rate: smaller errors are rounding, and earn no more weight
@@ -36,30 +32,11 @@ class Fit:
     errors_before: Array  # in each state's unit per second, with a row for each step
     errors: Array
     is_held_back: Array
-    bounds: Array
 
 
-def check_can_fit(mission: Mission) -> None:
-    if mission.others:
-        raise StltError(
-            f"{mission.name} has others, whose inputs no log holds, so their steps cannot be "
-            "predicted. Fit a copy without `others`, and take over its `parameters` and "
-            "`disturbance`."
-        )
-
-
-def fit_mission(
-    mission: Mission, steps: Transitions, names: Sequence[str] = (), safety: float = SAFETY
-) -> Fit:
+def fit_mission(mission: Mission, steps: Transitions, names: Sequence[str], safety: float) -> Fit:
     """Least squares on one-step predictions. By default, of all that the dynamics read."""
-    check_can_fit(mission)
-    if len(steps) < FEWEST_STEPS:
-        raise StltError(
-            f"The logs hold {len(steps)} usable steps, and fitting needs {FEWEST_STEPS}. Log more."
-        )
-    if not 1 <= safety < math.inf:
-        raise StltError(f"--safety must be 1 or more, not {safety:g}.")
-    keys = mission.to_dict()
+    keys, is_held_back = mission.to_dict(), hold_back(steps)
     errors_before = prediction_errors(mission, steps)
     for row in np.flatnonzero(~np.isfinite(errors_before).all(axis=1))[:1]:
         raise StltError(
@@ -67,40 +44,17 @@ def fit_mission(
             "Give values that are nearer the truth."
         )
     before = _free_parameters(keys, steps, names)
-    block = min(_BLOCK, len(steps) // (2 * _HELD_BACK))
-    is_held_back = np.arange(len(steps)) // block % _HELD_BACK == _HELD_BACK - 1
     after, standard_errors = _solve(keys, before, steps[~is_held_back]) if before else ({}, {})
-    errors = prediction_errors(_dynamics_with(keys, after), steps)
+    fitted = _dynamics_with(keys, after)
+    errors, needed = prediction_errors(fitted, steps), disturbances(fitted, steps)
     if not np.isfinite(errors).all():
         raise StltError("The fitted dynamics are undefined at a held-back step. Check the model.")
     # A bound that a recorded step breaks is known to be wrong, whichever part that step is in.
-    largest = np.maximum(
-        safety * np.abs(errors[is_held_back]).max(axis=0), np.abs(errors).max(axis=0)
-    )
-    bounds = np.array([_rounded_up(bound) for bound in largest])
+    bounds = np.maximum(safety * needed[is_held_back].max(axis=0), needed.max(axis=0))
     if after:
         keys["parameters"] |= after
-    for name, own in keys.get("robots", {"": keys}).items():
-        prefix = f"{name}." * mission.is_team
-        own["disturbance"] = {
-            state.removeprefix(prefix): bound
-            for state, bound in zip(mission.state_names, bounds.tolist(), strict=True)
-            if state.startswith(prefix)
-        }
-    fitted = Mission(keys)
-    return Fit(fitted, before, after, standard_errors, errors_before, errors, is_held_back, bounds)
-
-
-def prediction_errors(mission: Mission, steps: Transitions) -> Array:
-    """The disturbance that each step needs: what the model misses, divided by `dt`."""
-    predicted = np.empty_like(steps.states)
-    advance_rows(
-        mission.build_world(), steps.states, steps.inputs, steps.times, steps.parameters, predicted
-    )
-    misses = steps.following - predicted
-    for axis in map(mission.state_names.index, mission.dynamics.angles):
-        misses[:, axis] -= 2 * np.pi * np.round(misses[:, axis] / (2 * np.pi))
-    return misses / mission.dt
+    fitted = with_disturbance(keys, mission.state_names, bounds)
+    return Fit(fitted, before, after, standard_errors, errors_before, errors, is_held_back)
 
 
 def _dynamics_with(keys: Mapping[str, Any], values: Mapping[str, float]) -> Mission:
@@ -169,9 +123,3 @@ def _solve(
 
 def _root_mean_square(values: Array) -> Array:
     return np.sqrt((values**2).mean(axis=0))
-
-
-def _rounded_up(value: float) -> float:
-    """To two digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value else 1.0
-    return float(f"{math.ceil(value / unit) * unit:.3g}")

@@ -1,0 +1,1 @@
+"""System identification: a mission's model and its disturbance, from measured steps."""

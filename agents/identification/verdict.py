@@ -1,0 +1,86 @@
+"""Whether a mission with a measured disturbance can be certified, and if not, why."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stlt_gym import Mission
+from stlt_gym.compiled import Array
+from stlt_gym.errors import PlanError
+
+from ..certified import first_plan
+from ..shield import Shield
+from .disturbance import with_disturbance
+
+_HASTE = 0.25  # of the usual planning time, for each trial with a smaller disturbance
+_NEGLIGIBLE = 1e-6  # of a disturbance: as good as none, but it still asks for a tube
+_SHARES = (0.5, 0.1, 0.01)  # of a state's error, that are tried to say how far off it is
+
+
+class Start(NamedTuple):
+    state: Array
+    parameters: Mapping[str, float]
+
+
+def middle_start(mission: Mission) -> Start:
+    middles = mission.parameter_ranges.mean(axis=1)
+    return Start(
+        mission.start.mean(axis=1), dict(zip(mission.parameter_names, middles, strict=True))
+    )
+
+
+def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False) -> str:
+    """A sentence or two for the user. It stops at the first start that is not certified."""
+    for count, start in enumerate(starts):
+        if not _is_certified(mission, start):
+            place = ", ".join(map("{} = {:.3g}".format, mission.state_names, start.state))
+            others = f", though it can from {count} other start(s)" * bool(count)
+            return f"The mission cannot be certified from {place}{others}. {_why(mission, start)}"
+    where = f"all {len(starts)} starts that were tried" if starts[1:] else "the middle of its start"
+    warning = " The model lacks the contacts, so first tighten the mission as above." * has_contacts
+    return f"The mission can be certified, from {where}.{warning}"
+
+
+def _why(mission: Mission, start: Start) -> str:
+    names, bounds = mission.state_names, mission.disturbance[:, 1]
+
+    def bears(shares: Array) -> bool:
+        lighter = with_disturbance(mission.to_dict(), names, bounds * shares.clip(min=_NEGLIGIBLE))
+        return _is_certified(lighter, start, _HASTE * first_plan.PLANNING_TIME)
+
+    if not bears(np.zeros(len(names))):
+        return (
+            "No state's error is to blame: no plan was certified without them either. "
+            + _plan_error(mission, start)
+        ).strip()
+    units = np.eye(len(names))
+    is_large = np.array([bool(bounds @ unit) and not bears(unit) for unit in units])
+    blamed = is_large if is_large.any() else bounds > 0
+    listed = ", ".join(f"{names[i]} ({bounds[i]:g} per second)" for i in np.flatnonzero(blamed))
+    share = next((share for share in _SHARES if bears(np.where(blamed, share, 1.0))), None)
+    return (
+        f"The error is too large in {listed}{'' if is_large.any() else ', taken together'}. "
+        + (f"It is certified with {share:.0%} of that. " if share else "")
+        + "Narrow the bounds or the inputs, add any state that is missing, state a `sensor_error`, "
+        "or give the mission more room."
+    )
+
+
+def _is_certified(mission: Mission, start: Start, seconds: float | None = None) -> bool:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that it is not, which the caller reports
+        shield = Shield(mission, best_effort=True, planning_time=seconds)
+        shield.reset(*start)
+    return shield.certified
+
+
+def _plan_error(mission: Mission, start: Start) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        try:
+            Shield(mission).reset(*start)
+        except PlanError as error:
+            return str(error)
+    return "Give the mission more room."
