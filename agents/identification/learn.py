@@ -88,7 +88,7 @@ def learn_model(
             f"{flight.breached} broke the bound. Fitting to {sum(map(len, parts)):,} steps."
         )
         model = identify(model.mission, joined(parts), safety)
-        if count >= _FEWEST_ROUNDS and not flight.breached:
+        if count >= _FEWEST_ROUNDS and (model.has_contacts or not flight.breached):
             break
     _say(f"{describe(model)}\n{CAVEAT}")
     _say(assess(model.mission, flight.starts[:_STARTS], model.has_contacts))

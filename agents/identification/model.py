@@ -18,9 +18,10 @@ from .terms import Factor, waves, write_sum
 _LABEL = "The disturbance is measured, not proved."
 _PRECISION = 1e-6  # of a state's range: far below the room that the checker leaves for rounding
 _WAVY_RANGE = 1.5  # radians: over less, a few powers do as well as a sine, and read better
-_DELAY_ROWS = 1000  # enough, as a wrong delay is a gross error
+_EXPLAINED = 0.8  # the share of steps on which delays are compared
+_ROUGH = 1e-3  # of a usual change: a quick fit may miss this much, whatever the delay
+_DELAY_ROWS = 2000  # enough, as a wrong delay is a gross error
 _DELAY_GAIN = 0.1  # in the score: a longer delay must predict clearly better
-_CORE, _TRIMS = 0.6, 8  # the share of steps that a trimmed fit keeps, and how often it is redone
 _OUTLIER = 15.0  # times the median error, which is ten standard deviations of normal noise
 _SLIGHT = 0.02  # of a state's usual change: a smaller error is no contact, however rare
 _REFITS = 3  # without the outliers; each may show that more steps are ordinary
@@ -41,15 +42,17 @@ def identify(draft: Mission, steps: Transitions, safety: float) -> Model:
     keys["dynamics"]["angles"] = [names[axis] for axis in angles]
     regressions, factors = _regressions(steps, angles), _factors(steps, angles)
     wavy_axes = [axis for axis in range(len(names)) if axis not in angles]
-    fits = [_fit_robustly(own, factors, wavy_axes, ~is_held_back) for own in regressions]
-    changes = np.column_stack([equation(regressions[0].variables) for equation, _ in fits])
-    is_outlier = np.any([own for _, own in fits], axis=0)
-    contacts = find_contacts(Mission(keys), steps, steps.states + changes, is_outlier)
-
-    is_kept = ~contacts.is_left_out
+    is_kept = np.ones(len(steps), bool)
+    for _ in range(2):  # slight contacts bend the first fit, and so blur where the others are
+        fits = [_fit_robustly(own, factors, wavy_axes, is_kept & ~is_held_back) for own in regressions]
+        changes = np.column_stack([equation(_variables(steps)) for equation, _ in fits])
+        is_outlier = np.any([own for _, own in fits], axis=0)
+        contacts = find_contacts(Mission(keys), steps, steps.states + changes, is_outlier)
+        if (is_kept := ~contacts.is_left_out).all():
+            break
     variables = [*names, *draft.input_names, *draft.parameter_names]
     for name, regression, (equation, own) in zip(names, regressions, fits, strict=True):
-        if own.any() or not is_kept.all():
+        if own[is_kept].any():
             equation = _refit(regression, equation, factors, wavy_axes, is_kept & ~is_held_back)
         keys["dynamics"]["next"][name] = name + write_sum(*equation, variables)
     kept = steps[is_kept]
@@ -70,14 +73,24 @@ def with_delay(draft: Mission, steps: Transitions) -> Mission:
     # Delays are compared on the same steps, so each must leave enough of them.
     is_known = np.logical_and.accumulate(is_known, axis=1)
     count = (is_known.mean(axis=0) >= 0.5).sum()
-    steps, scores = steps[is_known[:, count - 1]], []
-    for delay in range(count):
-        delayed = steps.delayed(delay)
-        samples = [own.thinned(_DELAY_ROWS) for own in _regressions(delayed, angles)]
-        factors = _factors(delayed, angles)
-        scores.append(sum(own.score(own.select(factors, passes=1)) for own in samples))
-    delay = next(d for d, score in enumerate(scores) if score <= min(scores) + _DELAY_GAIN)
+    rows = np.flatnonzero(is_known[:, count - 1])
+    steps = steps[np.random.default_rng(0).permutation(rows)[:_DELAY_ROWS]]
+    errors = np.array([_rough_errors(steps.delayed(delay), angles) for delay in range(count)])
+    # A step that no delay explains may be a contact, and would drown the others.
+    least = errors.max(axis=2).min(axis=0)
+    scores = np.log(np.mean(errors[:, least <= np.quantile(least, _EXPLAINED)] ** 2, axis=1)).sum(axis=1)
+    delay = int(np.argmax(scores <= scores.min() + _DELAY_GAIN))
     return Mission(draft, delay=float(f"{delay * draft.dt:.12g}")) if delay else draft
+
+
+def _rough_errors(steps: Transitions, angles: Sequence[int]) -> Array:
+    """Those of a quick, robust fit, by step and state, as shares of the state's usual change."""
+    factors, errors = _factors(steps, angles), []
+    for regression in _regressions(steps, angles):
+        terms = {*regression.select(factors, passes=1), *((factor,) for factor in factors)}
+        sizes = regression.errors(regression.trimmed(sorted(terms)))
+        errors.append(_ROUGH + sizes / (regression.target.std() + regression.precision))
+    return np.column_stack(errors)
 
 
 def find_angles(draft: Mission, steps: Transitions) -> list[int]:
@@ -126,21 +139,15 @@ def _fit_robustly(
     """An equation for the ordinary steps, and which steps are far from it."""
     slight = max(_SLIGHT * math.sqrt(np.mean(regression.target**2)), 10 * regression.precision)
 
-    def errors(equation: Equation) -> Array:
-        return np.abs(regression.target - equation(regression.variables))
-
     def outliers(equation: Equation) -> Array:
-        sizes = errors(equation)
+        sizes = regression.errors(equation)
         return sizes > max(_OUTLIER * np.median(sizes), slight)
 
-    equation = trimmed = regression[is_training].fit(factors, wavy_axes)
+    equation = regression[is_training].fit(factors, wavy_axes)
     is_outlier = np.zeros(len(is_training), bool)
-    if errors(equation).max() <= slight:
+    if regression.errors(equation).max() <= slight:
         return equation, is_outlier
-    for _ in range(_TRIMS):  # least trimmed squares, as contacts have bent the first fit
-        sizes = errors(trimmed)
-        trimmed = regression[sizes <= np.quantile(sizes, _CORE)].solve(trimmed.terms)
-    found = outliers(trimmed)
+    found = outliers(regression.trimmed(equation.terms))
     for _ in range(_REFITS):
         if np.array_equal(found, is_outlier):
             break
@@ -159,7 +166,7 @@ def _refit(
     """On all but the contacts; unless other outliers bend it, and still are not explained."""
     own = regression[rows]
     plain = own.fit(factors, wavy_axes)
-    misses = [np.abs(own.target - equation(own.variables)) for equation in (plain, robust)]
+    misses = [own.errors(equation) for equation in (plain, robust)]
     is_bent = misses[0].max() > misses[1].max() / 2 and np.median(misses[0]) > np.median(misses[1])
     return robust if is_bent else plain
 

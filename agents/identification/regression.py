@@ -23,12 +23,16 @@ _CHANCE_GAIN = 20.0  # over the rows: the best of thousands of useless terms exp
 _FACTOR_COST, _WAVE_COST = 0.1, 0.1  # in terms, so that the simpler of two alike is chosen
 # Within so many times the precision, a gain counts for little: a term must about halve the error.
 _FINE, _FINE_WEIGHT = 10.0, 0.04
-_FREQUENCY_COST = 2.0  # in terms
+_FREQUENCY_COST = 1.0  # in terms
 _PASSES = 5  # of adding and dropping, each with candidates grown from the pass before
 _LOOK_AHEAD = 3  # terms added at a loss, as some help only together
 _INDEPENDENT = 1e-11  # of a candidate's square: with less of it new, it is rounding
+# Of a curved candidate's variance. With less of it new, large terms would nearly cancel, and the
+# checker's intervals would not see that they do.
+_DISTINCT = 1e-3
 _SELECTION_ROWS, _SCAN_ROWS = 4000, 800  # enough to choose terms, and to find a frequency
 _PHASES = np.arange(2.0, 60.0, 1.5)  # radians over a state's range; slower waves are like powers
+_CORE, _TRIMS = 0.6, 8  # the share of samples that a trimmed fit keeps, and how often it is redone
 _ROUNDING = 0.05  # of the usual error, that shortening one number may add
 
 
@@ -69,7 +73,18 @@ class Regression:
         sizes = np.linalg.norm(values, axis=0).clip(min=np.finfo(float).tiny)
         return Equation(terms, np.linalg.lstsq(values / sizes, self.target, rcond=None)[0] / sizes)
 
-    def score(self, terms: list[Term]) -> float:
+    def errors(self, equation: Equation) -> Array:
+        return np.abs(self.target - equation(self.variables))
+
+    def trimmed(self, terms: list[Term]) -> Equation:
+        """Least trimmed squares: the fit to the samples that it fits best, which outliers miss."""
+        equation = self.solve(terms)
+        for _ in range(_TRIMS):
+            sizes = self.errors(equation)
+            equation = self[sizes <= np.quantile(sizes, _CORE)].solve(terms)
+        return equation
+
+    def _score(self, terms: list[Term]) -> float:
         """Lower is better: the logarithm of the squared error, plus a price for each term."""
         return float(self._misfit(self._squared_error(terms)) + self._prices(terms).sum())
 
@@ -79,13 +94,13 @@ class Regression:
         terms = list(start)
         for _ in range(passes):
             better = self._pruned(self._extended(terms, candidates(factors, terms)))
-            if self.score(better) >= self.score(terms) or set(better) == set(terms):
+            if self._score(better) >= self._score(terms) or set(better) == set(terms):
                 break
             terms = better
         return terms
 
     def _squared_error(self, terms: list[Term]) -> float:
-        return float(np.sum((self.target - self.solve(terms)(self.variables)) ** 2))
+        return float(np.sum(self.errors(self.solve(terms)) ** 2))
 
     def _misfit(self, squared_error: Array | float) -> Array:
         square = np.maximum(squared_error, 0) / (len(self.target) * self.precision**2)
@@ -105,9 +120,12 @@ class Regression:
         residual = self.target - basis @ (basis.T @ self.target)
         squares = np.einsum("ij,ij->j", values, values)
         unexplained, losses = squares - ((basis.T @ values) ** 2).sum(axis=0), 0
+        is_curved = [len(term) > 1 or any(f.function for f in term) for term in offered]
+        variances = squares - values.sum(axis=0) ** 2 / len(values)
+        least = _INDEPENDENT * squares + _DISTINCT * variances * is_curved
         most = min(_MOST_TERMS + _LOOK_AHEAD, len(residual) // 2)
         while losses < _LOOK_AHEAD and len(terms) < most:
-            is_new, error = unexplained > _INDEPENDENT * squares, residual @ residual
+            is_new, error = unexplained > least, residual @ residual
             if not is_new.any():
                 break
             gains = (residual @ values) ** 2 / np.where(is_new, unexplained, np.inf)
@@ -172,11 +190,11 @@ class Regression:
         best = next((short for short in shortened if error(short) <= enough), best)
         found = self._pruned(self._extended([], [*sorted(kept), *wavy(best)]))
         price = _FREQUENCY_COST * self._prices([()])[0]
-        return found if self.score(found) + price < self.score(terms) else None
+        return found if self._score(found) + price < self._score(terms) else None
 
     def _rounded(self, equation: Equation) -> Equation:
         """With each coefficient cut to the digits that matter."""
-        usual = math.sqrt(np.mean((self.target - equation(self.variables)) ** 2))
+        usual = math.sqrt(np.mean(self.errors(equation) ** 2))
         sizes = np.abs(columns(equation.terms, self.variables)).max(axis=0)
         places = np.ceil(np.log10(sizes / (_ROUNDING * max(usual, self.precision))))
         pairs = zip(equation.coefficients.tolist(), places.astype(int).tolist(), strict=True)

@@ -39,8 +39,12 @@ def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False
             others = f", though it can from {count} other start(s)" * bool(count)
             return f"The mission cannot be certified from {place}{others}. {_why(mission, start)}"
     where = f"all {len(starts)} starts that were tried" if starts[1:] else "the middle of its start"
-    warning = " The model lacks the contacts, so first tighten the mission as above." * has_contacts
-    return f"The mission can be certified, from {where}.{warning}"
+    if has_contacts:
+        return (
+            "The mission allows contacts, which the model lacks, so a certificate would not hold. "
+            "Tighten it as above, and learn it again."
+        )
+    return f"The mission can be certified, from {where}."
 
 
 def _why(mission: Mission, start: Start) -> str:
