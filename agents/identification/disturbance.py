@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
@@ -16,6 +17,7 @@ from stlt_gym.systems.motion import advance_rows
 SAFETY = 1.5  # the largest of a few hundred errors is often exceeded, but seldom by half
 FEWEST_STEPS = 20
 CAVEAT = "This bound is measured, not proved: it may not hold in motion unlike that measured."
+_RUNS = (2, 4, 8, 16, 32)  # steps, over which errors are summed to see past the sensor's
 _HELD_BACK = 4  # one block in this many
 _BLOCK = 25  # steps at most; neighbours are alike, so they are held back together
 
@@ -52,16 +54,25 @@ def prediction_errors(mission: Mission, steps: Transitions) -> Array:
 
 
 def disturbances(mission: Mission, steps: Transitions) -> Array:
-    """The least disturbance that each step needs: its error, less what the sensors can explain."""
-    errors, sensor_error = (
-        prediction_errors(mission, steps),
-        getattr(mission, "sensor_error", np.zeros(len(mission.state_names))),
-    )
-    explained = np.tile(sensor_error / mission.dt, (len(steps), 1))  # at the step's end
-    for shift in np.diag(sensor_error)[sensor_error > 0]:  # and at its start, through the model
-        ends = (replace(steps, states=steps.states + side * shift) for side in (-1, 1))
-        explained += np.fmax(*(np.abs(prediction_errors(mission, end) - errors) for end in ends))
-    return (np.abs(errors) - np.nan_to_num(explained)).clip(min=0)
+    """The least disturbance that each step needs, beyond what the stated sensor error explains."""
+    errors, noise = prediction_errors(mission, steps), mission.sensor_error / mission.dt
+    if not noise.any():
+        return np.abs(errors)
+    # How far a wrong start moves the predicted end, and how far it moves the predicted change.
+    end, change = np.zeros((2, *errors.shape))
+    for shift in np.diag(mission.sensor_error)[noise > 0]:
+        moved = errors - prediction_errors(mission, replace(steps, states=steps.states + shift))
+        end += np.nan_to_num(np.abs(moved))
+        change += np.nan_to_num(np.abs(moved - shift / mission.dt))
+    needed = (np.abs(errors) - end - noise).clip(min=0)
+    # Over a run of steps the noise between them cancels, so a steady error shows beneath it.
+    runs = np.append(0, (steps.states[1:] != steps.following[:-1]).any(axis=1).cumsum())
+    for count in (count for count in _RUNS if count <= len(steps)):
+        total, slack = (sliding_window_view(v, count, axis=0).sum(axis=2) for v in (errors, change))
+        is_whole = runs[count - 1 :] == runs[: len(total)]
+        excess = (np.abs(total) - slack - 2 * noise) / count * is_whole[:, None]
+        needed[: len(total)] = np.maximum(needed[: len(total)], excess)
+    return needed
 
 
 def with_disturbance(keys: Mapping[str, Any], names: Sequence[str], bounds: Array) -> Mission:

@@ -10,21 +10,20 @@ import numpy as np
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.transitions import LONGEST_DELAY, Transitions
-from stlt_gym.systems.motion import inputs_of
 
 from .verdict import Start
 
 _HOLDS = (1, 4, 1, 16, 64)  # mean steps for which an episode holds an action; long ones go far
 _GAINS = (1.0, 4.0)  # on a random action, before it is clipped; policies often saturate
 _MOST_FAILURES = 3  # episodes that are not certified: each takes a whole search, and teaches little
-_LONGEST_EPISODE = 2000  # steps, as a mission may have no end
+_LONGEST_EPISODE = 2000  # steps, as a mission may be long, or have no end
 
 
 @dataclass
 class Play:
     parts: list[Transitions] = field(default_factory=list)  # one for each episode
     starts: list[Start] = field(default_factory=list)
-    certified: int = 0  # episodes, at their start
+    uncertified: int = 0  # episodes, at their start
     breached: int = 0
 
 
@@ -34,21 +33,20 @@ def play(
     rng: np.random.Generator,
     steps: int,
     reset_options: dict[str, Any] | None,
-    episodes: int = 1,
 ) -> Play:
     """Whole episodes, until there are so many steps. One ends where it breaks a bound or a rule."""
-    record, space, failures = Play(), env.action_space, 0
+    record, space = Play(), env.action_space
     space.seed(int(rng.integers(2**31)))
     for hold, gain in zip(itertools.cycle(_HOLDS), itertools.cycle(_GAINS)):
         infos, sent = [env.reset(seed=int(rng.integers(2**31)), options=reset_options)[1]], []
-        for step in range(max(mission.steps, _LONGEST_EPISODE)):
+        for step in range(_LONGEST_EPISODE):
             if not step or rng.random() < 1 / hold:
                 action = space.sample()
                 if isinstance(space, gym.spaces.Box):
                     action = (gain * action).clip(space.low, space.high)
             _, _, terminated, truncated, info = env.step(action)
             infos.append(info)
-            sent.append(inputs_of(mission.inputs, info.get("filter_action", action)))
+            sent.append(mission.input_values(info.get("filter_action", action)))
             if terminated or truncated:
                 break
         start = Start(infos[0]["state"], infos[0].get("parameters", {}))
@@ -58,17 +56,18 @@ def play(
         # The step that breaks a rule may well have hit what the rule is about.
         record.parts.append(part[np.arange(len(part) - (infos[-1]["verdict"] == "violated"))])
         record.starts.append(start)
-        record.certified += infos[0].get("certified", False)
+        # With a rule that has no end, `certified` stays false until the goals are met.
+        record.uncertified += not infos[0].get("safe" if mission.is_endless else "certified", True)
         record.breached += any("breach" in info for info in infos)
-        steps, episodes = steps - len(sent), episodes - 1
-        failures += not infos[0].get("certified", True)
-        if (steps <= 0 and episodes <= 0) or failures == _MOST_FAILURES:
+        steps -= len(sent)
+        is_enough = steps <= 0 and len(record.parts) >= len(_HOLDS) * len(_GAINS)
+        if is_enough or record.uncertified == _MOST_FAILURES:
             break
     return record
 
 
 def _as_steps(mission: Mission, states: Array, sent: Array, start: Start) -> Transitions:
-    count, longest = len(sent), max(LONGEST_DELAY, getattr(mission, "delay_steps", 0))
+    count, longest = len(sent), max(LONGEST_DELAY, mission.delay_steps)
     padded = np.vstack([np.tile(mission.idle_inputs, (longest, 1)), sent])
     commands = padded[longest + np.arange(count)[:, None] - np.arange(longest + 1)]
     parameters = np.tile([start.parameters[name] for name in mission.parameter_names], (count, 1))

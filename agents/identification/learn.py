@@ -22,7 +22,6 @@ from .verdict import assess
 
 _SAFETY = 2.0  # more than for logs, as a policy will go where no random play went
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4  # of flying behind the filter, and fitting again
-_EPISODES = 10  # at least, in a round: one of each kind of play
 _PLANNING_TIME = 4.0  # seconds; an early model may have no plan, and is flown all the same
 _STARTS = 5  # that the last model is tried from
 
@@ -71,11 +70,11 @@ def learn_model(
             warnings.simplefilter("ignore", UserWarning)  # an early model need not be certified
             wrapped = MissionWrapper(simulator, learned, state, **options)
             env = SafetyFilter(wrapped, best_effort=True, planning_time=_PLANNING_TIME)
-            return play(env, learned, rng, steps, reset_options, _EPISODES)
+            return play(env, learned, rng, steps, reset_options)
 
     bare = MissionWrapper(simulator, draft, state, **options)
     _say(f"Learning {draft.name}: playing at random, within the bounds and rules.")
-    parts = play(bare, draft, rng, steps, reset_options, _EPISODES).parts
+    parts = play(bare, draft, rng, steps, reset_options).parts
     _say(f"Fitting a model to {sum(map(len, parts)):,} steps.")
     draft = with_delay(draft, joined(parts))
     model = identify(draft, joined(parts), safety)
@@ -84,7 +83,7 @@ def learn_model(
         flight = fly(model.mission)
         parts += flight.parts
         _say(
-            f"Of {len(flight.parts)} episodes, {flight.certified} were certified and "
+            f"Of {len(flight.parts)} episodes, {flight.uncertified} were not certified and "
             f"{flight.breached} broke the bound. Fitting to {sum(map(len, parts)):,} steps."
         )
         model = identify(model.mission, joined(parts), safety)

@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
 def identify(draft: Mission, steps: Transitions, safety: float) -> Model:
     """The draft may be an earlier model. Its angles and its delay are kept."""
-    steps = steps.delayed(getattr(draft, "delay_steps", 0))
+    steps = steps.delayed(draft.delay_steps)
     is_held_back = hold_back(steps)
     names, keys, angles = draft.state_names, draft.to_dict(), find_angles(draft, steps)
     keys["dynamics"]["angles"] = [names[axis] for axis in angles]
@@ -44,7 +44,9 @@ def identify(draft: Mission, steps: Transitions, safety: float) -> Model:
     wavy_axes = [axis for axis in range(len(names)) if axis not in angles]
     is_kept = np.ones(len(steps), bool)
     for _ in range(2):  # slight contacts bend the first fit, and so blur where the others are
-        fits = [_fit_robustly(own, factors, wavy_axes, is_kept & ~is_held_back) for own in regressions]
+        fits = [
+            _fit_robustly(own, factors, wavy_axes, is_kept & ~is_held_back) for own in regressions
+        ]
         changes = np.column_stack([equation(_variables(steps)) for equation, _ in fits])
         is_outlier = np.any([own for _, own in fits], axis=0)
         contacts = find_contacts(Mission(keys), steps, steps.states + changes, is_outlier)
@@ -67,7 +69,7 @@ def identify(draft: Mission, steps: Transitions, safety: float) -> Model:
 def with_delay(draft: Mission, steps: Transitions) -> Mission:
     """The draft with the delay that predicts best, unless it states one."""
     hold_back(steps)  # refuses too few
-    if getattr(draft, "delay_steps", 0):
+    if draft.delay_steps:
         return draft
     angles, is_known = find_angles(draft, steps), np.isfinite(steps.commands).all(axis=2)
     # Delays are compared on the same steps, so each must leave enough of them.
@@ -78,7 +80,9 @@ def with_delay(draft: Mission, steps: Transitions) -> Mission:
     errors = np.array([_rough_errors(steps.delayed(delay), angles) for delay in range(count)])
     # A step that no delay explains may be a contact, and would drown the others.
     least = errors.max(axis=2).min(axis=0)
-    scores = np.log(np.mean(errors[:, least <= np.quantile(least, _EXPLAINED)] ** 2, axis=1)).sum(axis=1)
+    scores = np.log(np.mean(errors[:, least <= np.quantile(least, _EXPLAINED)] ** 2, axis=1)).sum(
+        axis=1
+    )
     delay = int(np.argmax(scores <= scores.min() + _DELAY_GAIN))
     return Mission(draft, delay=float(f"{delay * draft.dt:.12g}")) if delay else draft
 
@@ -192,7 +196,7 @@ def describe(model: Model) -> str:
     lines = [f"  next {name} = {text}" for name, text in dynamics["next"].items()]
     if dynamics["angles"]:
         lines.append(f"  angles: {', '.join(dynamics['angles'])}")
-    if getattr(mission, "delay_steps", 0):
+    if mission.delay_steps:
         lines.append(f"  delay: {mission.delay_steps * mission.dt:g} s")
     bounds = map("{} {:g}".format, mission.state_names, mission.disturbance[:, 1])
     lines.append(f"  disturbance, per second: {', '.join(bounds)}")

@@ -23,7 +23,7 @@ _CHANCE_GAIN = 20.0  # over the rows: the best of thousands of useless terms exp
 _FACTOR_COST, _WAVE_COST = 0.1, 0.1  # in terms, so that the simpler of two alike is chosen
 # Within so many times the precision, a gain counts for little: a term must about halve the error.
 _FINE, _FINE_WEIGHT = 10.0, 0.04
-_FREQUENCY_COST = 1.0  # in terms
+_CLEAR_GAIN, _CLEAR_CUT = 0.5, 0.8  # in the score, or as a share of the length: beyond chance
 _PASSES = 5  # of adding and dropping, each with candidates grown from the pass before
 _LOOK_AHEAD = 3  # terms added at a loss, as some help only together
 _INDEPENDENT = 1e-11  # of a candidate's square: with less of it new, it is rounding
@@ -34,6 +34,10 @@ _SELECTION_ROWS, _SCAN_ROWS = 4000, 800  # enough to choose terms, and to find a
 _PHASES = np.arange(2.0, 60.0, 1.5)  # radians over a state's range; slower waves are like powers
 _CORE, _TRIMS = 0.6, 8  # the share of samples that a trimmed fit keeps, and how often it is redone
 _ROUNDING = 0.05  # of the usual error, that shortening one number may add
+
+
+def _size(terms: Sequence[Term]) -> int:
+    return sum(1 + len(term) for term in terms)
 
 
 class Equation(NamedTuple):
@@ -61,11 +65,20 @@ class Regression:
         """From products of these factors, and of waves of any frequency along these axes."""
         sample = self.thinned(_SELECTION_ROWS)
         terms = sample.select(factors)
+        for axis in wavy_axes:  # where powers do as well as waves, they read better
+            plain = [factor for factor in factors if factor.axis != axis or not factor.function]
+            if any(factor not in plain for term in terms for factor in term):
+                simpler = sample.select(plain, [term for term in terms if {*term} <= {*plain}])
+                if sample._is_clearly_better(terms, simpler):
+                    continue
+                terms = simpler
+            factors = plain
         for axis in wavy_axes:
-            if found := sample._with_waves(terms, axis):
-                terms = found
-                factors = sorted({*factors, *(factor for term in terms for factor in term)})
-                terms = sample.select(factors, terms)
+            if (found := sample._with_waves(terms, axis)) and sample._is_clearly_better(
+                found, terms
+            ):
+                factors = sorted({*factors, *(factor for term in found for factor in term)})
+                terms = sample.select(factors, found)
         return self._rounded(self.solve(terms))
 
     def solve(self, terms: list[Term]) -> Equation:
@@ -98,6 +111,11 @@ class Regression:
                 break
             terms = better
         return terms
+
+    def _is_clearly_better(self, wavy: list[Term], plain: list[Term]) -> bool:
+        """Whether waves earn their place: they predict far better, or shorten the equation."""
+        gain = self._score(plain) - self._score(wavy)
+        return gain > _CLEAR_GAIN or (gain > 0 and _size(wavy) <= _CLEAR_CUT * _size(plain))
 
     def _squared_error(self, terms: list[Term]) -> float:
         return float(np.sum(self.errors(self.solve(terms)) ** 2))
@@ -159,7 +177,7 @@ class Regression:
         return terms
 
     def _with_waves(self, terms: list[Term], axis: int) -> list[Term] | None:
-        """Better terms, if a wave of some frequency can replace the curves along this axis."""
+        """The terms, with waves of the best frequency in place of the curves along this axis."""
         span, plain = np.ptp(self.variables[:, axis]), Factor("", axis)
         curved = [
             term for term in terms if [f for f in term if f.axis == axis] not in ([], [plain])
@@ -188,9 +206,7 @@ class Regression:
         )
         shortened = (float(f"{best:.{digits}g}") for digits in range(1, 10))
         best = next((short for short in shortened if error(short) <= enough), best)
-        found = self._pruned(self._extended([], [*sorted(kept), *wavy(best)]))
-        price = _FREQUENCY_COST * self._prices([()])[0]
-        return found if self._score(found) + price < self._score(terms) else None
+        return self._pruned(self._extended([], [*sorted(kept), *wavy(best)]))
 
     def _rounded(self, equation: Equation) -> Equation:
         """With each coefficient cut to the digits that matter."""

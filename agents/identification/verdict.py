@@ -34,7 +34,7 @@ def middle_start(mission: Mission) -> Start:
 def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False) -> str:
     """A sentence or two for the user. It stops at the first start that is not certified."""
     for count, start in enumerate(starts):
-        if not _is_certified(mission, start):
+        if _refusal(mission, start):
             place = ", ".join(map("{} = {:.3g}".format, mission.state_names, start.state))
             others = f", though it can from {count} other start(s)" * bool(count)
             return f"The mission cannot be certified from {place}{others}. {_why(mission, start)}"
@@ -44,26 +44,23 @@ def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False
             "The mission allows contacts, which the model lacks, so a certificate would not hold. "
             "Tighten it as above, and learn it again."
         )
-    return f"The mission can be certified, from {where}."
+    claim = "can keep its rules for good" if mission.is_endless else "can be certified"
+    return f"The mission {claim}, from {where}."
 
 
 def _why(mission: Mission, start: Start) -> str:
     names, bounds = mission.state_names, mission.disturbance[:, 1]
 
-    def bears(shares: Array) -> bool:
+    def refusal(shares: Array) -> str | None:
         lighter = with_disturbance(mission.to_dict(), names, bounds * shares.clip(min=_NEGLIGIBLE))
-        return _is_certified(lighter, start, _HASTE * first_plan.PLANNING_TIME)
+        return _refusal(lighter, start, _HASTE * first_plan.PLANNING_TIME)
 
-    if not bears(np.zeros(len(names))):
-        return (
-            "No state's error is to blame: no plan was certified without them either. "
-            + _plan_error(mission, start)
-        ).strip()
-    units = np.eye(len(names))
-    is_large = np.array([bool(bounds @ unit) and not bears(unit) for unit in units])
+    if reason := refusal(np.zeros(len(names))):
+        return f"No state's error is to blame, as it fails without them too. {reason}"
+    is_large = np.array([bool(bounds @ unit and refusal(unit)) for unit in np.eye(len(names))])
     blamed = is_large if is_large.any() else bounds > 0
     listed = ", ".join(f"{names[i]} ({bounds[i]:g} per second)" for i in np.flatnonzero(blamed))
-    share = next((share for share in _SHARES if bears(np.where(blamed, share, 1.0))), None)
+    share = next((share for share in _SHARES if not refusal(np.where(blamed, share, 1.0))), None)
     return (
         f"The error is too large in {listed}{'' if is_large.any() else ', taken together'}. "
         + (f"It is certified with {share:.0%} of that. " if share else "")
@@ -72,19 +69,15 @@ def _why(mission: Mission, start: Start) -> str:
     )
 
 
-def _is_certified(mission: Mission, start: Start, seconds: float | None = None) -> bool:
+def _refusal(mission: Mission, start: Start, seconds: float | None = None) -> str | None:
+    """Why the filter promises nothing from this start, if it does not."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # that it is not, which the caller reports
-        shield = Shield(mission, best_effort=True, planning_time=seconds)
-        shield.reset(*start)
-    return shield.certified
-
-
-def _plan_error(mission: Mission, start: Start) -> str:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", UserWarning)  # that it does not, which the caller reports
+        shield = Shield(mission, planning_time=seconds)
         try:
-            Shield(mission).reset(*start)
+            shield.reset(*start)
         except PlanError as error:
             return str(error)
-    return "Give the mission more room."
+    # With a rule that has no end, `certified` stays false until the goals are met.
+    is_promised = shield.safe if mission.is_endless else shield.certified
+    return None if is_promised else "A plan was found, but it leaves no room. Give it more."

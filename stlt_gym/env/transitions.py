@@ -53,7 +53,7 @@ def read_transitions(
 ) -> Transitions:
     """A log's inputs are as commanded, so they are shifted by the mission's delay."""
     parts = [_read(mission, path, log, reading, parameters) for log, path in enumerate(paths)]
-    return joined(parts).delayed(getattr(mission, "delay_steps", 0))
+    return joined(parts).delayed(mission.delay_steps)
 
 
 def _read(
@@ -101,7 +101,7 @@ def _read(
     parameters = np.tile(drawn_parameters(mission, trace, given), (len(begin), 1))
     logs = np.full(len(begin), log)
     sent = np.where(np.any([*input_flaws.values()], axis=0)[:, None], np.nan, inputs[first])
-    commands = _history(sent, begin, end, max(LONGEST_DELAY, getattr(mission, "delay_steps", 0)))
+    commands = _history(sent, begin, end, max(LONGEST_DELAY, mission.delay_steps))
     steps = Transitions(
         logs, trace.times[begin], states[begin], sent, parameters, states[end], commands
     )
