@@ -90,7 +90,7 @@ def test_a_saved_run_of_a_team_with_a_map_an_angle_and_a_drawn_parameter(fit, cl
     assert all(own["disturbance"]["x"] < 1e-6 for own in fitted["robots"].values())
 
 
-def test_what_the_logs_cannot_settle_or_explain_is_pointed_out(fit):
+def test_what_the_logs_cannot_settle_or_explain_is_pointed_out(fit, hasty):
     rows = sled_rows(0, wind=0.01)
     twice = {"ode": {"x": "v", "v": "(force - drag*v)/(mass*edge/50)"}}
     assert "do not settle mass, edge" in fit(SLED | {"dynamics": twice}, save("a.csv", rows))[1]

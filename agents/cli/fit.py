@@ -15,9 +15,10 @@ from stlt_gym.errors import StltError
 from stlt_gym.files.text import notify
 from stlt_gym.files.trace import Reading
 
+from ..identification.delay import with_delay
 from ..identification.disturbance import CAVEAT, SAFETY, check_can_measure, prediction_errors
 from ..identification.draft import read_draft
-from ..identification.model import describe, identify, with_delay
+from ..identification.model import describe, identify
 from ..identification.parameters import Fit, fit_mission
 from ..identification.verdict import assess, middle_start
 from . import logs

@@ -11,6 +11,7 @@ from stlt_gym.env.transitions import Transitions
 from stlt_gym.logic.rules import rules_of
 
 _ORDINARY_COST = 0.5  # a limit may cut off two ordinary steps for each contact that it explains
+_CHANCE = 0.05  # the most that scattered errors, such as gusts, may have of lying at an edge
 _CLEARANCE = 0.01  # of the range: a grazing contact just short of the limit is too small to see
 
 
@@ -38,14 +39,15 @@ def find_contacts(
         cuts = [_best_cut(edge.reach, worth) for edge in edges]
         best = max(range(len(edges)), key=lambda index: cuts[index][0])
         edge, (total, limit) = edges.pop(best), cuts[best]
-        if total <= 0 or not (clearance := _CLEARANCE * np.ptp(edge.reach)):
+        chance = (len(edges) + 1) * is_outlier[~is_left_out].mean() ** max(total, 0)
+        if chance > _CHANCE or not (clearance := _CLEARANCE * np.ptp(edge.reach)):
             break
         unit = 10.0 ** math.floor(math.log10(clearance))
         limit = math.floor((limit - clearance) / unit) * unit
         count = (is_outlier & ~is_left_out & (edge.reach > limit)).sum()
         is_left_out |= edge.reach > limit
         if limit < edge.allowed:
-            advice.append(f"{count:,} steps look like contacts. {_advise(edge, limit)}")
+            advice.append(f"A contact is likely in {count:,} step(s). {_advise(edge, limit)}")
     return Contacts(is_left_out, advice)
 
 

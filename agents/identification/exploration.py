@@ -15,7 +15,7 @@ from .verdict import Start
 
 _HOLDS = (1, 4, 1, 16, 64)  # mean steps for which an episode holds an action; long ones go far
 _GAINS = (1.0, 4.0)  # on a random action, before it is clipped; policies often saturate
-_MOST_FAILURES = 3  # episodes that are not certified: each takes a whole search, and teaches little
+_MOST_FAILURES = 2  # more episodes uncertified than certified: each costs a whole search
 _LONGEST_EPISODE = 2000  # steps, as a mission may be long, or have no end
 
 
@@ -25,6 +25,10 @@ class Play:
     starts: list[Start] = field(default_factory=list)
     uncertified: int = 0  # episodes, at their start
     breached: int = 0
+
+    @property
+    def has_given_up(self) -> bool:
+        return self.uncertified >= len(self.parts) - self.uncertified + _MOST_FAILURES
 
 
 def play(
@@ -50,9 +54,8 @@ def play(
             if terminated or truncated:
                 break
         start = Start(infos[0]["state"], infos[0].get("parameters", {}))
-        part = _as_steps(
-            mission, np.array([info["state"] for info in infos]), np.array(sent), start
-        )
+        states = np.array([info["state"] for info in infos])
+        part = _as_steps(mission, states, np.array(sent), start)
         # The step that breaks a rule may well have hit what the rule is about.
         record.parts.append(part[np.arange(len(part) - (infos[-1]["verdict"] == "violated"))])
         record.starts.append(start)
@@ -61,7 +64,7 @@ def play(
         record.breached += any("breach" in info for info in infos)
         steps -= len(sent)
         is_enough = steps <= 0 and len(record.parts) >= len(_HOLDS) * len(_GAINS)
-        if is_enough or record.uncertified == _MOST_FAILURES:
+        if is_enough or record.has_given_up:
             break
     return record
 

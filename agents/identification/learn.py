@@ -14,15 +14,17 @@ from stlt_gym.errors import StltError
 from stlt_gym.mission import MissionSource
 
 from ..filter import SafetyFilter
-from .disturbance import CAVEAT, check_can_measure
+from .delay import with_delay
+from .disturbance import CAVEAT, check_can_measure, with_disturbance
 from .draft import read_draft
 from .exploration import Play, play
-from .model import describe, identify, with_delay
+from .model import describe, identify
 from .verdict import assess
 
 _SAFETY = 2.0  # more than for logs, as a policy will go where no random play went
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 4  # of flying behind the filter, and fitting again
 _PLANNING_TIME = 4.0  # seconds; an early model may have no plan, and is flown all the same
+_OPTIMISM = 0.2  # the share of a disturbance that is flown if the whole is not certified
 _STARTS = 5  # that the last model is tried from
 
 
@@ -81,13 +83,19 @@ def learn_model(
     for count in range(1, _MOST_ROUNDS + 1):
         _say(f"Round {count}: flying behind the filter.")
         flight = fly(model.mission)
+        if flight.has_given_up:
+            _say("That model is not certified. Flying with less disturbance, to gather steps.")
+            parts += flight.parts
+            bounds = _OPTIMISM * model.mission.disturbance[:, 1]
+            flight = fly(with_disturbance(model.mission.to_dict(), draft.state_names, bounds))
         parts += flight.parts
         _say(
             f"Of {len(flight.parts)} episodes, {flight.uncertified} were not certified and "
             f"{flight.breached} broke the bound. Fitting to {sum(map(len, parts)):,} steps."
         )
         model = identify(model.mission, joined(parts), safety)
-        if count >= _FEWEST_ROUNDS and (model.has_contacts or not flight.breached):
+        is_settled = model.has_contacts or flight.has_given_up or not flight.breached
+        if count >= _FEWEST_ROUNDS and is_settled:
             break
     _say(f"{describe(model)}\n{CAVEAT}")
     _say(assess(model.mission, flight.starts[:_STARTS], model.has_contacts))

@@ -60,7 +60,7 @@ def fit_mission(mission: Mission, steps: Transitions, names: Sequence[str], safe
 def _dynamics_with(keys: Mapping[str, Any], values: Mapping[str, float]) -> Mission:
     """The mission with other parameters, and without what only slows building it."""
     changes = {"parameters": keys["parameters"] | values} if values else {}
-    return Mission({**keys, "regions": {}, "formula": "true", **changes})
+    return Mission({**keys, "regions": {}, "formula": "true", "delay": None, **changes})
 
 
 def _free_parameters(

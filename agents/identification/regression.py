@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
-from scipy.optimize import minimize_scalar
 
 from stlt_gym.compiled import Array
 
@@ -53,6 +52,7 @@ class Regression:
     variables: Array  # a row for each sample
     target: Array
     precision: float  # an error this small is as good as none
+    is_noisy: bool  # much of the error is the sensor's, so a term is asked only to beat chance
 
     def __getitem__(self, rows: Array | slice) -> "Regression":
         return replace(self, variables=self.variables[rows], target=self.target[rows])
@@ -129,7 +129,9 @@ class Regression:
             1 + sum(_FACTOR_COST + _WAVE_COST * bool(factor.function) for factor in term)
             for term in terms
         ]
-        return max(_LEAST_GAIN, _CHANCE_GAIN / len(self.target)) * np.array(sizes)
+        return max(_LEAST_GAIN * (not self.is_noisy), _CHANCE_GAIN / len(self.target)) * np.array(
+            sizes
+        )
 
     def _extended(self, terms: list[Term], offered: list[Term]) -> list[Term]:
         """Add the term that lowers the score most, for as long as one does."""
@@ -178,12 +180,15 @@ class Regression:
 
     def _with_waves(self, terms: list[Term], axis: int) -> list[Term] | None:
         """The terms, with waves of the best frequency in place of the curves along this axis."""
+        from scipy.optimize import minimize_scalar  # here, as it would slow every import of ours
+
         span, plain = np.ptp(self.variables[:, axis]), Factor("", axis)
         curved = [
             term for term in terms if [f for f in term if f.axis == axis] not in ([], [plain])
         ]
         stems = sorted({(), *(tuple(f for f in term if f.axis != axis) for term in curved)})
-        kept = {*terms} - {*curved} | {*stems, *(product(*stem, plain) for stem in stems)}
+        lines = {product(*stem, plain) for stem in stems}
+        kept = {*terms} - {*curved} | {*stems} | lines
         scan = self.thinned(_SCAN_ROWS)
         if not span or 2 * (len(kept) + 2 * len(stems)) > len(scan.target):
             return None
@@ -195,7 +200,9 @@ class Regression:
 
         def error(frequency: float) -> float:
             values = np.column_stack([columns(wavy(frequency), scan.variables), scan.target])
-            return float(np.linalg.qr(values - basis @ (basis.T @ values), "r")[-1, -1] ** 2)
+            return float(
+                qr(values - basis @ (basis.T @ values), mode="r")[0][len(stems) * 2, -1] ** 2
+            )
 
         near, step = min(_PHASES / span, key=error), (_PHASES[1] - _PHASES[0]) / span
         ends, options = (max(near - step, _PHASES[0] / span), near + step), {"xatol": 1e-9 * step}
@@ -206,7 +213,10 @@ class Regression:
         )
         shortened = (float(f"{best:.{digits}g}") for digits in range(1, 10))
         best = next((short for short in shortened if error(short) <= enough), best)
-        return self._pruned(self._extended([], [*sorted(kept), *wavy(best)]))
+        # A straight line may pass for a slow wave at first, so the waves are also tried alone.
+        offers = (sorted(kept), sorted(kept - lines))
+        found = (self._pruned(self._extended([], [*own, *wavy(best)])) for own in offers)
+        return min(found, key=self._score)
 
     def _rounded(self, equation: Equation) -> Equation:
         """With each coefficient cut to the digits that matter."""

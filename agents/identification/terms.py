@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stlt_gym.compiled import Array
+from stlt_gym.logic.expression import UNARY
 
 _MOST_PRODUCTS = 1500  # of three factors; with more, the search starts from products of two
 _LONGEST_TERM = 6  # factors; higher powers swing wildly just beyond the data
@@ -41,7 +42,7 @@ def columns(terms: Sequence[Term], variables: Array) -> Array:
     @functools.cache
     def value(factor: Factor) -> Array:
         own = factor.frequency * variables[:, factor.axis]
-        return {"sin": np.sin, "cos": np.cos, "": np.asarray}[factor.function](own)
+        return UNARY[factor.function](own) if factor.function else own
 
     values = np.ones((len(terms), len(variables)))
     for row, term in zip(values, terms, strict=True):

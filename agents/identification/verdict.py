@@ -64,8 +64,8 @@ def _why(mission: Mission, start: Start) -> str:
     return (
         f"The error is too large in {listed}{'' if is_large.any() else ', taken together'}. "
         + (f"It is certified with {share:.0%} of that. " if share else "")
-        + "Narrow the bounds or the inputs, add any state that is missing, state a `sensor_error`, "
-        "or give the mission more room."
+        + "Narrow the bounds or the inputs, add any state that is missing, state a `sensor_error` "
+        "or a long `delay`, or give the mission more room."
     )
 
 

@@ -40,7 +40,7 @@ class Transitions:
     def delayed(self, steps: int) -> "Transitions":
         """As they are if an input takes effect so many steps after it is sent."""
         inputs = self.commands[:, steps]
-        return replace(self, inputs=inputs)[np.isfinite(inputs).all(axis=1)]
+        return replace(self, inputs=inputs)[np.flatnonzero(np.isfinite(inputs).all(axis=1))]
 
 
 def joined(parts: Sequence[Transitions]) -> Transitions:
