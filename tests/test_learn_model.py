@@ -193,6 +193,7 @@ def test_the_state_whose_error_is_too_large_is_named(fit, monkeypatch):
         ({"bounds": {"xx": [0, 1]}}, {}, "Did you mean 'x'"),
         ({"dynamics": {"angles": ["y"]}}, {}, "Unknown state 'y'"),
         ({}, {"state": lambda seen, _: seen[:1]}, "2 finite numbers"),
+        ({"formula": "G[0,3] x > 1"}, {"steps": 50}, "broke a bound or a rule at once"),
         ({}, {"dt": 0.2}, "the simulator's is 0.2"),
         ({}, {"safety": 0.5}, "1 or more"),
         ({}, {"seed": -1}, "seed must be a whole number"),

@@ -15,7 +15,7 @@ from stlt_gym.mission import MissionSource
 
 from ..filter import SafetyFilter
 from .delay import with_delay
-from .disturbance import CAVEAT, check_can_measure, with_disturbance
+from .disturbance import CAVEAT, FEWEST_STEPS, check_can_measure, with_disturbance
 from .draft import read_draft
 from .exploration import Play, play
 from .model import describe, identify
@@ -77,6 +77,11 @@ def learn_model(
     bare = MissionWrapper(simulator, draft, state, **options)
     _say(f"Learning {draft.name}: playing at random, within the bounds and rules.")
     parts = play(bare, draft, rng, steps, reset_options).parts
+    if sum(map(len, parts)) < FEWEST_STEPS:
+        raise StltError(
+            f"{draft.name}: random play broke a bound or a rule at once, so there is nothing to "
+            "learn from. Check that the simulator starts within them, and that `state` reads it."
+        )
     _say(f"Fitting a model to {sum(map(len, parts)):,} steps.")
     draft = with_delay(draft, joined(parts))
     model = identify(draft, joined(parts), safety)
