@@ -21,12 +21,13 @@ from stlt_gym import Mission, MissionWrapper, PlanError
 SIMULATORS = simulators.SIMULATORS | {
     "MountainCarContinuous-v0": simulators.Simulator("mountain_car.yaml", lambda seen, _: seen)
 }
+MODEL_KEYS = ("dynamics", "disturbance", "parameters", "define")
 TIME_LIMIT = 1000  # steps, above every mission's horizon
 
 
 def without_model(name: str) -> dict[str, Any]:
     keys = yaml.safe_load((simulators.PLANTS / SIMULATORS[name].file).read_text())
-    return {k: v for k, v in keys.items() if k not in ("dynamics", "disturbance", "parameters")}
+    return {key: value for key, value in keys.items() if key not in MODEL_KEYS}
 
 
 def fly(env: gym.Env, mission: Mission, name: str, seed: int) -> Counter[str]:
@@ -42,7 +43,8 @@ def fly(env: gym.Env, mission: Mission, name: str, seed: int) -> Counter[str]:
         _, _, terminated, truncated, info = env.step(env.action_space.sample())
         infos.append(info)
         has_ended = terminated or truncated
-    keys = mission.to_dict()
+    ranges = dict(zip(mission.input_names, mission.inputs.tolist(), strict=True))
+    keys = mission.to_dict() | {"inputs": ranges}  # the judge reads no discrete inputs
     states = np.array([state(info["env_observation"], info) for info in infos], float)
     is_met = judge.in_bounds(keys, states) and judge.robustness(keys, states) >= 0
     return Counter(
