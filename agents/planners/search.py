@@ -38,6 +38,8 @@ _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narro
 # Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes
 # and with none; and of the rest, for new routes.
 _WARM_ROUTES, _POLISH, _POLISH_ALONE, _AFRESH = 0.2, 0.15, 0.5, 0.7
+# A path or a tube that diverges is refused by the checker, so NumPy need not warn of it.
+_QUIETLY = np.errstate(over="ignore", invalid="ignore")
 
 
 class Outcome(NamedTuple):
@@ -46,6 +48,7 @@ class Outcome(NamedTuple):
     is_inaccurate: bool  # some candidate was refused for the integrator's error
 
 
+@_QUIETLY
 def find_witness(request: Request, report: Callable[[], None] = lambda: None) -> Outcome:
     """Plan from nothing. `report` is called now and then, to show that work goes on."""
     search = _Search(request, is_mending=False)
@@ -53,6 +56,7 @@ def find_witness(request: Request, report: Callable[[], None] = lambda: None) ->
     return search.outcome()
 
 
+@_QUIETLY
 def mend_witness(request: Request) -> Outcome:
     """Plan from the warm start, which was a witness a moment ago."""
     search = _Search(request, is_mending=True)
