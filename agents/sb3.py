@@ -55,7 +55,7 @@ class SB3VecEnv(VecEnv):
     def reset(self) -> Array:
         seeds: Any = self._seeds
         observations, infos = self.env.reset(seed=seeds, options=_merged(self._options))
-        self.reset_infos = _as_dicts(infos, self.num_envs)
+        self.reset_infos = as_dicts(infos, self.num_envs)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -65,10 +65,10 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
-        dones, dicts = terminated | truncated, _as_dicts(infos, self.num_envs)
+        dones, dicts = terminated | truncated, as_dicts(infos, self.num_envs)
         if dones.any():
             if self._resets_itself:
-                last, endings = infos["final_obs"], _as_dicts(infos["final_info"], self.num_envs)
+                last, endings = infos["final_obs"], as_dicts(infos["final_info"], self.num_envs)
                 starts = dicts
             else:
                 last, endings, observations = observations.copy(), dicts, observations.copy()
@@ -90,7 +90,7 @@ class SB3VecEnv(VecEnv):
         seeds: Any = None if seed is None else [seed if chosen else None for chosen in mask]
         masked = (options or {}) | {"reset_mask": mask.copy()}
         observations, infos = self.env.reset(seed=seeds, options=masked)
-        return observations, _as_dicts(infos, self.num_envs)
+        return observations, as_dicts(infos, self.num_envs)
 
     def close(self) -> None:
         self.env.close()
@@ -184,13 +184,13 @@ def _merged(options: Sequence[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _as_dicts(infos: dict[str, Any], count: int) -> list[dict[str, Any]]:
+def as_dicts(infos: dict[str, Any], count: int) -> list[dict[str, Any]]:
     dicts: list[dict[str, Any]] = [{} for _ in range(count)]
     for key, values in infos.items():
         if key.startswith(("_", "final_")):
             continue
         if isinstance(values, dict):
-            items = _as_dicts(values, count)
+            items = as_dicts(values, count)
         else:
             items = values.tolist() if values.ndim == 1 else values
         given = infos["_" + key].tolist() if "_" + key in infos else [True] * count

@@ -142,13 +142,19 @@ def ceiling(options):
 
 def learned(options):
     import torch
-    from learning import trained
 
-    from stlt_agents.learning.training import load_policy
+    from stlt_agents.learning.folder import Options, RunFolder
+    from stlt_agents.learning.training import load_policy, train
+    from stlt_gym import Mission
 
     def rows():
         for name, seed in itertools.product(options.missions, range(options.seeds)):
-            run = trained(name, None, seed, options)
+            pure = Options.with_defaults(teacher=False, seed=seed)
+            run = RunFolder(options.out / f"{name}-alone-seed{seed}", Mission(name), pure)
+            if not run.path.exists():
+                run.create()
+            if not train(run, options.steps):
+                raise SystemExit("Interrupted.")
             policy, results = load_policy(run), []
             for wrap in (lambda env: env, SafetyFilter):
                 env = wrap(gym.make("stlt_gym/Mission-v0", mission=name, **run.options.environment))

@@ -97,7 +97,7 @@ def test_ppo_learns_from_the_shaped_reward(tmp_path):
 
 
 def test_a_policy_trained_behind_the_filter_stands_alone(tmp_path):
-    options = Options.with_defaults(method="certified")
+    options = Options.with_defaults(method="certified", teacher=False)
     folder = RunFolder(tmp_path / "run", Mission(SHORT), options)
     folder.create()
     training.train(folder, 20_000)
@@ -149,7 +149,11 @@ def test_train_resume_and_play(cli, mission_file, algo, steps):
     record = json.loads(Path("run/run.json").read_text())
     assert (record["format"], record["options"]["objective"]) == (1, "effort")
     policy = training.load_policy(RunFolder.open(Path("run")))
-    assert (record["options"]["gamma"], record["options"]["observation"]) == (policy.gamma, "rich")
+    assert (record["options"]["gamma"] or 0.98, record["options"]["teacher"]) == (
+        policy.gamma,
+        False,
+    )
+    assert record["options"]["observation"] == "rich"
     assert "stable-baselines3" in record["versions"]
     tags = EventAccumulator("run/tensorboard").Reload().Tags()["scalars"]
     assert {

@@ -28,7 +28,7 @@ from .advice import explain_unsafe
 from .controller import CertifiedController, Options
 from .rules import RuleFilter
 
-_HASTE = (0.55, 0.7, 0.8, 0.9, 1.0)  # shares of each window in which a goal is to be met
+HASTE = (0.55, 0.7, 0.8, 0.9, 1.0)  # shares of each window in which a goal is to be met
 _HASTY_PLANNING, _LATE_PLANNING = 0.3, 0.03  # seconds: for earlier deadlines, and within an episode
 
 
@@ -47,15 +47,15 @@ def _reads_others(mission: Mission, part: stl.Formula) -> bool:
     )
 
 
-def _list_goals(mission: Mission) -> list[stl.Formula]:
+def list_goals(mission: Mission) -> list[stl.Formula]:
     rules = rules_of(mission.formula)
     return [part for part in conjuncts(mission.formula) if part not in rules]
 
 
 @functools.lru_cache(maxsize=32)
-def _goals_of(mission: Mission, share: float) -> Mission:
+def goals_of(mission: Mission, share: float) -> Mission:
     """With the rules that read no other. To a goal, the others stand still."""
-    goals = [_hurried(goal, share, mission.dt) for goal in _list_goals(mission)]
+    goals = [_hurried(goal, share, mission.dt) for goal in list_goals(mission)]
     steps = min(stl.horizon_steps(stl.all_of(*goals), mission.dt), mission.steps)
     kept = [rule for rule in rules_of(mission.formula) if not _reads_others(mission, rule)]
     return mission.part(stl.all_of(*goals, *kept), max(steps, 1))
@@ -66,7 +66,7 @@ class _Pursuit:
 
     def __init__(self, episodes: Episodes, index: int, options: Options) -> None:
         self.episodes, self.index, self.options = episodes, index, options
-        self.shares = _HASTE if episodes.mission.others else _HASTE[-1:]
+        self.shares = HASTE if episodes.mission.others else HASTE[-1:]
         self.controllers: dict[int, CertifiedController] = {}  # by stage
         self.stage, self.is_running, self.is_met = 0, False, False
 
@@ -81,7 +81,7 @@ class _Pursuit:
     def controller_at(self, stage: int, is_filter: bool, is_late: bool) -> CertifiedController:
         mission = self.episodes.mission
         if stage not in self.controllers:
-            goals = TakenEpisodes(1, _goals_of(mission, self.shares[stage]))
+            goals = TakenEpisodes(1, goals_of(mission, self.shares[stage]))
             self.controllers[stage] = CertifiedController(goals, **vars(self.options))
         own, is_last = self.controllers[stage], stage == len(self.shares) - 1
         own.is_filter, own.is_own_plant, own.warns = is_filter, False, False
@@ -162,7 +162,7 @@ class PursuingController(Controller):
         self.options = options = Options.read(mission, **given)
         self.margin = options.margin
         self.rules = RuleFilter(episodes, options.margin, options.audit)
-        goals = _list_goals(mission)
+        goals = list_goals(mission)
         self._has_goals = bool(goals)
         self._can_certify = not any(_reads_others(mission, goal) for goal in goals)
         self._pursuits = [_Pursuit(episodes, index, options) for index in range(count)]

@@ -14,11 +14,13 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from stlt_gym import Mission
 from stlt_gym.compiled import cores
-from stlt_gym.errors import StltError, missing_extra
+from stlt_gym.errors import PlanError, StltError, missing_extra
+from stlt_gym.files.text import notify
 
-from ..learning.folder import ALGORITHMS, MODEL, RECORD, Options, RunFolder
-from ..learning.jobs import Contestant, Job
+from ..learning.folder import MODEL, RECORD, Options, RunFolder
+from ..learning.jobs import LEARNERS, Contestant, Job
 from ..learning.sweep import sweep
+from ..learning.teacher import teacher_for
 from .shared import MISSION_HELP, print_table
 
 _INTERRUPTED = 130
@@ -53,7 +55,9 @@ def train(
     ] = None,
     semantics: Annotated[str | None, typer.Option(help="exact (default) or paper.")] = None,
     observation: Annotated[str | None, typer.Option(help="rich (default) or basic.")] = None,
-    gamma: Annotated[float | None, typer.Option(help="The discount; by default 0.99.")] = None,
+    gamma: Annotated[
+        float | None, typer.Option(help="The discount; by default 0.99, or 0.98 for SAC.")
+    ] = None,
     guidance: Annotated[
         float | None,
         typer.Option(
@@ -65,7 +69,7 @@ def train(
         typer.Option(min=0, help="The robustness that the filter keeps; by default 0."),
     ] = None,
     envs: Annotated[
-        int | None, typer.Option(min=1, help="By default 64 for PPO and 8 for SAC.")
+        int | None, typer.Option(min=1, help="By default 64 for PPO and 16 for SAC.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="By default 0.")] = None,
     out: Annotated[
@@ -77,6 +81,13 @@ def train(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the run in the folder.")
     ] = False,
+    teacher: Annotated[
+        bool | None,
+        typer.Option(
+            help="Start by imitating the planner. By default yes, if there is a plan and no "
+            "--algo, --reward or --guidance is named."
+        ),
+    ] = None,
 ) -> None:
     """Train a policy with Stable-Baselines3. Ctrl-C saves a checkpoint and stops."""
     if resume and overwrite:
@@ -92,7 +103,7 @@ def train(
         "envs": envs,
         "seed": seed,
     }
-    given |= {"objective": objective, "method": method}
+    given |= {"objective": objective, "method": method, "teacher": teacher}
     given |= {"objective_weight": objective_weight, "correction_penalty": correction_penalty}
     given |= {"observation": observation, "gamma": gamma, "guidance": guidance, "margin": margin}
     is_filtered = filter_ or (resume and margin)
@@ -121,6 +132,8 @@ def train(
         )
     else:
         assert chosen is not None
+        if options.teacher and not _has_teacher(chosen, options, is_required=bool(teacher)):
+            options = dataclasses.replace(options, teacher=False)
         run = RunFolder(out, chosen, options)
         run.create(overwrite)
     with _progress() as progress:
@@ -147,6 +160,17 @@ def train(
         raise typer.Exit(_INTERRUPTED)
 
 
+def _has_teacher(mission: Mission, options: Options, is_required: bool) -> bool:
+    try:
+        teacher_for(mission, options.semantics, options.seed)
+    except PlanError as error:
+        if is_required:
+            raise
+        notify(f"There is no teacher, so this is reinforcement learning alone. {error}")
+        return False
+    return True
+
+
 def _check_same(
     run: RunFolder, mission: Mission | None, given: dict[str, Any], filter_: bool
 ) -> None:
@@ -168,11 +192,11 @@ def compare(
         str,
         typer.Option(
             help=(
-                "With commas: paper, certified, random, ppo, sac or a run folder. Add +filter "
-                "or +paper for a filter, and :sparse or :robustness for a learner's reward."
+                "With commas: paper, certified, random, ppo, sac, taught or a run folder. Add "
+                "+filter or +paper for a filter, and :sparse or :robustness for a learner's reward."
             )
         ),
-    ] = "paper,certified,random,random+filter,ppo,ppo+filter",
+    ] = "paper,certified,random,random+filter,ppo,ppo+filter,taught",
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds.")] = 3,
     episodes: Annotated[int, typer.Option(min=1, help="Test episodes for each seed.")] = 50,
     steps: Annotated[int, typer.Option(min=1, help="Training steps for each learner.")] = 400_000,
@@ -194,7 +218,7 @@ def compare(
     if needs_rl and importlib.util.find_spec("stable_baselines3") is None:
         raise missing_extra("rl", "Comparing learned policies (see --agents)")
     jobs = [
-        Job(mission.to_dict(), name, seed, episodes, steps if contestant.base in ALGORITHMS else 0)
+        Job(mission.to_dict(), name, seed, episodes, steps if contestant.base in LEARNERS else 0)
         for mission in map(Mission, missions)
         for name, contestant in contestants.items()
         for seed in range(seeds)

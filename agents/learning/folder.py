@@ -11,20 +11,25 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from stlt_gym import Mission, __version__
 from stlt_gym.env.episodes import OBSERVATIONS, check_gamma
 from stlt_gym.env.rewards import OBJECTIVES, REWARDS
 from stlt_gym.errors import StltError, check_option
 from stlt_gym.mission import SEMANTICS
 
+from ..episode import time_limit
 from ..methods import METHODS
+from ..vector_filter import VectorSafetyFilter
 
 FORMAT = 1
 ALGORITHMS = ("ppo", "sac")
-RECORD, MODEL, BUFFER, CURVE, LOGS = (
+RECORD, MODEL, BUFFER, PICKLED_BUFFER, CURVE, LOGS = (
     "run.json",
     "model.zip",
-    "buffer.pkl",
+    "buffer.npz",
+    "buffer.pkl",  # what earlier releases wrote in its place
     "curve.json",
     "tensorboard",
 )
@@ -52,6 +57,7 @@ class Options:
     gamma: float | None = None  # None: the algorithm's own, with shaping that has no discount
     guidance: float = 0.0
     margin: float = 0.0
+    teacher: bool = False  # whether PPO starts from an imitation of the planner
 
     def __post_init__(self) -> None:
         check_option("algo", self.algo, ALGORITHMS)
@@ -66,6 +72,8 @@ class Options:
                 raise StltError(f"{name} must be 0 or more, not {getattr(self, name)!r}.")
         if self.guidance and (self.algo, self.observation) != ("ppo", "rich"):
             raise StltError("--guidance is for PPO with the rich observation. Leave it out.")
+        if self.teacher and self.algo != "ppo":
+            raise StltError("--teacher is for PPO. Leave it out, or leave out --algo.")
         if self.margin and self.method != "certified":
             raise StltError("--margin is for the certified filter. Add --filter, or leave it out.")
 
@@ -74,7 +82,10 @@ class Options:
         """Fill in what is None. Behind a filter success teaches nothing, so effort is the task."""
         given = {key: value for key, value in given.items() if value is not None}
         defaults: dict[str, Any] = {"observation": "rich", "gamma": _GAMMA}
-        defaults["envs"] = 8 if given.get("algo") == "sac" else 64
+        defaults["envs"] = 64
+        if given.get("algo") == "sac":  # it has no guidance, so progress itself must pay
+            defaults |= {"envs": 16, "gamma": None}
+        defaults["teacher"] = given.keys().isdisjoint(["algo", "reward", "guidance"])
         # Whoever asks for a sparser reward or an objective wants to learn from that.
         guided = {"algo": "ppo", "observation": "rich", "reward": "shaped", "objective": "none"}
         if all(given.get(key, value) == value for key, value in guided.items()):
@@ -157,7 +168,7 @@ class RunFolder:
                     else "It is no run folder, so"
                 )
                 raise StltError(f"{self.path} already exists. {fix} choose another --out.")
-            for name in (MODEL, BUFFER, CURVE):
+            for name in (MODEL, BUFFER, PICKLED_BUFFER, CURVE):
                 (self.path / name).unlink(missing_ok=True)
             shutil.rmtree(self.path / LOGS, ignore_errors=True)
         self.path.mkdir(parents=True, exist_ok=True)
@@ -170,6 +181,20 @@ class RunFolder:
             | {name: metadata.version(name) for name in packages},
         }
         write_json(self.path / RECORD, record)
+
+    def make_env(self, count: int, is_filtered: bool, **more: Any) -> gym.vector.VectorEnv:
+        """With the run's options, and with its filter if it has one and that is wanted."""
+        options, given = self.options, self.options.environment | more
+        limit = time_limit(self.mission)
+        env = gym.make_vec(
+            "stlt_gym/Mission-v0", count, mission=self.mission, max_episode_steps=limit, **given
+        )
+        if not (is_filtered and options.method):
+            return env
+        own = options.filter_options(options.method)
+        return VectorSafetyFilter(
+            env, options.method, correction_penalty=options.correction_penalty, **own
+        )
 
     def curve(self) -> list[dict[str, float]]:
         """The training statistics up to the latest checkpoint."""

@@ -19,6 +19,8 @@ from ..filter import SafetyFilter
 from ..methods import METHODS
 from .folder import ALGORITHMS, FORMAT, RECORD, Options, RunFolder
 
+TAUGHT = "taught"  # PPO that starts from the teacher
+LEARNERS = (*ALGORITHMS, TAUGHT)
 _FILTERS = {"filter": "certified", "paper": "paper"}
 _FIRST_TEST_SEED = 1_000_000_000  # far from any seed of training
 _TRAILS = 3
@@ -40,12 +42,12 @@ class Contestant:
         elif filter_ not in _FILTERS:
             check_option("filter", filter_, _FILTERS)
         algorithm, _, reward = base.partition(":")
-        if algorithm in ALGORITHMS:
+        if algorithm in ALGORITHMS or (algorithm == TAUGHT and not Path(base, RECORD).exists()):
             check_option("reward", reward or REWARDS[0], REWARDS)
             return cls(algorithm, reward or None, _FILTERS.get(filter_))
         if base not in (*METHODS, "random"):
             if not Path(base).is_dir():
-                check_option("agent", base, [*METHODS, "random", *ALGORITHMS])
+                check_option("agent", base, [*METHODS, "random", *LEARNERS])
             base = str(Path(base).resolve())
         return cls(base, None, _FILTERS.get(filter_))
 
@@ -78,9 +80,10 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
     if contestant.learns:
         from .training import load_policy, train
 
-        if contestant.base in ALGORITHMS:
+        if contestant.base in LEARNERS:
             options = Options.with_defaults(
-                algo=contestant.base,
+                algo="ppo" if contestant.base == TAUGHT else contestant.base,
+                teacher=contestant.base == TAUGHT,
                 method=contestant.method,
                 reward=contestant.reward,
                 seed=job.seed,
@@ -118,7 +121,12 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
 def _is_same_job(stored: RunFolder, wanted: RunFolder) -> bool:
     """Other options may differ: a run goes on with the defaults that it began with."""
     named = operator.attrgetter(
-        "mission", "options.algo", "options.method", "options.reward", "options.seed"
+        "mission",
+        "options.algo",
+        "options.method",
+        "options.reward",
+        "options.seed",
+        "options.teacher",
     )
     return bool(named(stored) == named(wanted))
 

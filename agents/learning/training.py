@@ -1,10 +1,10 @@
 """Training a policy with Stable-Baselines3, with checkpoints."""
 
 import copy
+import math
 import signal
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ try:
     import tensorboard  # noqa: F401
     import torch
     from stable_baselines3 import PPO, SAC
+    from stable_baselines3.common.buffers import NStepReplayBuffer
     from stable_baselines3.common.callbacks import BaseCallback
     from stable_baselines3.common.logger import configure
     from stable_baselines3.common.vec_env import VecEnv, VecMonitor
@@ -24,10 +25,13 @@ except ImportError:
     raise missing_extra("rl", "Learning") from None
 
 from ..episode import time_limit
-from ..filter import VectorSafetyFilter
 from ..sb3 import SB3VecEnv
-from .folder import BUFFER, CURVE, FORMAT, LOGS, MODEL, Options, RunFolder, replacing, write_json
+from .folder import CURVE, FORMAT, LOGS, MODEL, Options, RunFolder, write_json
 from .guidance import Calming, Guidance
+from .imitation import POLICY, imitate
+from .recorder import Recorder, Report
+from .replay import load_buffer
+from .retention import Retention, Validation
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "ppo": {
@@ -39,10 +43,12 @@ SETTINGS: dict[str, dict[str, Any]] = {
     },
     "sac": {
         "learning_starts": 2000,
-        "buffer_size": 300_000,
+        "buffer_size": 100_000,
         "gradient_steps": 2,
+        "replay_buffer_class": NStepReplayBuffer,
+        "gamma": 0.98,
         "learning_rate": 1e-3,
-        "ent_coef": "auto_0.01",
+        "ent_coef": "auto_0.001",
         "policy_kwargs": {"net_arch": [128, 128]},
     },
 }
@@ -56,24 +62,22 @@ _GUIDED: dict[str, Any] = {
     "gae_lambda": 0.9,
     "policy_kwargs": {"log_std_init": -0.5},
 }
+_TAUGHT: dict[str, Any] = {
+    "n_steps": 32,
+    "n_epochs": 4,
+    "ent_coef": 0.0,
+    "policy_kwargs": POLICY,
+}
+# For a taught policy that wins every episode, and for one that is far short of that.
+_TAUGHT_RATES, _TAUGHT_NOISES, _FAR_SHORT = (3e-5, 1e-3), (0.05, 0.4), 0.25
+_LOOK_AHEAD = 5  # steps of reward in each of SAC's targets, so that progress is learned sooner
 _ENTROPY = 0.01  # keeps enough noise to leave a dead end, where no filter leads the way out
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC}
-_REPORT_EVERY = 8192  # steps
-_CHECKPOINT_EVERY = 30.0  # seconds
-
-Report = Callable[[dict[str, float]], None]
 
 
 def make_training_env(run: RunFolder) -> VecEnv:
-    options, limit = run.options, time_limit(run.mission)
-    given: dict[str, Any] = options.environment | {"max_episode_steps": limit}
-    env = gym.make_vec("stlt_gym/Mission-v0", options.envs, mission=run.mission, **given)
-    if options.method:
-        own = options.filter_options(options.method)
-        env = VectorSafetyFilter(
-            env, options.method, correction_penalty=options.correction_penalty, **own
-        )
-    steps = limit or run.mission.steps
+    options, steps = run.options, time_limit(run.mission) or run.mission.steps
+    env = run.make_env(options.envs, is_filtered=True)
     return VecMonitor(SB3VecEnv(_Staggered(env, steps) if options.guidance else env))
 
 
@@ -100,7 +104,12 @@ def _settings(options: Options) -> dict[str, Any]:
         settings |= _BEHIND_FILTER
     if options.guidance:
         settings |= copy.deepcopy(_GUIDED) | {"ent_coef": 0.0 if options.method else _ENTROPY}
-    return settings | ({"gamma": options.gamma} if options.gamma else {})
+    if options.teacher:
+        settings |= copy.deepcopy(_TAUGHT)
+    settings["gamma"] = options.gamma or settings["gamma"]
+    if options.algo == "sac":
+        settings["replay_buffer_kwargs"] = {"n_steps": _LOOK_AHEAD, "gamma": settings["gamma"]}
+    return settings
 
 
 def load_policy(run: RunFolder, env: VecEnv | None = None) -> Any:
@@ -123,11 +132,8 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     options, env = run.options, make_training_env(run)
     if (run.path / MODEL).exists():
         model = load_policy(run, env)
-        model.set_random_seed(
-            (options.seed + model.num_timesteps) % 2**32
-        )  # not the same episodes again
-        if (run.path / BUFFER).exists():
-            model.load_replay_buffer(run.path / BUFFER)
+        model.set_random_seed((options.seed + model.num_timesteps) % 2**32)  # for new episodes
+        load_buffer(model, run.path)
     elif options.algo == "sac" and run.mission.actions.is_indexed:
         raise StltError(f"SAC needs continuous inputs, and {run.mission.name} has none. Use PPO.")
     else:
@@ -138,16 +144,17 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         write_json(run.path / CURVE, {"format": FORMAT, "points": points})
     if model.num_timesteps >= steps:
         return True
-    recorder = _Recorder(run, report)
-    callbacks: list[BaseCallback] = [recorder]
-    if options.guidance:
-        callbacks.append(Guidance(options.guidance, bool(options.method)))
-        first = _GUIDED["learning_rate"], _GUIDED["policy_kwargs"]["log_std_init"]
-        callbacks.append(Calming(bool(options.method), *first))
+    recorder = Recorder(run, report)
     try:
         with _on_interrupt(recorder):
             model.set_logger(configure(str(run.path / LOGS), ["tensorboard"]))
-            model.learn(steps - model.num_timesteps, callbacks, reset_num_timesteps=False)
+            recorder.init_callback(model)
+            callbacks = _teach(run, model, steps, recorder) if options.teacher else _guide(options)
+            if recorder.stop.is_set() or model.num_timesteps >= steps:
+                recorder.finish()
+            else:
+                left = steps - model.num_timesteps
+                model.learn(left, [*callbacks, recorder], reset_num_timesteps=False)
     except KeyboardInterrupt:
         return False
     except Exception:
@@ -159,8 +166,46 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
     return not recorder.stop.is_set()
 
 
+def _guide(options: Options) -> list[BaseCallback]:
+    if options.algo == "sac":
+        return []
+    first = _GUIDED["learning_rate"], _GUIDED["policy_kwargs"]["log_std_init"]
+    callbacks = (
+        Guidance(options.guidance, bool(options.method)),
+        Calming(bool(options.method), *first),
+    )
+    return [*callbacks] if options.guidance else []
+
+
+def _teach(run: RunFolder, model: Any, steps: int, recorder: Recorder) -> list[BaseCallback]:
+    """Imitate the teacher, unless that is done. Returns what PPO then needs.
+
+    A checkpoint keeps `taught_for`, the most steps for which it is done, and the `shortfall`.
+    """
+    validation = Validation(run, model.policy)
+    if model.num_timesteps:
+        validation.check()
+    if steps > getattr(model, "taught_for", 0):
+        is_settled = imitate(run, model, steps, validation, recorder)
+        if recorder.stop.is_set():
+            return []
+        model.taught_for = math.inf if is_settled else steps
+        # The less it has learned, the more it is like a pure learner.
+        model.shortfall = min((1 - validation.success) / _FAR_SHORT, 1.0)
+        model.learning_rate = float(np.interp(model.shortfall, [0, 1], _TAUGHT_RATES))
+        model._setup_lr_schedule()
+    weight, noise = (
+        run.options.guidance * model.shortfall,
+        np.interp(model.shortfall, [0, 1], _TAUGHT_NOISES),
+    )
+    if hasattr(model.policy, "log_std"):
+        model.policy.log_std.data.clamp_(max=math.log(noise))
+        validation.check()
+    return [Retention(validation), *[Guidance(weight, bool(run.options.method))] * (weight > 0)]
+
+
 @contextmanager
-def _on_interrupt(recorder: "_Recorder") -> Iterator[None]:
+def _on_interrupt(recorder: Recorder) -> Iterator[None]:
     """Turn Ctrl-C into a flag, so that training stops between steps and not within an update.
 
     Before the first step, when kernels compile, there is nothing to save, so it stops at once.
@@ -171,7 +216,7 @@ def _on_interrupt(recorder: "_Recorder") -> Iterator[None]:
         return
 
     def interrupt(*_: Any) -> None:
-        is_urgent = recorder.stop.is_set() or not recorder.n_calls
+        is_urgent = recorder.stop.is_set() or not recorder.has_begun
         recorder.stop.set()
         if is_urgent:
             raise KeyboardInterrupt
@@ -181,69 +226,3 @@ def _on_interrupt(recorder: "_Recorder") -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-class _Recorder(BaseCallback):
-    """Keeps the learning curve, and saves checkpoints."""
-
-    def __init__(self, run: RunFolder, report: Report) -> None:
-        super().__init__()
-        self.run, self.report, self.stop = run, report, threading.Event()
-        self.points = run.curve()
-        self.episodes, self.lost = (
-            int(self.points[-1][key]) if self.points else 0 for key in ("episodes", "missions_lost")
-        )
-        self.endings: list[tuple[bool, float]] = []
-        self.last_time = ((time_limit(run.mission) or np.inf) - 0.5) * run.mission.dt
-        self.steps = self.changed = 0
-        self.saved = time.monotonic()
-
-    def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        self.steps += len(infos)
-        self.changed += sum(info.get("filter_intervened", False) for info in infos)
-        for index in np.flatnonzero(self.locals["dones"]):
-            info = infos[index]
-            if not info["TimeLimit.truncated"]:
-                self.endings.append((info["is_success"], info["robustness"]))
-            elif info["time"] > self.last_time:  # it has no end, and lasted until the time limit
-                info["is_success"] = True
-                self.endings.append((True, np.nan))
-            else:  # staggered, and so neither won nor lost
-                del info["is_success"]
-        if self.steps >= _REPORT_EVERY:
-            self._add_point()
-            if time.monotonic() - self.saved > _CHECKPOINT_EVERY:
-                self._save()
-        return not self.stop.is_set()
-
-    def _on_training_end(self) -> None:
-        if self.steps:
-            self._add_point()
-        self.logger.dump(self.num_timesteps)
-        self._save()
-
-    def _add_point(self) -> None:
-        self.episodes += len(self.endings)
-        self.lost += sum(not succeeded for succeeded, _ in self.endings)
-        point = {"steps": self.num_timesteps, "episodes": self.episodes, "missions_lost": self.lost}
-        values: dict[str, float] = {**point, "interventions": self.changed / self.steps}
-        if self.endings:
-            successes, robustness = np.clip(self.endings, -1e6, 1e6).T
-            values["success"] = float(successes.mean())
-            if not np.isnan(robustness).any():  # a run that was stopped has none
-                values["robustness"] = float(robustness.mean())
-        for key in values.keys() - {"steps"}:
-            self.logger.record(f"mission/{key}", values[key])
-        self.points.append(values)
-        self.endings, self.steps, self.changed = [], 0, 0
-        self.report(values)
-
-    def _save(self) -> None:
-        write_json(self.run.path / CURVE, {"format": FORMAT, "points": self.points})
-        if isinstance(self.model, SAC):
-            with replacing(self.run.path / BUFFER) as partial:
-                self.model.save_replay_buffer(partial)
-        with replacing(self.run.path / MODEL) as partial:
-            self.model.save(partial)
-        self.saved = time.monotonic()
