@@ -151,3 +151,17 @@ def test_on_mujocos_inverted_pendulum_the_bound_holds_on_new_episodes(fit, cli):
             miss = following[1:5] - env.step(row[5:] / 3)[-1]["state"]
             assert (np.abs(miss) / 0.04 <= [*bounds.values()]).all()
     assert all(bounds[name] < 2 * bound for name, bound in keys["disturbance"].items())
+
+
+def test_a_parameter_that_cannot_move_is_named_and_left(cli, tmp_path):
+    (tmp_path / "spring.yaml").write_text(
+        'parameters: {k: 1, n: 3}\ndynamics: {ode: {x: v, v: "push - k*x^n"}}\n'
+        'inputs: {push: [-1, 1]}\nformula: "G[0,4] x < 9"\nstart: {x: -1, v: 0}\ndt: 0.1\n'
+    )
+    cli("run", "spring.yaml", "--agent", "random", "--save", "log.csv")
+    status, _, errors = cli("fit", "spring.yaml", "log.csv")
+    assert status == 0 and "if n moves from 3" in errors
+    assert (
+        "cannot be fitted"
+        in cli("fit", "spring.yaml", "log.csv", "--fit", "n", "--out", "b.yaml")[2]
+    )

@@ -1,10 +1,11 @@
 """Logs as robots, simulators and analysis tools write them."""
 
 import json
+import math
 from datetime import datetime, timedelta
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, planar
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,6 +34,7 @@ def dated(form, start=datetime(2024, 5, 31, 23, 59, 59, 800_000)):
     return lambda k, x: f"{start + timedelta(seconds=k / 10):{form}},{x}"
 
 
+NEW_YEAR = datetime(2023, 12, 31, 23, 59, 59, 800_000)
 MOTIVE = "Format Version,1.23\n\n,Name,drone,drone,cart\n,,Rotation,Position,Position\n"
 DATAFLASH = (
     "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns\n"
@@ -51,6 +53,16 @@ EXPORTS = {
         "header.stamp.sec,header.stamp.nanosec,x",
         lambda k, x: f"{17 + (k + 8) // 10},{(k + 8) % 10 * 10**8},{x}",
     ),
+    "US dates at midnight": ramp("time,x", dated("%m/%d/%y %I:%M:%S.%f %p")),
+    "day first": ramp("time,x", dated("%d/%m/%Y %H:%M:%S.%f")),
+    "no year": ramp("time,x", dated("%b %d %H:%M:%S.%f", NEW_YEAR)),
+    "a column of dates": ramp("Date,Time,x", dated("%m/%d/%Y,%H:%M:%S.%f")),
+    "R": ramp('"time","x"', lambda k, x: f'"{k + 1}",{k / 10},{x}'),
+    "R with spaces": ramp("time x", lambda k, x: f"{k + 1} {k / 10} {x}"),
+    "titles with spaces": ramp("time,engine x,x (m),air speed", lambda k, x: f"{k / 10},9,{x}"),
+    "dashes": ramp("time,x", lambda k, x: f"{k / 10},{x}\n{k / 10 + 0.05:.2f},-"),
+    "a reading to a row": ramp("time,sensor,value", lambda k, x: f"{k / 10},y,9\n{k / 10},x,{x}"),
+    "JSON lines": ramp("", lambda k, x: json.dumps({"t": k / 10, "x": x, "mode": {"name": "go"}})),
     "rosbag_to_csv": ramp("time,.x", dated("%Y/%m/%d/%H:%M:%S.%f")),
     "ms since 1970": ramp("timestamp,x", lambda k, x: f"1700000000{k}23,{x}"),
     "us since 1970": ramp("time,x", lambda k, x: f"1700000000{k}23456,{x}"),
@@ -101,7 +113,9 @@ def test_exports(judge, name):
         ("timestamp,x\n" + "".join(f"{k},0\n" for k in range(1500)), "--time-unit"),
         (ramp("time (ticks),x", lambda k, x: f"{k},{x}"), "--time-unit"),
         (ramp("T,x", lambda k, x: f"{20 + k / 10},{x}"), "temperature"),
-        (ramp("time,x", dated("%m/%d/%Y %H:%M:%S.%f")), "day cannot be told"),
+        (ramp("time,x", lambda k, x: f"01/0{k + 1}/24 12:00:00,{x}"), "--date-format"),
+        (ramp("17,0,odom,0", lambda k, x: f"17,{k},odom,{x}"), "no header"),
+        ('{"t": 0, "x": 0}\n{"t": 1, "x": \n', "line 2: this is not a JSON"),
         (ramp("0,0", lambda k, x: f"{k + 1},{x}"), "no header"),
         (ramp("# a comment", lambda k, x: f"{k + 1},{x}"), "no header"),
         (ramp("time,x[0],x[1]", lambda k, x: f"{k},{x},0"), "Did you mean `x[0]` or `x[1]`"),
@@ -109,7 +123,7 @@ def test_exports(judge, name):
         (NAMED["drone.position.x"], "drone.position.X"),
         (ramp("time,x\n0,oops", lambda k, x: f"{k + 1},{x}"), "line 2: 'x' is 'oops'"),
         (ramp("t,x,v", lambda k, x: f"{k / 10},{x if k < 2 else ''},1"), "a gap of 0.6 s in 'x'"),
-        (b"ULog\x01\x12\x35\x01\0", "ulog2csv"),
+        (b"ULog\x01\x12\x35\x01\0", "its library cannot read it"),
     ],
     ids=lambda value: repr(value[:20]),
 )
@@ -201,3 +215,44 @@ def test_one_verdict_in_any_unit_and_at_any_even_rate(judge, clock, rate, values
         return status, result["robustness"], result["bounds"], when
 
     assert judged(clock, CLOCKS[clock], rate) == judged("time", repr, 1)
+
+
+@pytest.mark.parametrize(
+    ("title", "first"), [("Timestamp", 119_637), ("Timestamp", 0), ("time", 4210)]
+)
+def test_a_long_window_does_not_make_milliseconds_seconds(judge, title, first):
+    content = ramp(f"{title},x", lambda k, x: f"{first + 10 * k},{x}")
+    status, _, errors = judge(content, "--complete", formula="G[0,600] x < 9")
+    assert status == 2 and "--time-unit" in errors
+
+
+def test_a_day_may_end_at_24_and_a_format_settles_its_order(judge):
+    stamps = (
+        "01/01  22:00:00",
+        "01/01  23:00:00",
+        "01/01  24:00:00",
+        "01/02  01:00:00",
+        "01/02  02:00:00",
+    )
+    content = "Date/Time,x\n" + "".join(f" {stamp},{k}\n" for k, stamp in enumerate(stamps))
+    assert judge(content, formula="G[0,14400] x < 3")[1]["decided_at"] == 3 * 3600
+    daily = ramp("date,x", lambda k, x: f"01/0{k + 1}/24,{x}")
+    result = judge(daily, "--date-format", "%m/%d/%y", formula="G[0,432000] x < 2")[1]
+    assert result["decided_at"] == 4 * 86400
+
+
+def test_a_list_in_a_cell_has_a_column_for_each_entry(judge):
+    content = ramp(",t,p", lambda k, x: f'{k},{k / 10},"[0.1, 9, {x}]"')
+    assert judge(content, formula="G[0,0.5] `p[2]` < 2")[1]["robustness"] == -0.5
+
+
+def test_degrees_are_converted_where_a_mission_has_radians_and_else_asked_about(judge, tmp_path):
+    keys = planar("G[0,0.5](abs(theta) < 0.5 & omega < 0.5)", "unicycle")
+    (tmp_path / "m.json").write_text(json.dumps(keys))
+    content = ramp("time,theta (deg),omega [deg/s]", lambda k, x: f"{k / 10},44,10")
+    result = judge(content, formula="m.json")[1]
+    assert result["robustness"] == pytest.approx(0.5 - math.radians(44))
+    assert judge(content, formula="G[0,0.5] theta < 45")[0] == 0
+    assert "--degrees" in judge(content, formula="G[0,0.5] sin(theta) < 0.5")[2]
+    assert judge(content, "--degrees", "convert", formula="G[0,0.5] sin(theta) < 0.5")[0] == 1
+    assert judge(content, "--degrees", "keep", formula="G[0,0.5] sin(theta) < 0.5")[0] == 0

@@ -50,10 +50,12 @@ def fit(
     parameter: logs.Parameters = None,
     input_row: logs.InputRow = "before",
     decimal: logs.Decimal = None,
+    degrees: logs.Degrees = None,
+    date_format: logs.DateFormat = None,
 ) -> None:
     """Fit a mission's parameters to logs, or learn its dynamics, and measure its disturbance."""
     columns = logs.read_pairs("--column", column)
-    reading = Reading(time, time_unit, dt, None, decimal, columns, input_row)
+    reading = Reading(time, time_unit, dt, None, decimal, columns, input_row, degrees, date_format)
     changes = {"dt": dt} if dt else {}
     draft = read_draft(mission, **changes)
     given = draft or Mission(mission, **changes)

@@ -26,6 +26,12 @@ InputRow = Annotated[
 ]
 MaxGap = Annotated[float | None, typer.Option(help="Accept gaps of up to this many seconds.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, where it is ambiguous.")]
+Degrees = Annotated[
+    str | None, typer.Option(help="For columns in degrees: convert them to radians, or keep them.")
+]
+DateFormat = Annotated[
+    str | None, typer.Option(help="Such as %m/%d/%y, where dates are ambiguous.")
+]
 
 
 def read_pairs(flag: str, texts: Sequence[str] | None) -> dict[str, str]:

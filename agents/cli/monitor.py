@@ -34,7 +34,12 @@ def monitor(
             help="A mission's name or file, or a formula over the columns.",
         ),
     ],
-    trace: Annotated[Path, typer.Argument(help="A CSV file with a header.")],
+    trace: Annotated[
+        list[Path],
+        typer.Argument(
+            help="A CSV, JSON lines, bag, MCAP, ULog or Parquet file. Several are joined."
+        ),
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     plot: Annotated[
         Path | None, typer.Option("--plot", "--save", help="Draw the trace: .png, .pdf or .svg.")
@@ -52,10 +57,14 @@ def monitor(
         typer.Option("--complete", help="The trace is all there is: cut the windows at its end."),
     ] = False,
     semantics: Semantics = "exact",
+    degrees: logs.Degrees = None,
+    date_format: logs.DateFormat = None,
 ) -> None:
     """Judge a recorded trace. Exit status: 0 satisfied, 1 violated, 2 error, 3 undecided."""
     columns = logs.read_pairs("--column", column)
-    reading = Reading(time, time_unit, dt, max_gap, decimal, columns, input_row)
+    reading = Reading(
+        time, time_unit, dt, max_gap, decimal, columns, input_row, degrees, date_format
+    )
     if plot:
         check_output(plot, [".png", ".pdf", ".svg"])
     with warnings.catch_warnings(record=True) as caught:

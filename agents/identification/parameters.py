@@ -63,6 +63,13 @@ def _dynamics_with(keys: Mapping[str, Any], values: Mapping[str, float]) -> Miss
     return Mission({**keys, "regions": {}, "formula": "true", "delay": None, **changes})
 
 
+def _errors_with(keys: Mapping[str, Any], values: Mapping[str, float], steps: Transitions) -> Array:
+    try:
+        return prediction_errors(_dynamics_with(keys, values), steps)
+    except MissionError:  # such as a division by zero
+        return np.full(steps.states.shape, np.inf)
+
+
 def _free_parameters(
     keys: Mapping[str, Any], steps: Transitions, names: Sequence[str]
 ) -> dict[str, float]:
@@ -72,8 +79,16 @@ def _free_parameters(
         check_option("fixed parameter", name, fixed)
     plain, free = prediction_errors(_dynamics_with(keys, {}), steps), {}
     for name in names or fixed:
-        nudged = _dynamics_with(keys, {name: fixed[name] + _NUDGE * (abs(fixed[name]) or 1)})
-        if not np.array_equal(prediction_errors(nudged, steps), plain):
+        nudges = _NUDGE * (abs(fixed[name]) or 1) * np.array([-1, 1])
+        nudged = [
+            _errors_with(keys, {name: fixed[name] + nudge}, steps) for nudge in nudges.tolist()
+        ]
+        if not np.isfinite(nudged).all():  # as with the exponent of a negative number
+            problem = f"The dynamics are undefined if {name} moves from {fixed[name]:g}"
+            if names:
+                raise StltError(f"{problem}, so it cannot be fitted. Give it another value.")
+            notify(f"{problem}, so it is left as it is.")
+        elif not np.array_equal(nudged[1], plain):
             free[name] = fixed[name]
         elif names:
             raise StltError(f"{name} changes no step of these logs, so it cannot be fitted.")
@@ -89,10 +104,7 @@ def _solve(
 
     def errors(change: Array) -> Array:
         values = dict(zip(start, (origin + sizes * change).tolist(), strict=True))
-        try:
-            return prediction_errors(_dynamics_with(keys, values), steps)
-        except MissionError:  # such as a division by zero; the solver then takes a shorter step
-            return np.full(steps.states.shape, np.inf)
+        return _errors_with(keys, values, steps)  # if infinite, the solver takes a shorter step
 
     def residuals(change: Array, spread: Array) -> Array:
         return np.append(errors(change) / spread, _ANCHOR * change)
@@ -101,7 +113,13 @@ def _solve(
     floor, change = _FLOOR * np.where(rates > 0, rates, 1.0), np.zeros(len(origin))
     for _ in range(_ROUNDS):
         spread = np.maximum(_root_mean_square(errors(change)), floor)
-        solution = least_squares(residuals, change, jac="3-point", args=(spread,))
+        try:
+            solution = least_squares(residuals, change, jac="3-point", args=(spread,))
+        except ValueError:  # a finite difference has crossed the edge of a domain
+            raise StltError(
+                f"Fitting {', '.join(start)} led to where the dynamics are undefined. Give values "
+                "that are nearer the truth, or fit fewer with --fit."
+            ) from None
         change = solution.x
     if not solution.success:
         notify("The fit did not converge. Give starting values that are nearer the truth.")

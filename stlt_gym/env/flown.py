@@ -4,15 +4,17 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ..compiled import Array
 from ..errors import TraceError
+from ..files.degrees import Angles, under_waves
+from ..files.sources import Log
 from ..files.text import notify
 from ..files.trace import Reading, Trace, read_trace
 from ..logic import formula as stl
+from ..logic.expression import Signal
 from ..logic.program import FALSE, OPEN
 from ..logic.quantitative import root_robustness
 from ..logic.stamped import Samples, StampedMonitor, Timeline
@@ -37,7 +39,7 @@ class Flight:
 
 def judge_mission(
     mission: Mission,
-    path: Path,
+    log: Log,
     reading: Reading,
     parameters: Mapping[str, float],
     semantics: str = "exact",
@@ -50,7 +52,7 @@ def judge_mission(
     needed = [name for name in names if name in read]
     unread = [name for name in names if name not in mission.input_names or name in reading.columns]
     horizon = math.inf if mission.is_endless else mission.horizon
-    trace, flown = read_flown(mission, path, needed, unread, reading, horizon), mission
+    trace, flown = read_flown(mission, log, needed, unread, reading, horizon), mission
     absent = [name for name in mission.state_names if name not in trace.signals]
     if ours := [name for name in absent if name in mission.dynamics.states]:
         notify(f"The trace has no {', '.join(ours)}, so no bound on that is checked.")
@@ -87,7 +89,7 @@ def judge_mission(
 
 def read_flown(
     mission: Mission,
-    path: Path,
+    log: Log,
     needed: list[str],
     optional: list[str],
     reading: Reading,
@@ -95,16 +97,34 @@ def read_flown(
 ) -> Trace:
     """A log of a mission's states, inputs and parameters. A gap after `horizon` does no harm."""
     return read_trace(
-        path,
+        log,
         needed,
         optional,
         reading,
         inputs=mission.input_names,
         constants=mission.parameter_names,
+        angles=_angles_of(mission),
         dt=mission.dt,
         reach=math.inf if mission.is_endless else mission.horizon,
         horizon=horizon,
     )
+
+
+def _angles_of(mission: Mission) -> Angles:
+    """Angles and their plain rates are in radians. A range of over a turn speaks for degrees."""
+    equations = mission.dynamics.equations
+    sure = {mission.state_names[axis] for axis in mission.model.angles} | under_waves(
+        equations.values()
+    )
+    for _ in range(2):  # speeds, and then accelerations
+        sure |= {rate.name for name in sure if isinstance(rate := equations.get(name), Signal)}
+    names, spans = (
+        mission.state_names + mission.input_names,
+        np.vstack([mission.bounds, mission.inputs]),
+    )
+    sizes = np.abs(spans).max(axis=1)
+    is_plain = [not sure and math.tau < size < math.inf for size in sizes]
+    return Angles(sure, [name for name, own in zip(names, is_plain, strict=True) if not own])
 
 
 def drawn_parameters(mission: Mission, trace: Trace, given: Mapping[str, float]) -> Array:

@@ -4,11 +4,12 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from ..compiled import Array
+from ..files.degrees import Angles, under_waves
+from ..files.sources import Log
 from ..files.text import notify
 from ..files.trace import Reading, Trace, read_trace
 from ..logic import formula as stl
@@ -46,12 +47,16 @@ class Report:
 
 
 def judge_formula(
-    formula: stl.Formula, path: Path, reading: Reading, complete: bool = False
+    formula: stl.Formula, log: Log, reading: Reading, complete: bool = False
 ) -> Report:
     """With `complete`, windows are cut at the log's end."""
     reach = stl.reach(formula)
     horizon = reach if stl.is_bounded(formula) else math.inf
-    trace = read_trace(path, stl.signal_names(formula), (), reading, reach=reach, horizon=horizon)
+    sides = (stl.predicate_function(predicate)[0] for predicate in stl.predicates_in(formula))
+    angles = Angles(in_doubt=under_waves(sides))
+    trace = read_trace(
+        log, stl.signal_names(formula), (), reading, angles=angles, reach=reach, horizon=horizon
+    )
     times, predicates = trace.times, stl.predicates_in(formula)
     signals = {name: trace.held(name) for name in trace.signals}
     values = predicate_values(formula, signals or {"": times}, times)

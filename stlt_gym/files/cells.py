@@ -14,6 +14,7 @@ import numpy as np
 from ..compiled import Array
 from ..errors import TraceError
 from .clock import SECONDS_IN
+from .dates import ways_to_read
 
 _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "<missing>"}
@@ -27,6 +28,7 @@ _TIME_OF_DAY = re.compile(
 )
 _DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d-%b-%Y", "%d %b %Y", "%d.%m.%Y")
 _BILLION = 10**9
+_MOST_DAYS = 50_000  # so that nanoseconds fit in 64 bits
 
 
 def is_value(cell: str) -> bool:
@@ -45,8 +47,10 @@ def is_moment(cell: str) -> bool:
 class Cells:
     """Reads columns, and refuses a file whose commas could be decimal or could group thousands."""
 
-    def __init__(self, path: Path, lines: Array, decimal: str | None) -> None:
-        self.path, self.lines, self.decimal = path, lines, decimal
+    def __init__(
+        self, path: Path, lines: Array, decimal: str | None, date_format: str | None
+    ) -> None:
+        self.path, self.lines, self.decimal, self.date_format = path, lines, decimal, date_format
         self._point: tuple[int, str] | None = None  # the first cell of each kind, and its line
         self._comma: tuple[int, str] | None = None
         self._is_comma_decimal = False
@@ -87,20 +91,34 @@ class Cells:
     def _moments(self, title: str, cells: Sequence[str]) -> Array:
         if (quick := _uniform_moments(cells)) is not None:
             return quick
-        counts, first = [], _moment(cells[0].strip())
+        moments = [_moment(cell.strip()) for cell in cells]
+        dates, counts, first = [], [], moments[0]
         assert first is not None
-        for row, cell in enumerate(cells):
-            moment = _moment(cell.strip())
-            if moment is None or abs(moment[1] - first[1]) >= 2**62:
+        for row, moment in enumerate(moments):
+            if (
+                not moment
+                or abs(moment[1] - first[1]) >= 2**62
+                or bool(moment[0]) != bool(first[0])
+            ):
                 raise self.refusal(title, cells, row, "a time like the first")
-            if moment[0] != first[0]:
-                raise TraceError(
-                    f"{self.path}, line {self.lines[row]}: the date in {cell!r} changes, and its "
-                    "day cannot be told from its month. Write dates as 2024-05-31."
-                )
-            counts.append(moment[1])
-        origin = first[1] if abs(first[1]) >= 2**62 else 0
-        return np.array([count - origin for count in counts], np.int64)
+            dates.append(moment[0])
+            counts.append(moment[1] - first[1] * (abs(first[1]) >= 2**62))
+        return np.array(counts, np.int64) + self._days(dates, cells) * 86400 * _BILLION
+
+    def _days(self, dates: list[str], cells: Sequence[str]) -> Array:
+        """From the first date to each, if the whole column leaves one way to read them."""
+        distinct = list(dict.fromkeys(dates))
+        ways = ways_to_read(distinct, self.date_format) if len(distinct) > 1 else {(0,)}
+        if len(ways) > 1 and len(dates) > 2 * len(distinct):  # such a log skips no month
+            ways = {way for way in ways if way == tuple(range(len(way)))}
+        if len(ways) != 1 or max(days := ways.pop()) > _MOST_DAYS:
+            row = dates.index(distinct[1])
+            raise TraceError(
+                f"{self.path}, line {self.lines[row]}: the date in {cells[row]!r} changes, and its "
+                "day cannot be told from its month. Pass --date-format, such as %m/%d/%y."
+            )
+        day_of = dict(zip(distinct, days, strict=True))
+        return np.array([day_of[date] for date in dates])
 
     def refusal(
         self, title: str, cells: Sequence[str], row: int, wanted: str = "a finite number"
@@ -172,6 +190,8 @@ def _moment(cell: str) -> tuple[str, int] | None:
         if (match := _ISO_DURATION.fullmatch(cell)) and any(match.groups()):
             parts = zip(match.groups(), (86400, 3600, 60, 1), strict=True)
             return "", round(sum(float(part or 0) * size for part, size in parts) * _BILLION)
+        if re.fullmatch(r"\d\d?/\d\d?/\d{2,4}", cell) and _is_date(cell):
+            return cell, 0
         if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", cell):
             moment = datetime.fromisoformat(cell.replace("Z", "+00:00"))
             since = moment - datetime(1970, 1, 1, tzinfo=moment.tzinfo)
@@ -194,11 +214,16 @@ def _time_of_day(match: re.Match[str]) -> tuple[str, int] | None:
         hours -= int(match["zone"])
         minutes -= int(match["zone"][0] + match["rest"])
     day = _day_number(match["day"] or "0")
-    if day is None and not re.fullmatch(r"\d+[/.-]\d+[/.-]\d+", match["day"]):
+    if day is None and not _is_date(match["day"]):
         return None
     whole = (((day or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
     fraction = int((match["fraction"] or ".")[1:10].ljust(9, "0"))
     return match["day"] if day is None else "", whole * _BILLION + fraction
+
+
+@functools.lru_cache(maxsize=64)
+def _is_date(text: str) -> bool:
+    return bool(ways_to_read([text]))
 
 
 @functools.lru_cache(maxsize=64)

@@ -51,6 +51,7 @@ class Clock:
     title: str
     unit: str | None  # where the header gives one
     nanoseconds: int | None = None  # the column with the rest of a ROS stamp
+    date: int | None = None  # the column with the day, if this may be a time of day
 
     @property
     def may_be_temperature(self) -> bool:
@@ -115,7 +116,12 @@ def _clock(header: Header, column: int) -> Clock:
         for ending in ("nanosec", "nsec", "nsecs"):
             if whole[1] + ending in header.titles:
                 return Clock(column, title, "s", header.titles.index(whole[1] + ending))
-    return Clock(column, title, unit)
+    dates = (c for c, own in enumerate(header.titles) if _is_date_title(own) and c != column)
+    return Clock(column, title, unit, date=next(dates, None))
+
+
+def _is_date_title(title: str) -> bool:
+    return path_of(title)[-1:] in (("date",), ("day",), ("datum",))
 
 
 def settle_unit(
@@ -160,8 +166,10 @@ def settle_unit(
             if not is_whole or (suits and first < _SINCE_BOOT) or max(span, first) < _MANY_STEPS:
                 return "s"
             suits = first < _SINCE_BOOT and clock.title.lower() in ("time", "t")
-        elif dt is not None and step > dt * _SLOWEST:
-            suits = False
+        else:  # a slow log in seconds looks just like a quick one in ms, but for these signs
+            suits &= dt is None or step <= dt * _SLOWEST
+            suits &= first <= step and len(steps) < _MANY_STEPS
+            suits &= "stamp" not in clock.title.lower()
         if in_days or not suits or first > _UNIX_TIME[1]:
             raise TraceError(
                 f"{header.place}: {clock.title!r} starts at {first:.12g} and goes up by {step:g}, "

@@ -1,48 +1,37 @@
 """The layout of a log: its header, its delimiter, and the cells of the columns that are wanted."""
 
 import csv
+import functools
 import itertools
 import operator
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .. import limits
 from ..compiled import Array
 from ..errors import TraceError
 from .cells import is_value
 from .clock import SECONDS_IN, is_clock_title
 from .columns import Header, path_of
-from .text import read_text
 
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#*[,;\t])")  # but not a spreadsheet's #N/A or ###
 _HEADER_SEARCH = 100  # lines
 _HEADER_ROWS = 12  # the most rows of groups above the titles, or of units and notes below
 _LONGEST_HEADER = 1_000_000  # characters; PlotJuggler writes thousands of long titles
 _ABSENT = ("na", "n/a", "null", "none", "nat")
-_CONVERTERS = {
-    b"ULog": "a PX4 ULog. Convert it with pyulog's ulog2csv",
-    b"#ROSBAG": "a ROS bag. Export it with rostopic echo -b BAG -p TOPIC, or from PlotJuggler",
-    b"\x89MCAP": "an MCAP file. Export it as CSV from PlotJuggler",
-    b"SQLite format": "a database or a ROS 2 bag. Export it as CSV, for a bag from PlotJuggler",
-    b"\xa3\x95": "an ArduPilot binary log. Convert it to .log with Mission Planner",
-    b"MATLAB 5.0": "a MAT-file. Export it with writetimetable",
-    b"MATLAB 7.3": "a MAT-file. Export it with writetimetable",
-    b"PAR1": "a Parquet file. Export it with to_csv",
-    b"\x1f\x8b": "compressed. Unpack it with gunzip",
-}
+_NO_READING = {"-", "--", "–", "—"}
+_LIST = re.compile(r"[\[(]([-+\d.eEnaNA\s,]+)[\])]")  # of numbers, in one cell
+_VALUE_TITLES = ("value", "val", "reading", "measurement", "data", "state")
 
 
 class Table:
     """A file's lines, with the header that names the most of the `wanted` columns."""
 
-    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
-        self.path = path
-        text = read_text(path, limits.TRACE_BYTES, TraceError, _CONVERTERS)
-        self._lines = text.split("\n")
+    def __init__(self, path: Path, text: str, wanted: Sequence[str]) -> None:
+        self.path, self._lines = path, text.split("\n")
         if re.match(r"\s*FMT, *\d+, *\d+,", text):
             self._lines = _from_dataflash(path, self._lines, wanted)
         start, self._delimiter, titles = self._find_header(wanted)
@@ -52,6 +41,48 @@ class Table:
         if "#" in text:
             self._lines = ["" if "#" in s and _COMMENT.match(s) else s for s in self._lines]
         self._first = self._skip_notes(start + 1)
+        self._add_row_names()
+        # Columns that are made from others: the ones that they read, and how.
+        self._derived: list[tuple[list[int], Callable[..., str]]] = []
+        self._add_list_entries()
+        self._add_readings([name for name in wanted if not self.header.matches(name)])
+
+    def _add_row_names(self) -> None:
+        """R leaves out their title, and quotes them. Anything else that is too wide is refused."""
+        line = "".join(self._lines[self._first : self._first + 1]).lstrip()
+        is_marked = line[:1] == '"' or (self._delimiter != "," and self.first_row()[:1] == ["1"])
+        if len(cells := self.first_row()) == len(self._titles) + 1 and cells[-1] and is_marked:
+            self._titles.insert(0, "")
+            self.header.titles.insert(0, "")
+            self.header.groups.insert(0, [])
+            self.header.notes.insert(0, [])
+
+    def _derive(self, title: str, columns: list[int], make: Callable[..., str]) -> None:
+        self._derived.append((columns, make))
+        self.header.titles.append(title)
+        self.header.groups.append([])
+        self.header.notes.append([])
+
+    def _add_list_entries(self) -> None:
+        """A column p of cells such as [1, 2] gives p[0] and p[1]."""
+        for column, (title, cell) in enumerate(zip(self._titles, self.first_row(), strict=False)):
+            for index in range(len(_entries(cell))):
+                self._derive(f"{title}[{index}]", [column], functools.partial(_entry, index))
+
+    def _add_readings(self, missing: list[str]) -> None:
+        """With one reading to a row, a column has the signal's name and another its value."""
+        row = dict(enumerate(self.first_row()[: len(self._titles)]))
+        words = [column for column, cell in row.items() if cell and not is_value(cell)]
+        values = [c for c in row if path_of(self._titles[c])[-1:] in [(t,) for t in _VALUE_TITLES]]
+        values = values or [
+            c for c in row if c not in words and not is_clock_title(self._titles[c])
+        ]
+        for column in words if missing and len(values) == 1 else ():
+            names = list(dict.fromkeys(cell.strip() for cell in self.read([column])[0][0]))
+            if any(map(Header("", names, [[] for _ in names], []).matches, missing)):
+                for name in names:
+                    self._derive(name, [column, *values], functools.partial(_reading_of, name))
+                return
 
     def cells_of(self, line: int) -> list[str]:
         """The cells of one line, counted from 1, padded to the header's width."""
@@ -63,6 +94,17 @@ class Table:
 
     def read(self, columns: Sequence[int]) -> tuple[list[list[str]], Array]:
         """The cells of these columns, and the line of each row."""
+        width = len(self._titles)
+        recipes = [self._derived[c - width] if c >= width else ([c], None) for c in columns]
+        own = list(dict.fromkeys(column for sources, _ in recipes for column in sources))
+        texts, lines = self._read_own(own)
+        found = dict(zip(own, map(_without_dashes, texts), strict=True))
+        return [
+            list(map(make, *(found[c] for c in sources))) if make else found[sources[0]]
+            for sources, make in recipes
+        ], lines
+
+    def _read_own(self, columns: Sequence[int]) -> tuple[list[list[str]], Array]:
         width, titles = len(self._titles), self._titles
         # Between spaces an empty cell leaves no mark, and the rest would shift.
         fewest = width if self._delimiter == " " else 1 + max(columns, default=0)
@@ -104,18 +146,29 @@ class Table:
         endings = {path_of(name)[-1:] for name in wanted}
         best: tuple[tuple[int, bool, bool, bool], int, str, list[str]] | None = None
         first_numbers = None
-        for index, line in enumerate(self._lines[:_HEADER_SEARCH]):
-            for delimiter in ",;\t| " if line.strip() and len(line) < _LONGEST_HEADER else "":
+        head = [
+            line if len(line) < _LONGEST_HEADER else "" for line in self._lines[:_HEADER_SEARCH]
+        ]
+        sample = next(filter(str.strip, reversed(head)), "")  # most likely a row of data
+        in_data = [delimiter for delimiter in ",;\t|" if len(self._split(sample, delimiter)) > 1]
+        for index, line in enumerate(head):
+            # Where another delimiter splits both it and the data, spaces are within its titles.
+            is_delimited = any(len(self._split(line, delimiter)) > 1 for delimiter in in_data)
+            for delimiter in ",;\t|" + " " * (not is_delimited) if line.strip() else "":
                 # numpy.savetxt and MATLAB mark the header as a comment. %time is ROS's title.
                 cells = self._split(re.sub(r"^[#\s]+|^%\s+", "", line), delimiter)
                 filled = [cell for cell in cells if cell]
-                if filled and all(map(is_value, filled)):
+                words = [cell for cell in filled if not is_value(cell)]
+                named = len(endings & {path_of(cell)[-1:] for cell in words})
+                has_clock = any(map(is_clock_title, words))
+                is_under_clock = best is not None and best[0][1] and len(words) < len(filled)
+                is_numeric = filled and 2 * len(words) <= len(filled) and not named
+                if (is_under_clock or is_numeric) and not has_clock:  # a row of data
                     first_numbers = index if first_numbers is None else first_numbers
                     break
-                named = len(endings & {path_of(cell)[-1:] for cell in filled})
                 # Prose above the header may mention the columns, so spaces count as a last resort.
                 is_split = len(cells) > 1
-                score = named, any(map(is_clock_title, filled)), delimiter != " ", is_split
+                score = named, has_clock, delimiter != " ", is_split
                 if best is None or score > best[0] or (score == best[0] and all(score)):
                     best = score, index, delimiter, cells
             if best is not None and best[0] == (len(endings), True, True, True):
@@ -165,6 +218,26 @@ class Table:
                 else:  # pandas names the index under the other titles
                     header.titles[column] = cell
         return len(self._lines)
+
+
+def _without_dashes(cells: list[str]) -> list[str]:
+    if _NO_READING.isdisjoint(cells):
+        return cells
+    return ["" if cell in _NO_READING else cell for cell in cells]
+
+
+def _entries(cell: str) -> list[str]:
+    match = _LIST.fullmatch(cell.strip())
+    return match[1].replace(",", " ").split() if match else []
+
+
+def _entry(index: int, cell: str) -> str:
+    entries = _entries(cell)
+    return entries[index] if index < len(entries) else cell  # which is then refused, unless empty
+
+
+def _reading_of(name: str, signal: str, value: str) -> str:
+    return value if signal.strip() == name else ""
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
