@@ -7,6 +7,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from stlt_gym.compiled import Array
+from stlt_gym.errors import StltError
 
 from .guard import EpisodeGuard
 from .vector_filter import VectorSafetyFilter
@@ -37,6 +38,11 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             from .team_filter import TeamSafetyFilter
 
             return TeamSafetyFilter(env, *arguments, **options)
+        if isinstance(env, getattr(sys.modules.get("pettingzoo"), "AECEnv", ())):
+            raise StltError(
+                "The filter needs all the robots' actions at once. Filter the ParallelEnv first: "
+                "parallel_to_aec(SafetyFilter(env))."
+            )
         return super().__new__(cls)
 
     def __init__(

@@ -9,6 +9,7 @@ from types import ModuleType
 import gymnasium
 
 from .env.foreign import MissionWrapper
+from .env.numeric import NumericInfo
 from .env.single import MissionEnv
 from .env.vector import MissionVectorEnv
 from .env.wrapper import STLWrapper
@@ -29,6 +30,7 @@ __all__ = [
     "MissionVectorEnv",
     "MissionWrapper",
     "Monitor",
+    "NumericInfo",
     "PlanError",
     "STLWrapper",
     "StltError",

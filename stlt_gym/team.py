@@ -48,6 +48,11 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
         """The sTLT that judges the team."""
         return self.mission_env.tree
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """SuperSuit's wrappers draw from this."""
+        return self.mission_env.np_random
+
     def observation_space(self, agent: str) -> Any:
         return self.observation_spaces[agent]
 

@@ -2,18 +2,23 @@
 
 import copy
 import pickle
+import threading
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import supersuit
 import torch
 from gymnasium.wrappers import vector
-from helpers import make, planar
+from helpers import make, planar, team
+from pettingzoo.utils import parallel_to_aec
 from stable_baselines3.common.vec_env import DummyVecEnv
+from test_simulators import Puck
 
 from stlt_agents import CBFAgent, SafetyFilter
 from stlt_agents.sb3 import SB3VecEnv
-from stlt_gym import PlanError, StltError
+from stlt_gym import MissionWrapper, NumericInfo, PlanError, StltError, STLWrapper
+from stlt_gym.team import parallel_env
 
 SHORT = planar("F[0,3] a", start={"x": [1.5, 2.5], "y": [1, 2]})
 
@@ -122,3 +127,79 @@ def test_the_agent_flies_the_adapter():
         observations, _, dones, infos = env.step(agent.predict(observations)[0])
         endings += [info["is_success"] for info, done in zip(infos, dones, strict=True) if done]
     assert len(endings) >= 4 and all(endings)
+
+
+def layout(info):
+    return {
+        key: layout(value) if isinstance(value, dict) else (value.dtype, value.shape)
+        for key, value in info.items()
+    }
+
+
+def test_numeric_info_keeps_one_layout_through_a_breach_and_an_ending():
+    env = NumericInfo(
+        SafetyFilter(MissionWrapper(puck := Puck(), SHORT | {"parameters": {"p": [1, 2]}}))
+    )
+    infos = [env.reset(seed=0, options={"place": [2.0, 1.0]})[1]]
+    while not infos[-1]["verdict"]:
+        puck.wind = np.array([0, 0.5 * (len(infos) == 2)])
+        infos.append(env.step([1, 0])[4])
+    assert all(layout(info) == layout(infos[0]) for info in infos) and "reason" not in infos[-1]
+    assert infos[2]["breach"] == pytest.approx([0, 0.5], abs=1e-3) and not infos[3]["breach"].any()
+    assert (infos[-1]["verdict"], infos[-1]["is_success"], infos[-1]["env_reward"]) == (1, True, 3)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_numeric_info_of_a_vector_of_teams(mode):
+    mission = team("F[0,3] red.x > far", parameters={"far": [1.5, 2]})
+    envs = NumericInfo(
+        SafetyFilter(gym.make_vec("stlt_gym/Mission-v0", 2, mission=mission, autoreset_mode=mode))
+    )
+    infos = [envs.reset(seed=0)[1], *(envs.step(np.zeros((2, 4)))[4] for _ in range(32))]
+    assert all(layout(info) == layout(infos[0]) for info in infos)
+    assert (
+        sum(info["filter_changed"] for info in infos).astype(bool).tolist() == [[True, False]] * 2
+    )
+    assert sum(info.get("final_info", info)["is_success"] for info in infos).tolist() == [1, 1]
+
+
+def test_an_unknown_option_is_pythons_own_type_error_too():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
+        make(SHORT, frameskip=2)
+    assert isinstance(caught.value, StltError)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "is_inside"),
+    [
+        ("agent_indicator_v0", (), True),
+        ("frame_stack_v1", (2,), True),
+        ("clip_reward_v0", (), True),
+        ("frame_skip_v0", (2,), False),
+        ("sticky_actions_v0", (0.5,), False),
+    ],
+)
+def test_supersuits_wrappers_work_with_the_filter(name, arguments, is_inside):
+    env, wrap = parallel_env(team("F[0,3] red.x > 2")), getattr(supersuit, name)
+    env = SafetyFilter(wrap(env, *arguments)) if is_inside else wrap(SafetyFilter(env), *arguments)
+    env.reset(seed=0)
+    while env.agents:
+        infos = env.step({robot: env.action_space(robot).sample() for robot in env.agents})[4]
+    assert infos["red"]["is_success"] and infos["red"]["certified"]
+
+
+def test_the_filter_says_how_to_take_turns():
+    with pytest.raises(StltError, match=r"parallel_to_aec\(SafetyFilter"):
+        SafetyFilter(parallel_to_aec(parallel_env("rendezvous")))
+
+
+def test_a_signal_may_belong_to_something_that_cannot_be_copied():
+    class Sensor:
+        def __init__(self):
+            self.lock = threading.Lock()
+
+        def read(self, observation, info):
+            return 5.0
+
+    env = STLWrapper(gym.make("CartPole-v1"), "G[0,1] x < 1", {"x": Sensor().read}, dt=0.02)
+    assert env.reset(seed=0)[1]["verdict"] == "violated"

@@ -203,3 +203,24 @@ def test_a_parallel_simulator_keeps_its_agents_and_their_infos(reward):
     assert (rewards["blue"] == own["env_reward"] < 0) == (reward == "env")
     with pytest.raises(StltError, match="1 robot.*'red', 'blue'"):
         MissionParallelWrapper(simulator, MISSION)
+
+
+def test_parameters_are_drawn_apart_from_the_simulators_start():
+    class Scattered(Puck):
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return self.np_random.uniform(1, 2, 2), {}
+
+    env = MissionWrapper(Scattered(), MISSION | {"parameters": {"far": [1, 2]}})
+    infos = [env.reset(seed=seed)[1] for seed in range(100)]
+    pairs = [(info["state"][0], info["parameters"]["far"]) for info in infos]
+    assert abs(np.corrcoef(np.transpose(pairs))[0, 1]) < 0.3
+    assert env.reset(seed=0)[1]["parameters"] == infos[0]["parameters"]
+
+
+def test_an_action_at_its_limit_is_within_the_simulators_box():
+    simulator = Puck()
+    simulator.action_space = gym.spaces.Box(0.1, 0.7, (2,), np.float64)
+    env = MissionWrapper(simulator, MISSION | {"inputs": {"vx": [0.1, 0.7], "vy": [0.1, 0.7]}})
+    env.reset()
+    assert env.step([-1, 1])[4]["state"] == pytest.approx([1.01, 1.07])

@@ -121,6 +121,8 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             self.mission.check_state(state)
         except MissionError as error:
             raise MissionError(f"The simulator's start does not fit the mission: {error}") from None
+        if seed is not None:  # with the simulator's own, a drawn goal would follow from its start
+            seed = int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0])
         observation, info = own.reset(seed=seed, options={"state": state, "parameters": parameters})
         return observation, join_infos(inner, info, seen)
 

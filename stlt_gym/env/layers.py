@@ -10,7 +10,7 @@ from ..mission import Mission
 def layers_of(env: Any) -> list[Any]:
     """The wrappers from the outside in, then the environment."""
     own = getattr(env, "__dict__", {})  # some wrappers pass attributes on
-    inner = own.get("env", own.get("venv"))
+    inner = own.get("env", own.get("venv", own.get("aec_env")))
     return [env] if inner is None or inner is env else [env, *layers_of(inner)]
 
 

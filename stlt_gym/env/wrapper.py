@@ -58,6 +58,7 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
         refuse_unknown("option", unknown, ["reward", "horizon", "on_termination"])
         RecordConstructorArgs.__init__(
             self,
+            _disable_deepcopy=True,  # a signal may be a method of something that cannot be copied
             formula=str(formula),
             signals=signals,
             dt=dt,
