@@ -62,7 +62,7 @@ def test_a_bag_gives_the_verdict_of_its_export(cli, kind):
     assert "no column is named 'speed'" in cli("monitor", "G[0,1] speed < 2", path)[2]
 
 
-def test_a_ulog_gives_the_verdict_of_its_export(cli):
+def test_a_ulog_gives_the_verdict_of_its_export(cli, capsys):
     def message(kind, payload):
         return struct.pack("<HB", len(payload), ord(kind)) + payload
 
@@ -80,6 +80,7 @@ def test_a_ulog_gives_the_verdict_of_its_export(cli):
     Path("flight.ulg").write_bytes(b"".join(parts))
     Path("export").mkdir()
     convert_ulog2csv("flight.ulg", None, "export", ",", None, None)
+    capsys.readouterr()
     formula = "F[0,1] position.z > 2 & G[0,1.5] voltage > 10"
     expected = verdict(cli, formula, "export", "--time-unit", "us")
     assert (

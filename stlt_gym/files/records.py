@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import importlib
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -120,8 +121,9 @@ def _read_bag(path: Path) -> list[Topic]:
 
 
 def _read_ulog(path: Path) -> list[Topic]:
-    topics = []
-    for topic in _library("pyulog", "A ULog").ULog(str(path)).data_list:
+    with contextlib.redirect_stdout(sys.stderr):  # it prints its warnings
+        log, topics = _library("pyulog", "A ULog").ULog(str(path)), []
+    for topic in log.data_list:
         name = topic.name + f"_{topic.multi_id}" * bool(topic.multi_id)
         data = {"timestamp (us)": topic.data["timestamp"]} | topic.data
         del data["timestamp"]
