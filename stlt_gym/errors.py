@@ -20,6 +20,10 @@ class TraceError(StltError):
     """Signals or a recorded trace cannot be judged."""
 
 
+class OptionError(StltError, TypeError):
+    """An unknown keyword argument. TorchRL tries some, and looks for Python's own words."""
+
+
 class PlanError(StltError):
     """A controller cannot fly the mission from this start.
 
@@ -57,6 +61,15 @@ def refuse_unknown(kind: str, given: Iterable[str], known: Iterable[str]) -> Non
     choices = list(known)
     for name in given:
         check_option(kind, name, choices)
+
+
+def refuse_keywords(kind: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """The same, for what a function took in `**unknown`."""
+    for name in given:
+        raise OptionError(
+            f"Unknown {kind} {name!r}. {suggest(name, known)} "
+            f"(unexpected keyword argument {name!r})"
+        )
 
 
 def missing_extra(extra: str, purpose: str) -> StltError:

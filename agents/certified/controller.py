@@ -14,7 +14,7 @@ import numpy as np
 from stlt_gym import Mission
 from stlt_gym.compiled import Array, bind, run_split, thread_count
 from stlt_gym.env.episodes import ONLY, Episodes
-from stlt_gym.errors import PlanError, StltError, refuse_unknown
+from stlt_gym.errors import PlanError, StltError, refuse_keywords
 from stlt_gym.render.scene import Overlay
 from stlt_gym.systems.world import copy_worlds
 
@@ -60,7 +60,7 @@ class Options:
         planning_time: float | None = None,
         **unknown: Any,
     ) -> "Options":
-        refuse_unknown('option of method="certified"', unknown, [f.name for f in fields(cls)])
+        refuse_keywords('option of method="certified"', unknown, [f.name for f in fields(cls)])
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
         seconds = first_plan.PLANNING_TIME if planning_time is None else planning_time

@@ -8,7 +8,7 @@ import numpy as np
 
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import Episodes
-from stlt_gym.errors import StltError, check_option, refuse_unknown
+from stlt_gym.errors import StltError, check_option, refuse_keywords
 from stlt_gym.render.scene import Overlay
 
 from ..controller import Controller, read_weights
@@ -31,7 +31,7 @@ class PaperController(Controller):
         solver: str = "daqp",
         **unknown: Any,
     ) -> None:
-        refuse_unknown(
+        refuse_keywords(
             'option of method="paper"', unknown, ["branch", "Q", "gain", "margin", "solver"]
         )
         check_option("solver", solver, SOLVERS)

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ..compiled import Array, bind, run_split, thread_count
-from ..errors import MissionError, StltError, check_option, refuse_unknown
+from ..errors import MissionError, StltError, check_option, refuse_keywords, refuse_unknown
 from ..logic.blame import describe
 from ..logic.program import FALSE, OPEN, VERDICTS
 from ..logic.progress import feature_count
@@ -57,7 +57,7 @@ class Episodes:
         observation: str = "basic",
         **unknown: Any,
     ) -> None:
-        refuse_unknown("option", unknown, (*_OPTIONS, "gamma", "observation", "render_mode"))
+        refuse_keywords("option", unknown, (*_OPTIONS, "gamma", "observation", "render_mode"))
         check_option("reward", reward, REWARDS)
         if not callable(objective):
             check_option("objective", objective, OBJECTIVES)

@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Dict, Discrete, Tuple, flatten, flatten_space
 from gymnasium.utils import RecordConstructorArgs
 
 from ..compiled import Array
-from ..errors import StltError, TraceError, check_option, refuse_unknown, suggest
+from ..errors import StltError, TraceError, check_option, refuse_keywords, suggest
 from ..logic.formula import FOREVER, Formula, horizon_steps, signal_names
 from ..logic.monitor import ProgressMonitor, check_positive
 from ..logic.parser import as_formula
@@ -55,7 +55,7 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
         on_termination: str = "cut",
         **unknown: Any,
     ) -> None:
-        refuse_unknown("option", unknown, ["reward", "horizon", "on_termination"])
+        refuse_keywords("option", unknown, ["reward", "horizon", "on_termination"])
         RecordConstructorArgs.__init__(
             self,
             _disable_deepcopy=True,  # a signal may be a method of something that cannot be copied
