@@ -21,7 +21,7 @@ import numpy as np
 from numba.core import caching, codegen, compiler, event, serialize
 from numba.core.registry import CPUDispatcher
 
-from .storage import NAME_LENGTH, cache_folder, mark_used, store
+from .storage import NAME_LENGTH, cache_folder, making, mark_used, store
 
 CACHE_ROOT = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
 _BUDGET = 300_000_000  # bytes: the kernels of many versions
@@ -106,6 +106,11 @@ def _outline(value: Any) -> Any:
 
 
 class _Entry(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        """One process compiles it. The others wait, and then find it in the cache."""
+        with making(self._cache.path(signature, self.targetctx.codegen())):
+            return super().compile(signature)
+
     @property
     def _numba_type_(self) -> Any:
         """Other kernels call an inner twin, which needs no machine code of its own."""

@@ -3,15 +3,27 @@
 import contextlib
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
+from filelock import FileLock
 
 NAME_LENGTH = 32  # an entry is named by this many hexadecimal digits of a digest
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("STLT_GYM_CACHE") or platformdirs.user_cache_dir("stlt-gym"))
+
+
+@contextlib.contextmanager
+def making(path: Path) -> Iterator[None]:
+    """Wait while another process makes an entry. A lock ends with its process."""
+    with contextlib.ExitStack() as stack:
+        if not path.exists():
+            with contextlib.suppress(OSError, NotImplementedError):  # no place for locks
+                stack.enter_context(FileLock(path.parent.parent / "locks" / path.stem))
+        yield
 
 
 def mark_used(path: Path) -> None:

@@ -2,6 +2,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from helpers import ROOT
@@ -46,6 +47,12 @@ def read(tmp_path):
 
 def test_versions_do_not_clash_and_copies_share_their_kernels(read):
     assert [read(1), read(2), read(1, "two")] == [(1, True), (2, True), (1, False)]
+
+
+def test_of_three_processes_one_compiles(read):
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda checkout: read(1, checkout), "abc"))
+    assert sorted(results) == [(1, False), (1, False), (1, True)]
 
 
 def test_a_damaged_or_unwritable_cache_costs_only_time(read, tmp_path):

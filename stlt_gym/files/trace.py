@@ -94,7 +94,7 @@ def read_trace(
         for name, title in titles.items()
     }
     wanted = Wanted(required, inputs, constants, angles or Angles(), reading.dt or dt, reach)
-    parts, first = [], 0
+    parts, first = list[Rows](), 0
     for table in tables:
         columns = range(first, first := first + len(table.header.titles))
         chosen = {
