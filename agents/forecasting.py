@@ -98,7 +98,8 @@ class ForecastingController(Controller):
 
     def _doubt(self, index: int) -> None:
         """The latest step was not the one that was proved."""
-        self.certified[index] = self.keeps_rules[index] = False
+        self.certified[index] = False
+        self.keeps_rules[index] = False
         if not self._is_decided[index]:
             self.inner.reread(index)
         elif self.outlasts:

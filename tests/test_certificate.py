@@ -104,6 +104,8 @@ def test_only_the_certificate_says_proved():
         ("pursuit.py", 'self._was_safe[index] and is_done and record["verdict"] != FALSE'),
         ("controller.py", "np.zeros(len(self.applied), bool)"),
         ("controller.py", "self.certificates.held.certified"),
+        ("forecasting.py", "self.inner.certified[indices]"),
+        ("forecasting.py", "~self.breaches[indices].astype(bool)"),
         ("guard.py", "self.has_time and controller.certified.item()"),
     }
 

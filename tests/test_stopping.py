@@ -19,6 +19,7 @@ from stlt_agents.learning import training
 from stlt_agents.learning.folder import RunFolder
 from stlt_agents.learning.jobs import Contestant, Job, run_job
 from stlt_agents.learning.process import call_in_process
+from stlt_agents.learning.teacher import Lesson
 from stlt_agents.sb3 import SB3VecEnv
 from stlt_gym import Mission, StltError
 
@@ -46,26 +47,29 @@ def cluster(tmp_path):
         yield started
 
 
-def test_ctrl_c_before_the_first_step_stops_at_once(cli, monkeypatch):
-    def compiling(self):
+@pytest.mark.parametrize(("flag", "first"), [("--no-teacher", SB3VecEnv), ("--teacher", Lesson)])
+def test_ctrl_c_before_the_first_step_stops_at_once(cli, monkeypatch, flag, first):
+    def compiling(*_):
         signal.raise_signal(signal.SIGINT)
         pytest.fail("The compiler went on.")
 
     with monkeypatch.context() as patch:
-        patch.setattr(SB3VecEnv, "reset", compiling)
-        status, output, _ = cli(*TRAIN)
+        patch.setattr(first, "reset", compiling)
+        status, output, _ = cli(*TRAIN, flag)
     assert (status, "Saved" in output, "--resume" in output) == (130, False, True)
     assert cli(*TRAIN, "--resume")[0] == 0
 
 
+@pytest.mark.parametrize(("flag", "steps"), [("--no-teacher", 256), ("--teacher", 180 + 2 * 64)])
 @pytest.mark.parametrize("lost", ["model.zip", "curve.json"])
-def test_resuming_after_a_kill_in_the_first_save(cli, lost):
-    cli(*TRAIN)
+def test_resuming_after_a_kill_in_the_first_save(cli, lost, flag, steps):
+    """A taught run imitates for six episodes, and then makes whole rollouts."""
+    cli(*TRAIN, flag)
     Path("run", lost).unlink()
     assert cli(*TRAIN, "--resume")[0] == 0
     run = RunFolder.open(Path("run"))
-    assert training.load_policy(run).num_timesteps == 256
-    assert [point["steps"] for point in run.curve()] == [256] * (lost == "model.zip")
+    assert training.load_policy(run).num_timesteps == steps
+    assert [point["steps"] for point in run.curve()] == [steps] * (lost == "model.zip")
 
 
 def test_a_job_that_dies_is_an_error():
