@@ -10,8 +10,6 @@ from collections import Counter
 from typing import Any
 
 import gymnasium as gym
-import judge
-import numpy as np
 import simulators
 import yaml
 
@@ -43,12 +41,8 @@ def fly(env: gym.Env, mission: Mission, name: str, seed: int) -> Counter[str]:
         _, _, terminated, truncated, info = env.step(env.action_space.sample())
         infos.append(info)
         has_ended = terminated or truncated
-    ranges = dict(zip(mission.input_names, mission.inputs.tolist(), strict=True))
-    keys = mission.to_dict() | {"inputs": ranges}  # the judge reads no discrete inputs
-    states = np.array([state(info["env_observation"], info) for info in infos], float)
-    is_met = judge.in_bounds(keys, states) and judge.robustness(keys, states) >= 0
     return Counter(
-        won=int(is_met and infos[-1].get("is_success", False)),
+        won=int(simulators.is_won(mission.to_dict(), mission, state, infos)),
         certified=int(infos[0]["certified"]),
         breached=int(any("breach" in info for info in infos)),
     )

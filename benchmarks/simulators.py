@@ -61,6 +61,17 @@ def make(name: str) -> gym.Env:
     return stlt_gym.MissionWrapper(simulator, mission, SIMULATORS[name].state)
 
 
+def is_won(
+    keys: dict[str, Any], mission: stlt_gym.Mission, state: Callable[..., Any], infos: list[Any]
+) -> bool:
+    """By the judge, on the simulator's observations, and by the environment."""
+    ranges = dict(zip(mission.input_names, mission.inputs.tolist(), strict=True))
+    keys = keys | {"inputs": ranges}  # the judge reads no discrete inputs
+    states = np.array([state(info["env_observation"], info) for info in infos], float)
+    is_met = judge.in_bounds(keys, states) and judge.robustness(keys, states) >= 0
+    return bool(is_met and infos[-1].get("is_success", False))
+
+
 def fly(env: gym.Env, name: str, policy: Callable[..., np.ndarray], seed: int) -> Counter[str]:
     """One episode behind the filter, as counts."""
     file, state, options = SIMULATORS[name]
@@ -74,13 +85,10 @@ def fly(env: gym.Env, name: str, policy: Callable[..., np.ndarray], seed: int) -
         infos.append(info)
         if terminated or truncated:
             break
-    mission = yaml.safe_load((PLANTS / file).read_text())
-    mission["inputs"] = dict(zip(own.input_names, own.inputs.tolist(), strict=True))
-    states = np.array([state(info["env_observation"], info) for info in infos], float)
-    is_met = judge.in_bounds(mission, states) and judge.robustness(mission, states) >= 0
+    keys = yaml.safe_load((PLANTS / file).read_text())
     return Counter(
         {
-            "satisfied": int(is_met and infos[-1].get("is_success", False)),
+            "satisfied": int(is_won(keys, own, state, infos)),
             "certified": int(all(info["certified"] for info in infos)),
             "breached": int(any("breach" in info for info in infos)),
             "steps": len(infos) - 1,

@@ -51,20 +51,18 @@ def imitate(
         return recorder.note(as_dicts(infos | cut, count), terminated | truncated)
 
     wins, since = 0, 0  # rounds that were good enough, and rounds since the best
+    is_settled = False
     while student.fly(length, watch):
         before = validation.success
         student.learn(count * length)
         wins += validation.check() >= _ENOUGH
         since = 0 if validation.success > before + _PROGRESS else since + 1
-        if (
-            wins >= _WINS
-            or since >= _PATIENCE
-            or model.num_timesteps + count * length > _SHARE * steps
-        ):
+        is_settled = wins >= _WINS or since >= _PATIENCE
+        if is_settled or model.num_timesteps + count * length > _SHARE * steps:
             break
     if student.rounds:
         validation.restore()
-    return wins >= _WINS or since >= _PATIENCE
+    return is_settled
 
 
 class Student:

@@ -38,8 +38,12 @@ class Validation:
             robustness += infos["robustness"][is_open].sum() if terminated.any() else 0.0
             is_open &= ~(terminated | truncated)
         if (score := (wins / _EPISODES, round(total / _EPISODES, 3), robustness)) >= self.best:
-            self.best, self._weights = score, copy.deepcopy(self.policy.state_dict())
+            self.best = score
+            self.keep()
         return score[0]
+
+    def keep(self) -> None:
+        self._weights = copy.deepcopy(self.policy.state_dict())
 
     def restore(self) -> None:
         self.policy.load_state_dict(self._weights)

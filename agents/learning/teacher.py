@@ -90,8 +90,9 @@ class Lesson:
                 teacher.goals, teacher.references, chosen, seen.records["step"], states
             )
         mission.actions.round(actions)
-        for index in range(len(actions)) if self._rules else ():
-            assert self._rules is not None
+        if self._rules is None:
+            return actions
+        for index in range(len(actions)):
             self._rules.forget(index)
             wanted = actions[index] if self._rules.review(index, False) else np.nan * actions[index]
             actions[index] = self._rules.filter(index, wanted, False)  # with no witness, it brakes

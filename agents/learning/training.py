@@ -167,14 +167,10 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
 
 
 def _guide(options: Options) -> list[BaseCallback]:
-    if options.algo == "sac":
+    if not options.guidance:
         return []
     first = _GUIDED["learning_rate"], _GUIDED["policy_kwargs"]["log_std_init"]
-    callbacks = (
-        Guidance(options.guidance, bool(options.method)),
-        Calming(bool(options.method), *first),
-    )
-    return [*callbacks] if options.guidance else []
+    return [Guidance(options.guidance, bool(options.method)), Calming(bool(options.method), *first)]
 
 
 def _teach(run: RunFolder, model: Any, steps: int, recorder: Recorder) -> list[BaseCallback]:
@@ -200,7 +196,7 @@ def _teach(run: RunFolder, model: Any, steps: int, recorder: Recorder) -> list[B
     )
     if hasattr(model.policy, "log_std"):
         model.policy.log_std.data.clamp_(max=math.log(noise))
-        validation.check()
+        validation.keep()  # it is the best still, as a check flies with no noise
     return [Retention(validation), *[Guidance(weight, bool(run.options.method))] * (weight > 0)]
 
 
