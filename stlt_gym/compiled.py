@@ -190,12 +190,6 @@ def bind(
     return functools.partial(function, *arguments)
 
 
-def prepare(function: Callable[..., Any], *arguments: Any) -> None:
-    """Say that a kernel will soon be bound to such arguments, so that it may compile meanwhile."""
-    if is_jitted(function):
-        jit.compile_aside(function, arguments)
-
-
 def cores() -> int:
     """How many threads kernels may use. NUMBA_NUM_THREADS lowers it."""
     return int(numba.config.NUMBA_NUM_THREADS)

@@ -3,11 +3,11 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import platformdirs
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 NAME_LENGTH = 32  # an entry is named by this many hexadecimal digits of a digest
 
@@ -17,12 +17,17 @@ def cache_folder() -> Path:
 
 
 @contextlib.contextmanager
-def making(path: Path) -> Iterator[None]:
+def making(path: Path, before_waiting: Callable[[], None]) -> Iterator[None]:
     """Wait while another process makes an entry. A lock ends with its process."""
     with contextlib.ExitStack() as stack:
         if not path.exists():
             with contextlib.suppress(OSError, NotImplementedError):  # no place for locks
-                stack.enter_context(FileLock(path.parent.parent / "locks" / path.stem))
+                lock = FileLock(path.parent.parent / "locks" / path.stem)
+                try:
+                    stack.enter_context(lock.acquire(blocking=False))
+                except Timeout:
+                    before_waiting()
+                    stack.enter_context(lock)
         yield
 
 

@@ -108,6 +108,7 @@ class CertifiedController(Controller):
         self.warm_starts: list[WarmStart] = [WarmStart() for _ in range(count)]
         self.warns = True  # once, of a plan that is not certified
         self._command: int = records.REST
+        self._has_strayed = False  # from its witness, so that even an agent needs the whole filter
 
     @functools.cached_property
     def plans(self) -> FirstPlans:
@@ -126,6 +127,7 @@ class CertifiedController(Controller):
     def _kernels(self) -> list[Callable[[int, int], bool]]:
         """One for each thread. All that a step may need are loaded now, so that none waits."""
         layout, kernels = self.plans.layout, []
+        corrects = self.is_filter or not self._is_exact or self._has_strayed
         with self.plans.lock:
             tables = layout.terms, layout.specification.program.nodes, layout.rules, layout.scales
             weights, choices = (
@@ -140,10 +142,11 @@ class CertifiedController(Controller):
                 worlds = copy_worlds(layout.specification.worlds)
                 trial = new_witnesses((), *self._shape)
                 candidate = trial.states.copy(), trial.actions.copy()
-                tube = new_tube(worlds) if self.plans.may_need_tubes else None
-                own = worlds, trial, *candidate, tube, new_workspace(worlds, layout.mission.steps)
+                tube = new_tube(worlds) if corrects and self.plans.may_need_tubes else None
+                work = new_workspace(worlds, layout.mission.steps) if corrects else None
+                own = worlds, trial, *candidate, tube, work
                 kernels.append(bind(run_steps, shared, batch, *held, plant, *own, later=(0, 0)))
-            if self.is_filter or not self._is_exact:  # else it needs only those of its first plan
+            if corrects:  # else it needs only those of its first plan
                 self.plans.load_kernels()
         if not self._is_exact:
             self.certificates.load_kernels()
@@ -247,6 +250,9 @@ class CertifiedController(Controller):
                     if request == records.NEEDS_PAST:
                         self._note_breach(index)
                         self.certificates.reread(index, *self._trail(index))
+                    elif request == records.NEEDS_WORKSPACE:
+                        self._has_strayed = True
+                        del self._kernels
                     elif request == records.NEEDS_PLAN:
                         recover(self.plans.layout, episode)
                     else:

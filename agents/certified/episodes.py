@@ -27,13 +27,14 @@ def run_steps(
     candidate_states: Array,
     candidate_actions: Array,
     tube: Tube | None,
-    work: Workspace,
+    work: Workspace | None,
     begin: int,
     end: int,
 ) -> bool:
     """Carry out each episode's command. Returns whether any has a request.
 
-    The arguments from `worlds` to `work` are this thread's working space.
+    The arguments from `worlds` to `work` are this thread's working space. With no `work` it can only
+    follow a proved witness, and most of the filter is not compiled.
     """
     world, terms, has_request = worlds[0], shared.terms[0], False
     for index in range(begin, end):
@@ -69,12 +70,15 @@ def run_steps(
             )
             if status.command != records.FINISH:
                 _read_proposal(world, status, now, batch.proposed[index])
-                if status.command == records.PROBE:
+                if work is None:
+                    if status.is_filtering or not (has_witness(own) and own.is_proved):
+                        status.request = records.NEEDS_WORKSPACE
+                elif status.command == records.PROBE:
                     status.is_allowed = not try_action(
                         world, shared, status, now, tube, status.proposal
                     )[1]
                     continue
-                if has_witness(own):
+                elif has_witness(own):
                     status.request = filter_proposal(world, shared, status, now, tube, work)
                 elif step >= status.retry:
                     status.request = records.NEEDS_PLAN

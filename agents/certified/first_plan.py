@@ -16,7 +16,6 @@ from ..checker.clauses import specify
 from ..planners.layout import Layout
 from ..planners.plans import Plan
 from ..planners.request import NO_CHECKPOINTS, Request, Style
-from ..planners.routes.planner import compile_aside
 from ..planners.search import (
     Outcome,
     as_candidate,
@@ -70,7 +69,6 @@ class FirstPlans:
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[Purpose, tuple[bytes, FirstPlan]] = {}
         self._middle = self.request_at(mission.start.mean(axis=1))
-        compile_aside(self._middle)
 
     def request_at(self, start: Array, parameters: Array | None = None) -> Request:
         if parameters is None:

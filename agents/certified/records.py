@@ -19,7 +19,7 @@ from .linear import Constraints
 # PROBE only tries the proposal.
 REST, FILTER, FOLLOW, FINISH, REVIEW, PROBE = range(6)
 # What it asks of its caller.
-DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST = range(4)
+DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST, NEEDS_WORKSPACE = range(5)
 _CUTS = 4096
 
 

@@ -203,7 +203,9 @@ class Certificates:
     def _check(self, past: Array, claim: Array, witness: Witness) -> int:
         (worlds, _, tube), specification = self._spare, self.specification
         tables = worlds, specification.terms, specification.program.nodes, np.array([past, past])
-        return bind(check, *tables, claim, witness, tube if claim["is_robust"][0] else None)()
+        # Without a tube it compiles sooner, but an uncertain mission will need one anyway.
+        has_tube = claim["is_robust"][0] or self._is_disturbed
+        return bind(check, *tables, claim, witness, tube if has_tube else None)()
 
     def _suffices(self, index: int, past: Array) -> bool:
         claim, specification = self.held.certificates["claim"][index], self.specification

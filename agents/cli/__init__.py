@@ -15,6 +15,7 @@ from .learn import compare, train
 from .monitor import monitor
 from .run import list_missions, run
 from .shared import MISTAKE
+from .warm import warm
 
 app = typer.Typer(
     help="Missions in signal temporal logic: fly, explain, monitor, fit, train and compare.",
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(list_missions)
-for _command in (run, explain, monitor, fit, train, compare):
+for _command in (run, explain, monitor, fit, train, compare, warm):
     app.command()(_command)
 
 

@@ -90,7 +90,6 @@ class Run:
     def values(self, states: Array, time: float) -> Array:
         """The barriers' values, with a row for each state and a column for each fragment."""
         values = np.empty((len(states), len(self.of_fragments)))
-        fill_barriers(
-            self._sets, self.of_fragments, np.ascontiguousarray(states, float), time, values
-        )
+        states = np.ascontiguousarray(states, float)
+        fill_barriers(self._sets, self.of_fragments, states, float(time), values)
         return values

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stlt_gym.compiled import Array, bind, prepare
+from stlt_gym.compiled import Array, bind
 
 from ..request import Candidate, Request, Routes
 from ..shortfall import MET
@@ -66,11 +66,6 @@ def sketch(request: Request, pace: float) -> Candidate:
             path.actions[first:-1, inputs] = match_actions(plant, own, rest[inputs])
             work += CALL + _MATCHING * len(own)
     return replace(path, is_promising=False, has_gaps=True, work=work, routes=None)
-
-
-def compile_aside(request: Request) -> None:
-    """Its kernel is the largest, so another core may compile it meanwhile."""
-    prepare(search, *_arguments(request))
 
 
 def _arguments(request: Request) -> tuple[Any, ...]:
