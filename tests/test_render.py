@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 
@@ -266,6 +267,19 @@ def test_each_robot_has_its_colour_and_shows_its_own_changes():
         overlay = Overlay(interventions=np.arange(3)[None] == robot)
         changed = (view.picture(replace(scene, overlay=overlay)) != before).any(axis=2)
         assert math.dist(middle_of(changed), at) < 6
+
+
+@pytest.mark.parametrize("side", [(0, 1), (0, -1), (1, 0), (-0.7, 0.7), (0, 0)])
+def test_no_robot_or_name_covers_a_regions_name(side):
+    view, scene = viewed("swap")
+    chart, state = view.charts[0], scene.trail[0].reshape(8, 3).copy()
+    state[:, :2] += 0.7 * np.array(side)  # each starts in another's goal, of radius 0.6
+    view.picture(replace(scene, trail=np.vstack([scene.trail, state.ravel()])))
+    boxes = chart.labels.boxes
+    assert len(boxes) == 3 * 8
+    assert np.array(boxes)[:8, 0] == pytest.approx(chart.pixels(state[:, :2]))
+    for (one, half), (other, size) in itertools.combinations(boxes, 2):
+        assert (np.abs(one - other) >= half + size).any()
 
 
 def test_a_teams_formula_is_folded_only_where_it_speaks_of_everyone():

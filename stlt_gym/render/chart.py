@@ -1,5 +1,6 @@
 """What all views of the robots draw alike: labels, tubes, plans, trails and the robots."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from ..compiled import Array
 from . import style
 from .bodies import Body
 from .canvas import Canvas, Frame
+from .labels import Labels, spots_around, spots_in
 from .others import Other, others_in
 from .outlines import CIRCLE, Look, Moment, Scenery
 from .plane import Area, Plane
@@ -18,6 +20,7 @@ from .points import Point
 from .scene import Scene
 
 _ARROW = 44  # pixels, for the strongest action
+_ROBOT_RADIUS = 13  # pixels, which names keep clear of
 _MOST_POINTS = 1000  # of one path; more are thinned out
 _GHOST_GAP = 55  # pixels along the trail between two past poses
 _PAST_LINKS = 10  # earlier poses of the links between defined points, over the horizon
@@ -62,9 +65,8 @@ class Chart(ABC):
             for span, axis in zip(plane.spans[plane.is_timed :], other.axes, strict=False):
                 low, high = self.mission.workspace[axis]
                 span[:] = min(span[0], low), max(span[1], high)
-        # The middle and the half size of each label: those that stay, and all in this picture.
-        self._fixed_labels: list[Array] = []
-        self._labels: list[Array] = []
+        self._fixed_rings: list[tuple[Look, Array]] = []
+        self.labels = Labels([], np.empty((0, 2)))  # of the latest picture
 
     def pixels(self, points: Array) -> Array:
         return self.origin + points @ self.matrix
@@ -99,17 +101,22 @@ class Chart(ABC):
                 if len(route := look.outline.route(moment)):
                     faint = style.mix(style.ROLE[look.role], style.PAPER, 0.65)
                     canvas.line(self.pixels(self.plane.lift(route)), faint)
-        rings = self.draw_sets(canvas, [look for look in looks if not look.outline.moves], moment)
-        self._fixed_labels = self._draw_labels(canvas, rings, [])
+        fixed = [look for look in looks if not look.outline.moves]
+        self._fixed_rings = self.draw_sets(canvas, fixed, moment)
 
     def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         moving = [look for look in self.scenery.looks(roles) if look.outline.moves]
         rings = self.draw_sets(
             canvas, moving, Moment(scene.trail, scene.parameters, scene.first_step)
         )
-        places = (self.pixels(other.path(self.plane, scene)[-1]) for other in self.others)
-        taken = [*self._fixed_labels, *(np.array([at, (2, 2)]) for at in places)]
-        self._labels = self._draw_labels(canvas, rings, taken)
+        trails = [
+            self.path(scene.trail, scene.first_step, body, scene.parameters) for body in self.bodies
+        ]
+        radius = _ROBOT_RADIUS * (0.6 if self.is_small or not self.plane.is_metric else 1.0)
+        others = [self.pixels(other.path(self.plane, scene)[-1]) for other in self.others]
+        boxes = [np.array([trail[-1][-1], (radius, radius)]) for trail in trails]
+        boxes += [np.array([at, (2, 2)]) for at in others]
+        self.labels = Labels(boxes, np.vstack([np.empty((0, 2)), *itertools.chain(*trails)]))
         left, top, width, height = self.frame
         with canvas.clipped((left - 12, top - 12, width + 24, height + 24)):
             self.draw_beneath(canvas, scene)
@@ -119,12 +126,11 @@ class Chart(ABC):
             for draw in (self._draw_plan, self._draw_trail, self._draw_robot):
                 for body in self.bodies:
                     draw(canvas, scene, body)
+            # The sets' names choose their places first, and all names lie on top.
+            self._name_sets(canvas, rings + self._fixed_rings)
+            self._name_robots(canvas, scene, others)
 
-    def _draw_labels(
-        self, canvas: Canvas, rings: list[tuple[Look, Array]], taken: list[Array]
-    ) -> list[Array]:
-        """Each goes in or beside its set, clear of the boxes `taken`. Returns all the boxes."""
-        taken = list(taken)
+    def _name_sets(self, canvas: Canvas, rings: list[tuple[Look, Array]]) -> None:
         corner = np.array(self.frame[:2])
         far = corner + self.frame[2:]
         for look, ring in rings[::-1]:
@@ -136,17 +142,24 @@ class Chart(ABC):
             width = min(canvas.measure(words, size, True), 220)
             half = np.array([width + dots + 4, size + 2]) / 2
             is_visited = look.outline.area.role == "goal" and not self.plane.is_timed
-            spots = _spots(ring.clip(corner, far), half, is_visited)
-            spots = self._within(spots, half)
-            free = _free(spots, half, taken)
-            if free or is_goal:
-                x, y = spot = (free or [spots[0]])[0]
-                taken.append(np.array([spot, half]))
+            spots = self._within(spots_in(ring.clip(corner, far), half, is_visited), half)
+            if is_goal or self.labels.has_room(spots, half):
+                x, y = self.labels.place(spots, half)
                 colour = style.BLUE if look.role == "stay in" else style.ROLE[look.role]
                 canvas.text(words, (x + dots / 2, y), size, colour, "center", True, 220, halo=True)
                 for place, robot in enumerate(look.robots):
                     canvas.dot((x - half[0] + 4 + 9 * place, y), 3.5, self.team[robot].colour)
-        return taken
+
+    def _name_robots(self, canvas: Canvas, scene: Scene, others: list[Array]) -> None:
+        if self.is_small and self.plane.is_metric:
+            return
+        for other, at in zip(self.others, others, strict=True):
+            if np.allclose(self._within(at, np.zeros(2)), at, atol=12):
+                self._draw_name(canvas, other.name, at, style.OTHERS, 7 if self.is_small else 9)
+        for body in self.bodies:
+            if body.name and self.plane.is_metric:
+                at = self.pixels(self.place(scene, body))
+                self._draw_name(canvas, body.name, at, body.colour, _ROBOT_RADIUS + 2)
 
     def _within(self, spots: Array, half: Array) -> Array:
         """The nearest places at which a label of this half size lies in the frame."""
@@ -256,9 +269,6 @@ class Chart(ABC):
         at = self.pixels(points[-1])
         canvas.polygon(at + size * _DIAMOND, style.PAPER)
         canvas.ring(at + size * _DIAMOND, style.OTHERS, 2.2)
-        is_in_view = np.allclose(self._within(at, np.zeros(2)), at, atol=12)
-        if is_in_view and not (self.is_small and self.plane.is_metric):
-            self._draw_name(canvas, other.name, at, style.OTHERS, size + 2)
 
     def _draw_robot(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         overlay, state, step = scene.overlay, scene.trail[-1], scene.step
@@ -283,16 +293,12 @@ class Chart(ABC):
             changed = overlay.changes(len(self.team))[-1:, body.number]
             if changed.any() and not scene.verdict:
                 canvas.dot(at, 15, style.ORANGE, 2.5)
-            self._draw_name(canvas, body.name, at, body.colour, 15)
 
     def _draw_name(
         self, canvas: Canvas, name: str, at: Array, colour: style.Colour, gap: float
     ) -> None:
         half = np.array([min(canvas.measure(name, 11, True), 90) / 2, 6])
-        spots = at + (half + gap) * [(0, -1), (0, 1), (1, 0), (-1, 0)]
-        spots = spots[np.argsort((self._within(spots, half) != spots).any(axis=1), kind="stable")]
-        place = (_free(spots, half, self._labels) or [spots[0]])[0]
-        self._labels.append(np.array([place, half]))
+        place = self.labels.place(self._within(spots_around(at, half, gap), half), half)
         canvas.text(name, place, 11, colour, "center", True, 90, halo=True)
 
     def directions(self, body: Body) -> Array:
@@ -328,23 +334,3 @@ def _swept(centres: Array, sides: Array) -> Array:
     before = np.concatenate([corners[:1], corners[:-1]])
     is_farther = ((corners - before) * turned).sum(axis=2, keepdims=True) > 0
     return np.where(is_farther, corners, before)
-
-
-def _free(spots: Array, half: Array, taken: list[Array]) -> list[Array]:
-    return [
-        spot
-        for spot in spots
-        if not any((np.abs(spot - middle) < half + size).all() for middle, size in taken)
-    ]
-
-
-def _spots(ring: Array, half: Array, is_goal: bool) -> Array:
-    """Places for a label of this half size, best first."""
-    low, high = ring.min(axis=0), ring.max(axis=0)
-    middle, room = (low + high) / 2, (high - low) / 2
-    above, below = (middle[0], low[1] - half[1] - 1), (middle[0], high[1] + half[1] + 1)
-    if is_goal and (room < [half[0] + 6, 26]).any():  # too small to hold it and the robot
-        return np.array([above, below, middle])
-    shifts = np.array([(0, 0), (0, -0.5), (0, 0.5), (-0.6, 0), (0.6, 0)])
-    shifts = np.roll(shifts, -is_goal, axis=0)  # paths tend to end in the middle of a goal
-    return np.vstack([middle + shifts * room, above, below])

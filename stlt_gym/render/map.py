@@ -16,6 +16,7 @@ from .plane import Area, Plane
 from .scene import Scene
 
 _SMALL = 260  # pixels of height, below which marks and labels shrink
+_ROUNDING = 1e-9  # of an axis: a smaller value is written as 0
 _BARRIER_POINTS = 90  # along each axis
 
 
@@ -129,4 +130,5 @@ class Map(Chart):
         if self.plane.is_timed and len(self.bodies) == 1:
             left, top, width, _ = self.frame
             value = self.plane.project(scene.trail[-1:])[0, 1]
+            value = value if abs(value) > _ROUNDING * np.ptp(self.plane.spans[1]) else 0.0
             canvas.text(f"{value:.3g}", (left + width, top - 7), 10, style.INK, "midright")
