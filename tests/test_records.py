@@ -123,3 +123,10 @@ def test_fit_joins_the_files_of_a_folder(cli):
     states.to_json("log/seen.jsonl", orient="records", lines=True)
     assert cli("fit", "sled.json", "log", "--out", "fitted.yaml")[0] == 0
     assert "gain: 3.0" in Path("fitted.yaml").read_text()
+
+
+@pytest.mark.parametrize("comment", ["# run 3", "// run 3", "```json"])
+def test_comments_among_json_lines(judge, comment):
+    rows = [json.dumps({"time": time, "x": 2 * time, "y": 0}) for time in (0, 0.75, 1.5)]
+    status, result, _ = judge("\n".join([comment, rows[0], comment, *rows[1:]]))
+    assert (status, result["robustness"]) == (0, 2)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import importlib
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from .columns import Header
 
 _LONGEST_LIST = 64  # a longer one is an image or a scan, and no signal
 _SAMPLED = 20  # messages of a topic, that give its fields
+_COMMENT = re.compile(r"\s*(#|//|```)")
 BAG_CLOCK = "time (ns)"  # when the bag received a message
 
 Columns = Callable[[list[str]], Sequence[Sequence[Any]]]  # from titles to their values
@@ -69,7 +71,7 @@ def read_json_lines(path: Path, text: str) -> Topic:
     rows = []
     for number, line in enumerate([text] if text.lstrip()[0] == "[" else text.split("\n")):
         try:
-            found = json.loads(line) if line.strip() else []
+            found = json.loads(line) if line.strip() and not _COMMENT.match(line) else []
         except (ValueError, RecursionError) as error:
             place = f"{path}, line {number + getattr(error, 'lineno', 1)}"
             raise TraceError(f"{place}: this is not a JSON object. Fix or delete it.") from None

@@ -50,5 +50,5 @@ def _open(path: Path, wanted: Sequence[str]) -> Sequence[Source]:
         files = sorted(file for file in path.iterdir() if file.is_file() and file.name[0] != ".")
         return [table for file in files for table in _open(file, wanted)]
     text = read_text(path, limits.TRACE_BYTES, TraceError, _CONVERTERS)
-    is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+    is_json = re.match(r'\s*(?:(?:#|//|```).*\n\s*)*(\[\s*)?\{\s*"', text)
     return [read_json_lines(path, text) if is_json else Table(path, text, wanted)]
