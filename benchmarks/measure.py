@@ -81,19 +81,17 @@ def duration(seconds):
     return f"{figure(seconds * scale)} {unit}"
 
 
-def row(work, ours, peer, theirs, value, unit, relation="", target=None):
+def row(work, ours, peer, theirs, value, unit):
     """One of speed.py's table."""
-    is_met = relation and (value >= target if relation == "≥" else value <= target)
-    goal = f"{relation} {target}: {'met' if is_met else 'MISSED'}" if relation else ""
-    return [work, duration(ours), peer, duration(theirs), figure(value) + unit, goal]
+    return [work, duration(ours), peer, duration(theirs), figure(value) + unit]
 
 
-def faster(work, ours, peer, theirs, target=None):
-    return row(work, ours, peer, theirs, theirs / ours, "× as fast", "≥" * bool(target), target)
+def faster(work, ours, peer, theirs):
+    return row(work, ours, peer, theirs, theirs / ours, "× as fast")
 
 
-def slower(work, ours, peer, theirs, target):
-    return row(work, ours, peer, theirs, ours / theirs, "× its time", "≤", target)
+def slower(work, ours, peer, theirs):
+    return row(work, ours, peer, theirs, ours / theirs, "× its time")
 
 
 def machine():

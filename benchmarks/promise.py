@@ -37,7 +37,7 @@ from stlt_gym import MissionError, PlanError
 LEFT_ALONE = 0.05  # the share of a good policy's actions that may be changed
 PUBLISHED_TEAMS = ("fly_two_drones", "lindemann_three_robots", "sun_rover2", "sun_wall1")
 FAMILIES = {
-    "first": "The first 28",
+    "first": "Planar",
     "published": "Published, one robot",
     "published-teams": "Published, teams",
     "free": "Free-form formulas",
@@ -47,7 +47,7 @@ FAMILIES = {
     "team": "Teams",
     "hard": "Hard scenarios",
     "generated": "Generated, held out",
-    "general": "Generated with no rest, extra states or written obstacles, held out",
+    "general": "No rest, extra states or written obstacles; held out",
 }
 GENERATED = {"generated": freeform.FAMILIES, "general": general.FAMILIES}
 HEADER = [

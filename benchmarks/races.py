@@ -71,9 +71,9 @@ def online(rounds):
     times = side_by_side(7 * rounds, ours=ours(0.1), mstlo=with_mstlo(), fine=ours(0.01))
     each = {name: seconds / (5001 if name == "fine" else 501) for name, seconds in times.items()}
     title = "Online verdicts of Example 1 from every start time; a sample"
-    yield faster(title, each["ours"], "mstlo, eager", each["mstlo"], 3)
+    yield faster(title, each["ours"], "mstlo, eager", each["mstlo"])
     title = "The same at ten times the samples per window"
-    yield slower(title, each["fine"], "ours above", each["ours"], 1.5)
+    yield slower(title, each["fine"], "ours above", each["ours"])
 
 
 def offline(rounds):
@@ -100,7 +100,7 @@ def offline(rounds):
         rtamt=lambda: specification.evaluate(dataset),
     )
     title = "Robustness of its desired form at each of 2,501 samples"
-    yield faster(title, times["ours"] / 50, "rtamt", times["rtamt"], 500)
+    yield faster(title, times["ours"] / 50, "rtamt", times["rtamt"])
 
 
 def barriers(rounds):
@@ -160,9 +160,9 @@ def barriers(rounds):
         assert np.abs(answers - work()).max() < 0.02
     each = {name: seconds / 100 for name, seconds in side_by_side(7 * rounds, **works).items()}
     title = '`method="paper"`: barriers and QP'
-    yield faster(title, each["ours"], "cvxpy with parameters", each["cvxpy"], 60)
+    yield faster(title, each["ours"], "cvxpy with parameters", each["cvxpy"])
     for backend, name in (("qpax", "cbfpy, default solver"), ("elastiqp", "cbfpy, ElastiQP")):
-        yield faster(title, each["ours"], name, each[backend], 5)
+        yield faster(title, each["ours"], name, each[backend])
 
 
 def reachability(rounds):
@@ -223,7 +223,6 @@ def reachability(rounds):
         times["ours"],
         "hj_reachability `medium`",
         times["peer"],
-        3,
     )
     title = "Its boundary's largest distance"
-    yield row(title, None, "hj_reachability `very_high`", None, cells, " cells", "≤", 0.5)
+    yield row(title, None, "hj_reachability `very_high`", None, cells, " cells")

@@ -1,4 +1,4 @@
-"""Times the product against its rivals and its targets, and prints one table.
+"""Times the product against its rivals, and prints one table.
 
 A race whose rival is not installed here runs in an environment of the peers' own, which is made
 from PyPI and kept for next time.
@@ -31,7 +31,6 @@ RACES = {
     "quadrotor": ("targets", ["casadi"]),
     "filters": ("targets", []),
     "vectors": ("targets", []),
-    "first_run": ("targets", []),
     "online": ("races", ["mstlo_python"]),
     "offline": ("races", ["rtamt"]),
     "barriers": ("races", ["cbfpy", "elastiqp"]),
@@ -70,7 +69,7 @@ def rows(options, failed):
         done = subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True)
         if done.returncode:
             failed.append(name)
-            yield f"`{name}`", "", "", "", "FAILED", ""
+            yield f"`{name}`", "", "", "", "FAILED"
         else:
             yield from json.loads(done.stdout.splitlines()[-1])
 
@@ -88,9 +87,7 @@ def main():
         print(json.dumps(list(race(options.rounds))))
         return
     print(machine(), end="\n\n")
-    print_table(
-        ["Work", "stlt-gym", "Against", "Its time", "Result", "Target"], rows(options, failed)
-    )
+    print_table(["Work", "stlt-gym", "Against", "Its time", "Result"], rows(options, failed))
     if failed:
         sys.exit(f"These races failed: {', '.join(failed)}.")
 

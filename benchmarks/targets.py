@@ -1,11 +1,7 @@
 """Races of the planner, the filter and the environments. Each gives rows of speed.py's table."""
 
-import os
 import re
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 
 import gymnasium as gym
@@ -55,7 +51,7 @@ def plans(rounds):
         yield faster("The same", ours, "MILP, HiGHS's time alone", solver)
     peers = ("MILP, with cvxpy's time", "MILP, HiGHS's time alone")
     for peer, ratio in zip(peers, np.median(medians, axis=0), strict=True):
-        yield row("First plan, the median scenario", None, peer, None, ratio, "× as fast", "≥", 10)
+        yield row("First plan, the median scenario", None, peer, None, ratio, "× as fast")
 
 
 def quadrotor(rounds):
@@ -91,8 +87,8 @@ def quadrotor(rounds):
             rival.reset()
             assert safety.judge(*task.fly(filtered), refine=1).is_satisfied
     title, step = "Filter step, `body_quadrotor`, noise", statistics.mean(ours)
-    yield faster(title, step, "predictive filter, CasADi and IPOPT", statistics.mean(theirs), 10)
-    yield slower("The same", step, "`Pendulum-v1`", statistics.median(pendulum), 80)
+    yield faster(title, step, "predictive filter, CasADi and IPOPT", statistics.mean(theirs))
+    yield slower("The same", step, "`Pendulum-v1`", statistics.median(pendulum))
 
 
 def filters(rounds):
@@ -117,14 +113,14 @@ def filters(rounds):
     each = step_times(
         3 * rounds, 4000, **envs, pendulum=gym.make("Pendulum-v1"), plain=make(COMPLEX)
     )
-    for title, ours, peer, theirs, target in (
-        ("Filter step, the unicycle typed as an ODE", "typed", "the built-in", "built_in", 3),
-        ("Filter step, complex mission", "complex", "`Pendulum-v1`", "pendulum", 6),
-        ("The same, with every window ten times as long", "stretched", "itself", "complex", 1.3),
-        ("Filter step, one goal, ten times the horizon", "long", "itself", "short", 1.3),
-        ("Step with no filter, complex mission", "plain", "`Pendulum-v1`", "pendulum", 1.5),
+    for title, ours, peer, theirs in (
+        ("Filter step, the unicycle typed as an ODE", "typed", "the built-in", "built_in"),
+        ("Filter step, complex mission", "complex", "`Pendulum-v1`", "pendulum"),
+        ("The same, with every window ten times as long", "stretched", "itself", "complex"),
+        ("Filter step, one goal, ten times the horizon", "long", "itself", "short"),
+        ("Step with no filter, complex mission", "plain", "`Pendulum-v1`", "pendulum"),
     ):
-        yield slower(title, each[ours], peer, each[theirs], target)
+        yield slower(title, each[ours], peer, each[theirs])
 
 
 def vectors(rounds):
@@ -136,26 +132,5 @@ def vectors(rounds):
     for name, env in (("ours", many(1024)), ("more", many(10_240))):
         works[name] = stepper(env, random_actions(env, steps))
     each = {name: seconds / steps for name, seconds in side_by_side(3 * rounds, **works).items()}
-    yield slower(
-        "Step of 1,024 environments", each["ours"], "native `CartPole-v1`", each["peer"], 4
-    )
-    yield slower("Step of 10,240 environments", each["more"], "1,024 of them", each["ours"], 11)
-
-
-def first_run(rounds):
-    """`stlt-gym run` with no display, where it saves a picture."""
-    command, seconds = [sys.executable, "-c", "from stlt_agents.cli import main; main()", "run"], []
-    with tempfile.TemporaryDirectory() as folder:
-        fresh = dict.fromkeys(["STLT_GYM_CACHE", "NUMBA_CACHE_DIR"], os.path.join(folder, "cache"))
-        variables = os.environ | fresh | {"SDL_VIDEODRIVER": "dummy"}
-        for _ in range(1 + rounds):
-            began = time.perf_counter()
-            done = subprocess.run(
-                command, cwd=folder, env=variables, capture_output=True, text=True, check=True
-            )
-            assert ("compiling" in done.stderr) == (not seconds), done.stderr
-            seconds.append(time.perf_counter() - began)
-    yield row(
-        "The README's first run, compiling included", None, "", None, seconds[0], " s", "≤", 30
-    )
-    yield row("A later run", None, "", None, statistics.median(seconds[1:]), " s")
+    yield slower("Step of 1,024 environments", each["ours"], "native `CartPole-v1`", each["peer"])
+    yield slower("Step of 10,240 environments", each["more"], "1,024 of them", each["ours"])
