@@ -1,8 +1,12 @@
 import json
 import os
 
+# Before NumPy and torch load. The tests fill the cores, so idle threads would only spin.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
 import pytest
 from hypothesis import HealthCheck, settings
+from numba.core import event
 
 from stlt_gym.jit import CACHE_ROOT
 
@@ -23,6 +27,17 @@ settings.load_profile("seeded")
 def own_cache(tmp_path_factory):
     os.environ["STLT_GYM_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MINARI_DATASETS_PATH"] = str(tmp_path_factory.mktemp("minari"))
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiles_after_warm():
+    """.ci/run says when `stlt-gym warm` has run. Only the tests' own kernels may then compile."""
+    with event.install_recorder("numba:compile") as recorder:
+        yield
+    compiled = [each.data["dispatcher"] for _, each in recorder.buffer]
+    entries = [each.py_func for each in compiled if hasattr(each, "inner")]
+    missed = {each.__name__ for each in entries if each.__module__.startswith("stlt_")}
+    assert not (missed and os.environ.get("STLT_GYM_IS_WARM")), f"warm missed {missed}"
 
 
 @pytest.fixture

@@ -62,10 +62,14 @@ def offer(source, actions, **options):
     return Offer(request, request.read_obligations(states, held))
 
 
+def replayed(task, problem):
+    inputs = task.to_inputs(problem.trial.actions[: problem.claims["end"][0]])
+    return task.replay(problem.trial.states[0], inputs), inputs
+
+
 def ruling(source, problem, refine):
-    end, task = problem.claims["end"][0], Task(source)
-    inputs = task.to_inputs(problem.trial.actions[:end])
-    return task.judge(task.replay(problem.trial.states[0], inputs), inputs, refine)
+    task = Task(source)
+    return task.judge(*replayed(task, problem), refine)
 
 
 def ode(rates, formula, dt, start, **keys):
@@ -286,15 +290,16 @@ def test_whatever_is_proved_holds_between_samples():
     counts = {"proved": 0, "only at samples": 0}
     for seed in range(60):
         source, rng = hazard(seed), np.random.default_rng(seed)
-        mission = Mission(source)
+        mission, task = Mission(source), Task(source)
         shape = mission.steps, len(mission.inputs)
         for _ in range(20):
             actions = rng.uniform(-1, 1, shape) * rng.random() + rng.uniform(-1, 1, shape[1])
             problem = offer(mission, actions.clip(-1, 1))
-            is_proved, holds = problem.is_proved(), ruling(source, problem, 10).is_satisfied
+            is_proved, flown = problem.is_proved(), replayed(task, problem)
+            holds = task.judge(*flown, 10).is_satisfied
             assert holds or not is_proved, seed
             counts["proved"] += is_proved
-            counts["only at samples"] += ruling(source, problem, 1).is_satisfied and not holds
+            counts["only at samples"] += not holds and task.judge(*flown, 1).is_satisfied
     assert counts["proved"] > 80
     assert counts["only at samples"] > 15
 

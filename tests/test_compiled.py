@@ -1,11 +1,16 @@
 import importlib.util
 import os
+import re
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from helpers import ROOT
+
+from stlt_gym.jit import CACHE_ROOT
+from stlt_gym.storage import making, store
 
 CALLER = """
 from stlt_gym.compiled import inner_kernel, kernel
@@ -47,6 +52,27 @@ def read(tmp_path):
 
 def test_versions_do_not_clash_and_copies_share_their_kernels(read):
     assert [read(1), read(2), read(1, "two")] == [(1, True), (2, True), (1, False)]
+
+
+def test_a_process_says_what_it_compiles(tmp_path, read):
+    read(1)
+    code = "from stlt_sample.caller import read; read()"
+    errors = python(code, tmp_path / "one", STLT_GYM_CACHE=str(tmp_path / "other")).stderr
+    assert re.fullmatch(r"stlt-gym: compiling .*\n  caller.read: [\d.]+ s\n", errors)
+
+
+def test_a_maker_waits_for_the_one_before_and_says_so(tmp_path):
+    path, is_waiting = tmp_path / "kernels" / "entry", threading.Event()
+
+    def find():
+        with making(path, is_waiting.set):
+            return path.read_bytes()
+
+    with ThreadPoolExecutor() as pool, making(path, pytest.fail):
+        found = pool.submit(find)
+        assert is_waiting.wait(60)
+        store(path, b"made", 100)
+    assert found.result() == b"made"
 
 
 def test_of_three_processes_one_compiles(read):
@@ -109,3 +135,18 @@ def test_an_editable_install_clears_the_folders_that_would_hide_it(tmp_path):
     setup.remove_stray_kernels(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["stlt_agents", "theirs"]
     assert [str(path.relative_to(tmp_path)) for path in sorted(tmp_path.rglob("*.*"))] == kept
+
+
+def test_after_warm_a_new_process_compiles_nothing(cli, tmp_path):
+    status, output, _ = cli("warm")
+    assert (status, str(CACHE_ROOT) in output) == (0, True)
+    script = f"import sys; sys.path += {[str(ROOT / 'tests'), str(ROOT / 'benchmarks')]}"
+    done = python(script + FILTERED + EPISODE, tmp_path, NUMBA_CACHE_DIR=str(CACHE_ROOT))
+    assert "True satisfied" in done.stdout and "compil" not in done.stderr
+
+
+def test_warm_refuses_a_cache_that_cannot_be_written(cli, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(sys.modules["stlt_agents.cli.warm"], "CACHE_ROOT", tmp_path / "file")
+    status, _, errors = cli("warm")
+    assert (status, "STLT_GYM_CACHE" in errors) == (2, True)

@@ -106,7 +106,7 @@ def test_it_recovers_the_equations_and_the_delay_and_the_filter_wins(capsys):
     assert info["is_success"]
 
 
-def test_a_seed_repeats_and_the_bound_covers_the_wind():
+def test_a_seed_repeats_and_the_bound_covers_the_wind(hasty):
     first, again, other = (
         learn_model(Cart(wind=0.05), CART, seed=seed, steps=400) for seed in (1, 1, 2)
     )
@@ -146,7 +146,7 @@ def test_a_stated_delay_shifts_the_logs_for_typed_equations_too(fit):
     assert mission.disturbance.max() < 1e-4
 
 
-def test_contacts_are_left_out_and_the_bound_is_named(fit):
+def test_contacts_are_left_out_and_the_bound_is_named(fit, hasty):
     mission, output = fit(Cart(walled))
     assert equations(mission) == {"x": "x + 0.1*v", "v": "v - 0.1*v + 0.3*u"}
     assert (mission.delay_steps, mission.bounds[0, 0]) == (0, -2)

@@ -101,7 +101,7 @@ def test_parameters_are_given_at_reset():
     assert nearest(loop(shield, lambda: [0, 0], parameters={"gx": 5.5}), [5.5, 1]) <= 0.3
 
 
-def test_with_no_plan():
+def test_with_no_plan(hasty):
     shield = Shield(MISSION)
     for start in ([4, 3.5], [-1, 1]):
         with pytest.raises(PlanError):
@@ -114,7 +114,7 @@ def test_with_no_plan():
     assert not shield.certified
 
 
-def test_a_refused_call_changes_nothing():
+def test_a_refused_call_changes_nothing(hasty):
     shield, expected = Shield(MISSION), loop(Shield(MISSION), lambda: [0, 1])
 
     def refused(message, call, *arguments):

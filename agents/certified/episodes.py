@@ -33,8 +33,8 @@ def run_steps(
 ) -> bool:
     """Carry out each episode's command. Returns whether any has a request.
 
-    The arguments from `worlds` to `work` are this thread's working space. With no `work` it can only
-    follow a proved witness, and most of the filter is not compiled.
+    The arguments from `worlds` to `work` are this thread's working space. With no `work` it can
+    only follow a proved witness, and most of the filter is not compiled.
     """
     world, terms, has_request = worlds[0], shared.terms[0], False
     for index in range(begin, end):

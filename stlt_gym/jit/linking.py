@@ -17,6 +17,8 @@ _LONGEST_INLINED = 100
 
 class Library(codegen.JITCodeLibrary):
     is_wide: bool
+    _final_module: Any
+    _linking_libraries: list[Any]
 
     def _optimize_functions(self, module: Any) -> None:
         """Most of what numba writes only moves values about. Drop that before it is copied."""

@@ -50,7 +50,7 @@ class TimeCoding:
         return self.start[node][1] - self.start[node][0] <= _ROUNDING
 
     def awaits_event(self, node: SetNode) -> bool:
-        """Only under a fixed parent: otherwise the times would be no valid coding."""
+        """Only under a fixed parent, or its time might fall outside the parent's window."""
         return (
             node.parent is not None
             and not self.is_fixed(node)
