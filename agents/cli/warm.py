@@ -62,10 +62,9 @@ def _errand(**keys: Any) -> MissionEnv:
     return MissionEnv(Mission(_ERRAND, **keys))
 
 
-def _filtered(base: Any, **options: Any) -> Any:
+def _filtered(base: MissionEnv, **options: Any) -> None:
     env = SafetyFilter(base, **options)
     play(env, RandomPolicy(env, 0), 0, limit=2)
-    return env
 
 
 def _in_calm() -> None:

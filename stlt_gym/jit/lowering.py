@@ -16,7 +16,29 @@ _SCALARS = (types.Integer, types.Float, types.Boolean)
 _OPERATORS: dict[Any, Any] = {}  # numba's implementation of each, by its operands' types
 
 
+class _Builder(llvm.IRBuilder):
+    def extract_value(self, whole: Any, place: Any, name: str = "") -> Any:
+        """A part that was put into a structure is at hand, and needs no instruction."""
+        built = whole
+        while isinstance(built, llvm.InsertValue) and len(built.indices) == 1:
+            if built.indices[0] == place:
+                return built.value
+            built = built.aggregate if isinstance(place, int) else None
+        return super().extract_value(whole, place, name)
+
+
 class KernelLowering(lowering.Lower):
+    def init(self) -> None:
+        """What only the first block sets, such as an argument, needs no place on the stack."""
+        super().init()
+        first, definitions = self.blocks[self.firstblk], self.func_ir._definitions
+        names = (statement.target.name for statement in first.find_insts(ir.Assign))
+        self._singly_assigned_vars |= {name for name in names if len(definitions[name]) == 1}
+
+    def setup_function(self, description: Any) -> None:
+        super().setup_function(description)
+        self.builder: Any = _Builder(self.builder.block)
+
     def lower_block(self, block: Any) -> None:
         """With no line numbers to record, and no references to count."""
         for statement in block.body:
