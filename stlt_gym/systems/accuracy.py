@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compiled import Array
 from .dynamics import Robot
-from .stepping import TIME, evaluate_equations
+from .stepping import RK4, RK4_WEIGHT, TIME, evaluate_equations
 from .world import Model
 
 
@@ -33,10 +33,10 @@ def sampled_errors(model: Model, robot: Robot) -> Array:
 
     def runge_kutta(states: Array, time: float, span: float) -> Array:
         total = slope = sampled_rates(model, robot, states, time)
-        for reach, weight in ((span / 2, 2), (span / 2, 2), (span, 1)):
-            slope = sampled_rates(model, robot, states + reach * slope, time + reach)
+        for reach, weight in RK4[1:]:
+            slope = sampled_rates(model, robot, states + reach * span * slope, time + reach * span)
             total = total + weight * slope
-        return states + span / 6 * total
+        return states + span / RK4_WEIGHT * total
 
     start, half = model.samples[0][:, robot.states], model.dt / model.substeps / 2
     with np.errstate(all="ignore"):

@@ -5,13 +5,9 @@ from collections.abc import Mapping
 from ..errors import StltError
 from ..logic.expression import Call, Expression, Known, Named, Number, Signal, substitute
 from .dynamics import Map, System
-from .stepping import TIME
+from .stepping import RK4, RK4_WEIGHT, TIME
 
-# Each stage of a method: how far along the last slope it looks, and the weight of its own.
-INTEGRATORS = {
-    "euler": ((0.0, 1.0),),
-    "rk4": ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)),
-}
+INTEGRATORS = {"euler": [(0.0, 1.0)], "rk4": [(reach, own / RK4_WEIGHT) for reach, own in RK4]}
 _DEEPEST = 600  # operations within operations, which `evaluate` follows by recursion
 
 Point = Mapping[str, Expression]

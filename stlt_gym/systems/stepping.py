@@ -12,6 +12,9 @@ from ..logic.tape import Assembler, Segment
 from .dynamics import DURATION, System
 
 TIME = "t"
+# Each stage: how far along the last slope it looks, and the relative weight of its own.
+RK4 = ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0))
+RK4_WEIGHT = sum(weight for _, weight in RK4)
 _LONGEST_SUBSTEP = 0.05  # seconds
 _PHASE = 0.16  # radians of the fastest mode in a substep: RK4's error is then about a millionth
 _MOST_SUBSTEPS = 1000
@@ -54,13 +57,13 @@ def write_substep(tape: Assembler, system: System, signals: Mapping[str, int]) -
     if (exact := system.exact_step()) is not None:
         return tape.finish([tape.expression(exact[state], signals) for state in system.states])
     whole, start = signals[DURATION.name], [signals[state] for state in system.states]
-    half = tape.emit("*", tape.constant(0.5), whole)
+    reaches = [whole if s == 1 else tape.emit("*", tape.constant(s), whole) for s, _ in RK4[1:]]
     sides = system.equations.values()
     uses_time = TIME not in system.states + system.inputs and any(
         signal.name == TIME for side in sides for signal in signals_in(side)
     )
     totals = slopes = [tape.expression(side, signals) for side in sides]
-    for reach, weight in ((half, 2.0), (half, 2.0), (whole, 1.0)):
+    for reach, (_, weight) in zip(reaches, RK4[1:], strict=True):
         probe = {
             state: tape.emit("muladd", signals[state], reach, slope)
             for state, slope in zip(system.states, slopes, strict=True)
@@ -70,9 +73,9 @@ def write_substep(tape: Assembler, system: System, signals: Mapping[str, int]) -
         slopes = [tape.expression(side, {**signals, **probe}) for side in sides]
         pairs = zip(totals, slopes, strict=True)
         totals = [tape.emit("muladd", total, tape.constant(weight), k) for total, k in pairs]
-    sixth = tape.emit("/", whole, tape.constant(6.0))
+    share = tape.emit("/", whole, tape.constant(RK4_WEIGHT))
     ends = zip(start, totals, strict=True)
-    return tape.finish([tape.emit("muladd", state, sixth, total) for state, total in ends])
+    return tape.finish([tape.emit("muladd", state, share, total) for state, total in ends])
 
 
 def is_linear(system: System) -> bool:
@@ -108,10 +111,12 @@ def write_linear_step(
         if not any(signal.name in system.states for signal in signals_in(rate)):
             # Rounded as RK4 rounds it: a clock or a full throttle often lands just on an edge.
             slope = weighted = tape.expression(rate, signals)
-            for weight in (2.0, 2.0, 1.0):
+            for _, weight in RK4[1:]:
                 weighted = tape.emit("muladd", weighted, tape.constant(weight), slope)
             for _ in range(substeps):
-                total = tape.emit("muladd", total, tape.constant(dt / substeps / 6), weighted)
+                total = tape.emit(
+                    "muladd", total, tape.constant(dt / substeps / RK4_WEIGHT), weighted
+                )
             results.append(total)
             continue
         for column in np.flatnonzero(row):
