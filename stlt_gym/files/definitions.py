@@ -20,10 +20,10 @@ from ..logic.expression import (
 from ..logic.parser import FUNCTIONS, error_at, parse, parse_expression
 from ..systems.dynamics import System
 from ..systems.stepping import TIME
-from .document import Document
+from .document import Document, located
+from .keys import MissionKeys
 from .names import Binder, Parameters, Separation, check_name, qualified
 from .presets import PRESETS
-from .schema import MissionKeys, located
 
 
 class Definitions:

@@ -4,9 +4,10 @@ Scalars stay text, so YAML's guesses (`on` is true, `1e-2` is a word) never appl
 can build an object.
 """
 
+import contextlib
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,9 @@ import numpy as np
 import yaml
 
 from .. import limits
-from ..errors import MissionError
+from ..errors import MissionError, StltError, suggest
 from ..logic.formula import Formula
+from .numbers import COMMAS
 from .text import read_text
 
 Place = tuple[str | int, ...]
@@ -69,6 +71,42 @@ class Document:
         if isinstance(value, np.generic | np.ndarray):
             return value.item()
         return str(value) if isinstance(value, Formula) else value
+
+
+class KeyProblem(ValueError):
+    """A problem with one key of a mapping."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dict[str, Any]:
+    """The mapping under the known spellings of its keys. An unknown key is refused."""
+    names = list(known)
+    folded = {fold(name): name for name in names}
+    matched: dict[str, Any] = {}
+    for key, value in given.items():
+        name = key if key in names else folded.get(fold(key))
+        if name is None:
+            fix = COMMAS if key.isdigit() else suggest(key, names)
+            fix = "Put a space after the colon." if ":" in key else fix
+            raise KeyProblem(key, f"Unknown {kind} {key[:40]!r}. {fix}")
+        if name in matched:
+            raise KeyProblem(key, f"The {kind} {name!r} appears twice. Remove one.")
+        matched[name] = value
+    return matched
+
+
+@contextlib.contextmanager
+def located(document: Document, *place: str) -> Iterator[None]:
+    """Give any mistake raised inside its file, line and key."""
+    try:
+        yield
+    except KeyProblem as problem:
+        raise document.error((*place, problem.key), str(problem)) from None
+    except StltError as error:
+        raise document.error(place, str(error)) from None
 
 
 def from_mapping(mapping: Mapping[str, Any]) -> Document:

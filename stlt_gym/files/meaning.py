@@ -16,9 +16,9 @@ from ..logic.parser import parse
 from ..systems.dynamics import System
 from ..systems.regions import Ball, Box, DefinedShape, Polygon, Region, Shape, Value
 from ..systems.stepping import TIME
-from .document import Document, fold
+from .document import Document, KeyProblem, fold, located, match_keys
+from .keys import BoxKeys, MissionKeys, PolygonKeys, ShapeKeys
 from .names import Binder, Parameters, check_name, qualified
-from .schema import BoxKeys, KeyProblem, MissionKeys, PolygonKeys, ShapeKeys, located, match_keys
 
 
 def read_logic(

@@ -23,7 +23,7 @@ from ..logic.expression import (
 from ..logic.parser import error_at, parse_expression
 from ..systems.dynamics import System
 from ..systems.stepping import TIME
-from .schema import KeyProblem
+from .document import KeyProblem
 
 _JOINS = {"all": stl.all_of, "any": stl.any_of}
 

@@ -12,10 +12,10 @@ from ..systems import blocks
 from ..systems.others import Others
 from ..systems.workspace import find_workspace
 from ..systems.world import Model
-from .document import Document
+from .document import Document, located, match_keys
+from .keys import MissionKeys
 from .names import Parameters, check_name, qualified
 from .robots import Member, read_member
-from .schema import MissionKeys, located, match_keys
 
 
 def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -> dict[str, Member]:

@@ -16,10 +16,10 @@ from ..systems.regions import arc
 from ..systems.stepping import TIME
 from ..systems.world import PARAMETERS
 from .definitions import Definitions
-from .document import Document
+from .document import Document, KeyProblem, located, match_keys
+from .keys import EquationKeys, MissionKeys, RobotKeys, ValueKeys
 from .names import Parameters, check_name
 from .presets import PRESETS
-from .schema import EquationKeys, KeyProblem, MissionKeys, RobotKeys, ValueKeys, located, match_keys
 
 
 class Member(NamedTuple):

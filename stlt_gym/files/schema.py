@@ -1,345 +1,20 @@
-"""The keys of a mission file, and the checks that need no other key.
+"""Between a mission's keys and plain data: checking a document, and writing one.
 
 `python -m stlt_gym.files.schema` prints the JSON Schema that docs/ publishes.
 """
 
 import contextlib
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import pydantic
-from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
-from .. import limits
-from ..errors import StltError, suggest
 from ..logic.expression import Number
-from ..systems.dynamics import BUILT_IN
-from ..systems.integrators import INTEGRATORS
-from .document import Document, fold
-from .numbers import (
-    COMMAS,
-    NUMBER_OR_TEXT,
-    Coordinate,
-    Finite,
-    NotNegative,
-    NumberOrSpan,
-    OpenSpan,
-    Point,
-    Positive,
-    Radius,
-    Side,
-    WideSpan,
-    read_arithmetic,
-    read_number,
-)
-from .presets import PRESETS
+from .document import Document, KeyProblem, fold, located, match_keys
+from .keys import FORMAT, MISSING, ROBOT_NEEDS, MissionKeys
+from .numbers import read_arithmetic, read_number
 
-FORMAT = 1
-_MODELS = [*BUILT_IN, *PRESETS]
-_ROBOT_NEEDS = ["dynamics", "inputs", "start"]
-_MISSING = "This key is missing. Add it."
-_LEARN_IT = " Or learn it, with `stlt-gym fit` or stlt_agents.learn_model."
-
-
-class KeyProblem(ValueError):
-    """A problem with one key of a mapping."""
-
-    def __init__(self, key: str, problem: str) -> None:
-        super().__init__(problem)
-        self.key = key
-
-
-def match_keys(given: Mapping[str, Any], known: Iterable[str], kind: str) -> dict[str, Any]:
-    """The mapping under the known spellings of its keys. An unknown key is refused."""
-    names = list(known)
-    folded = {fold(name): name for name in names}
-    matched: dict[str, Any] = {}
-    for key, value in given.items():
-        name = key if key in names else folded.get(fold(key))
-        if name is None:
-            fix = COMMAS if key.isdigit() else suggest(key, names)
-            fix = "Put a space after the colon." if ":" in key else fix
-            raise KeyProblem(key, f"Unknown {kind} {key[:40]!r}. {fix}")
-        if name in matched:
-            raise KeyProblem(key, f"The {kind} {name!r} appears twice. Remove one.")
-        matched[name] = value
-    return matched
-
-
-@contextlib.contextmanager
-def located(document: Document, *place: str) -> Iterator[None]:
-    """Give any mistake raised inside its file, line and key."""
-    try:
-        yield
-    except KeyProblem as problem:
-        raise document.error((*place, problem.key), str(problem)) from None
-    except StltError as error:
-        raise document.error(place, str(error)) from None
-
-
-def _text(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) else value
-
-
-def _expression(value: Any) -> Any:
-    if not isinstance(value, str | int | float):
-        raise ValueError('Expected one expression, such as "x + 2*cos(theta)".')
-    return str(value)
-
-
-Text = Annotated[str, BeforeValidator(_text)]
-Equations = Annotated[dict[str, Annotated[Text, NUMBER_OR_TEXT]], Field(min_length=1)]
-
-
-class _Keys(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", defer_build=True)
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _respell(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            raise ValueError(
-                f"Expected `key: value` lines with keys {', '.join(cls.model_fields)}."
-            )
-        data = {key: value for key, value in data.items() if key != "$schema"}
-        data = match_keys(data, cls.model_fields, "key")
-        return {key: value for key, value in data.items() if value is not None}
-
-
-class DiscKeys(_Keys):
-    shape: Literal["disc"]
-    center: Point
-    radius: Radius
-    over: tuple[str, str] | None = Field(
-        None, description="Two states or defined names; x and y by default."
-    )
-
-
-class BallKeys(_Keys):
-    shape: Literal["ball"]
-    center: list[Coordinate] = Field(min_length=1)
-    radius: Radius
-    over: list[str] | None = Field(
-        None, description="Its states or defined names; x, y and z by default."
-    )
-
-
-class PolygonKeys(_Keys):
-    shape: Literal["polygon"]
-    vertices: list[Point] = Field(min_length=3)
-    over: tuple[str, str] | None = Field(
-        None, description="Two states or defined names; x and y by default."
-    )
-
-
-class BoxKeys(pydantic.BaseModel):
-    """A [low, high] for each of the states or defined names that the box limits."""
-
-    model_config = pydantic.ConfigDict(extra="allow", defer_build=True)
-    __pydantic_extra__: dict[str, Side]
-    shape: Literal["box"]
-
-
-ShapeKeys = DiscKeys | BallKeys | BoxKeys | PolygonKeys
-
-
-def _integrator(value: Any) -> str:
-    return _choose(value, [*INTEGRATORS], "integrator", "")
-
-
-class EquationKeys(_Keys):
-    ode: Equations | None = Field(None, description="The rate of each state.")
-    next: Equations | None = Field(None, description="Each state, one step later.")
-    angles: list[str] = Field([], description="The states that repeat every 2 pi.")
-    integrator: (
-        Annotated[str, BeforeValidator(_integrator), WithJsonSchema({"enum": [*INTEGRATORS]})]
-        | None
-    ) = Field(None, description="Step the ODE exactly as a simulator with this method does.")
-    substeps: Annotated[int, Field(ge=1, le=limits.SUBSTEPS)] | None = Field(
-        None, description="Of that integrator, in one dt; 1 by default."
-    )
-
-    @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> "EquationKeys":
-        if (self.ode is None) == (self.next is None):
-            raise ValueError("Give either `ode`, with each state's rate, or `next`.")
-        if self.integrator and self.next:
-            raise KeyProblem("integrator", "A `next` map is not integrated. Remove this key.")
-        if self.substeps and not self.integrator:
-            raise KeyProblem("substeps", "Say of which method: add `integrator: euler` or `rk4`.")
-        return self
-
-
-def _choose(value: Any, names: list[str], kind: str, hint: str) -> str:
-    if fold(value) not in names:
-        raise ValueError(f"Unknown {kind} {str(value)[:40]!r}. {suggest(value, names)} {hint}")
-    return fold(value)
-
-
-def _region(value: Any) -> Any:
-    if isinstance(value, str):
-        return value
-    hint = 'A region is {shape: disc, ball, box or polygon, ...}, or an inequality like "x > 1".'
-    keys = [key for key in value if fold(key) == "shape"] if isinstance(value, dict) else []
-    if len(keys) != 1:
-        raise ValueError(f"Expected one 'shape' key. {hint}")
-    shape = _choose(value[keys[0]], ["disc", "ball", "box", "polygon"], "shape", hint)
-    return {key: item for key, item in value.items() if key != keys[0]} | {"shape": shape}
-
-
-def _dynamics(value: Any) -> Any:
-    hint = "For your own system, write {ode: {state: rate, ...}}."
-    return value if isinstance(value, dict) else _choose(value, _MODELS, "dynamics", hint)
-
-
-def _kind(value: Any) -> str:
-    if isinstance(value, dict):
-        return "(keys)"
-    return "(keys)" if isinstance(value, pydantic.BaseModel) else "(text)"
-
-
-def _shape(value: Any) -> str:
-    if isinstance(value, str):
-        return "(text)"
-    return f"({value['shape'] if isinstance(value, dict) else value.shape})"
-
-
-RegionKeys = Annotated[
-    Annotated[DiscKeys, Tag("(disc)")]
-    | Annotated[BallKeys, Tag("(ball)")]
-    | Annotated[BoxKeys, Tag("(box)")]
-    | Annotated[PolygonKeys, Tag("(polygon)")]
-    | Annotated[str, Tag("(text)")],
-    Discriminator(_shape),
-    BeforeValidator(_region),
-]
-DynamicsKeys = Annotated[
-    Annotated[str, WithJsonSchema({"enum": _MODELS}), Tag("(text)")]
-    | Annotated[EquationKeys, Tag("(keys)")],
-    Discriminator(_kind),
-    BeforeValidator(_dynamics),
-]
-DisturbanceKeys = Annotated[
-    Annotated[Finite, Tag("(text)")] | Annotated[dict[str, NumberOrSpan], Tag("(keys)")],
-    Discriminator(_kind),
-]
-
-
-class ValueKeys(_Keys):
-    """A discrete input."""
-
-    values: list[Finite] = Field(description="All that it can be. An action is an index into them.")
-
-    @pydantic.model_validator(mode="after")
-    def _distinct(self) -> "ValueKeys":
-        if len(set(self.values)) < max(len(self.values), 2):
-            raise KeyProblem("values", "Give two values or more, each once.")
-        return self
-
-
-InputKeys = Annotated[
-    Annotated[WideSpan, Tag("(text)")] | Annotated[ValueKeys, Tag("(keys)")], Discriminator(_kind)
-]
-Inputs = Annotated[
-    dict[str, InputKeys],
-    Field(min_length=1, description="For each input, [low, high] or {values: [...]}."),
-]
-SensorError = Annotated[
-    Annotated[
-        Annotated[NotNegative, Tag("(text)")] | Annotated[dict[str, NotNegative], Tag("(keys)")],
-        Discriminator(_kind),
-    ]
-    | None,
-    Field(description="How far each measured state may lie from the true one."),
-]
-Bounds = Annotated[dict[str, OpenSpan], Field(description="Leaving these violates the mission.")]
-Start = Annotated[dict[str, NumberOrSpan], Field(description="A number, or a range to draw from.")]
-Disturbance = Annotated[
-    DisturbanceKeys | None,
-    Field(description="The bound on a random term added to the rate of each state."),
-]
-Define = Annotated[
-    dict[str, Annotated[str, BeforeValidator(_expression), NUMBER_OR_TEXT]] | None,
-    Field(description="Names for expressions. Each may read those above it."),
-]
-
-
-class RobotKeys(_Keys):
-    """One robot of a team."""
-
-    define: Define = None
-    dynamics: DynamicsKeys
-    inputs: Inputs
-    bounds: Bounds = {}
-    start: Start
-    disturbance: Disturbance = None
-    sensor_error: SensorError = None
-
-    def variables(self) -> tuple[str, ...]:
-        """The names of its states and inputs."""
-        dynamics = self.dynamics
-        if not isinstance(dynamics, str):
-            return (*(dynamics.ode or dynamics.next or ()), *self.inputs)
-        if dynamics in BUILT_IN:
-            return BUILT_IN[dynamics].states + BUILT_IN[dynamics].inputs
-        return (*PRESETS[dynamics].ode, *PRESETS[dynamics].inputs)
-
-
-class OtherKeys(RobotKeys):
-    """An agent that someone else drives. Its bounds are assumed, not required."""
-
-    behaviour: Define = Field(
-        None, description="Each input, for the built-in environment. By default it wanders."
-    )
-
-
-class MissionKeys(_Keys):
-    """A mission for stlt-gym."""
-
-    format: int = Field(FORMAT, description="The version of this file format.")
-    name: Text | None = Field(None, description="By default the file's name.")
-    description: Text = Field("", description="One line on what the mission asks.")
-    parameters: dict[str, NumberOrSpan] | None = Field(
-        None, description="Named constants. A range is drawn from at each reset."
-    )
-    define: Define = None
-    robots: Annotated[dict[str, RobotKeys], Field(min_length=1)] | None = Field(
-        None, description="A team: each robot's own keys, by its name."
-    )
-    others: Annotated[dict[str, OtherKeys], Field(min_length=1)] | None = Field(
-        None, description="People, cars and the like, by name. Their inputs may be anything."
-    )
-    dynamics: DynamicsKeys | None = None
-    inputs: Inputs | None = None
-    bounds: Bounds = {}
-    regions: dict[str, RegionKeys] = Field({}, description="Shapes or inequalities, by name.")
-    formula: Text = Field(description="STL over region names and comparisons of states.")
-    start: Start | None = None
-    dt: Positive = Field(description="The step, in seconds.")
-    delay: NotNegative | None = Field(
-        None, description="Seconds until an input takes effect: a whole number of steps."
-    )
-    horizon: Positive | None = Field(None, description="Seconds; by default the formula's own.")
-    disturbance: Disturbance = None
-    sensor_error: SensorError = None
-    grid: dict[str, Annotated[int, Field(ge=3)]] = Field(
-        {}, description="Points along each state for the reachability solver."
-    )
-
-    @pydantic.model_validator(mode="after")
-    def _one_robot_or_a_team(self) -> "MissionKeys":
-        for key in RobotKeys.model_fields:
-            if self.robots and key != "define" and getattr(self, key) not in (None, {}):
-                raise KeyProblem(key, "In a team, each robot has its own. Move it under `robots`.")
-            if not self.robots and key in _ROBOT_NEEDS and getattr(self, key) is None:
-                raise KeyProblem(key, _MISSING + _LEARN_IT * (key == "dynamics"))
-        return self
-
-    def members(self) -> dict[str, RobotKeys]:
-        """Each robot's keys. A mission with no `robots` has one, named ""."""
-        own = {key: getattr(self, key) for key in RobotKeys.model_fields}
-        return self.robots or {"": RobotKeys.model_construct(**own)}
+__all__ = ["KeyProblem", "as_data", "json_schema", "located", "match_keys", "validate"]
 
 
 def validate(document: Document) -> MissionKeys:
@@ -357,7 +32,7 @@ def validate(document: Document) -> MissionKeys:
     if isinstance(cause, KeyProblem):
         place.append(cause.key)
     problem = str(cause or first["msg"] + ".")
-    raise document.error(place, _MISSING if first["type"] == "missing" else problem)
+    raise document.error(place, MISSING if first["type"] == "missing" else problem)
 
 
 def _constants(data: Any) -> dict[str, float] | None:
@@ -393,7 +68,7 @@ def as_data(keys: MissionKeys, document: Document) -> dict[str, Any]:
 def json_schema() -> str:
     schema: dict[str, Any] = MissionKeys.model_json_schema() | {"title": "stlt-gym mission"}
     schema["properties"]["$schema"] = {"type": "string"}
-    schema["oneOf"] = [{"required": _ROBOT_NEEDS}, {"required": ["robots"]}]
+    schema["oneOf"] = [{"required": ROBOT_NEEDS}, {"required": ["robots"]}]
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return json.dumps(header | schema, indent=1)
 
