@@ -12,7 +12,8 @@ from ..layout import Layout
 from ..plant import Plant
 from . import tuning
 from .calibration import calibrate
-from .roadmap import RULES, VERTICES, Place, Roadmap, lay_out
+from .clearance import RULES, Place
+from .roadmap import VERTICES, Roadmap, lay_out
 from .steering import LINEAR, STILL, Tracker
 
 _OBSTACLE_BITS = 62

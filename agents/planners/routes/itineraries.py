@@ -19,7 +19,8 @@ from ..shortfall import (
     fill_shortfall,
     measure_misses,
 )
-from .roadmap import distance_between, find_route
+from .clearance import distance_between
+from .roadmap import find_route
 from .steering import POINT, RouteProgress, glide, new_point, note_progress, steer
 
 CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries

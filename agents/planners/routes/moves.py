@@ -11,9 +11,9 @@ from stlt_gym.systems.world import World
 
 from ..shortfall import Dice, draw
 from . import tuning
+from .clearance import RULES, distance_between
 from .itineraries import CANDIDATE, Itineraries, stop_at
 from .placing import place_stop
-from .roadmap import RULES, distance_between
 from .steering import HEADING, Stop
 
 

@@ -5,8 +5,8 @@ from stlt_gym.systems.motion import new_vector, set_point
 from stlt_gym.systems.world import STATE, World
 
 from . import tuning
+from .clearance import RULES, room_at
 from .itineraries import Itineraries
-from .roadmap import RULES, room_at
 from .steering import HEADING, LINEAR, Stop, new_point
 
 _NUDGE, _FLAT, _AWAY = 1e-4, 1e-8, 1e9

@@ -13,9 +13,9 @@ from ..shortfall import MET
 from ..work import CALL
 from . import tuning
 from .calibration import match_actions
+from .clearance import RULES
 from .geometry import geometry_of
 from .itineraries import CANDIDATE, Itineraries, Search
-from .roadmap import RULES
 from .schedule import search
 from .steering import LINEAR, Stop
 

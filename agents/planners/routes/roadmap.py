@@ -1,7 +1,7 @@
 """Routes around the obstacles that stand still: A* on a roadmap, then shortcuts.
 
 The roadmap has one vertex in each cell of a grid over a robot's position, placed for clearance,
-so that a passage narrower than a cell still has one. An obstacle is the outside of a clause.
+so that a passage narrower than a cell still has one.
 """
 
 import itertools
@@ -13,32 +13,15 @@ import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.records import Record, Rows
-from stlt_gym.systems.motion import depth_of
-from stlt_gym.systems.world import STATE, World
+from stlt_gym.systems.world import World
 
 from . import tuning
+from .clearance import RULES, distance_between, is_clear, least_room, room_at
 from .steering import WAYPOINTS, Stop, Tracker, new_point
 
-RULES = 1  # the bit that obstacles share if they stand for the whole mission
 VERTICES = 1728
 _NEIGHBOURS = 27
-_LONGEST = 8  # stride, in clearances: a depth that is no distance may overstate the room
-_MOST_STRIDES, _FEW_STRIDES = 400, 16  # along a segment, to trace it and to sample it
 _SAMPLES = {2: 5, 3: 3}  # along each side of a cell, to place its vertex
-
-
-class Place(Record):
-    """A clause, as a set of positions."""
-
-    robots: int  # a bit for each robot that it reads
-    robot: int  # the first of them
-    slope: float  # its depth's change over a unit of distance, near its edge
-    floor: float  # the least depth that a plan should have
-    offset: float  # the floor and the mission's margin together
-    is_spatial: bool  # it reads no state but positions, and no input
-    obstacle: int  # its bit in a route's mask, or 0 if routes cannot keep to it
-    has_source: bool  # it reads no position, but a robot that waits at `source` gains depth
-    source: Annotated[Array, 3]
 
 
 class Edge(Record):
@@ -97,56 +80,6 @@ def lay_out(roadmap: Roadmap, spans: Array, cells: int, room: Callable[[Array], 
     roadmap["offsets"][1 : len(offsets) + 1, :dimensions] = offsets
 
 
-@inline_kernel
-def distance_between(controller: Tracker, a: Array, b: Array) -> float:
-    total = 0.0
-    for axis in range(controller.dimensions):
-        total += (a[axis] - b[axis]) ** 2
-    return math.sqrt(total)
-
-
-@inner_kernel
-def room_at(
-    world: World,
-    controller: Tracker,
-    place: Place,
-    clause: int,
-    a: Array,
-    b: Array,
-    share: float,
-) -> float:
-    """About how far a point, a share of the way from a to b, lies inside a clause."""
-    for axis in range(controller.dimensions):
-        slot = world.tape.slots[np.uint64(STATE + controller.position[axis])]
-        slot.value = a[axis] + share * (b[axis] - a[axis])
-    controller.probes += 1
-    room = (depth_of(world, clause) - place.offset) / place.slope
-    return room if room == room else -1.0
-
-
-@inner_kernel
-def _least_room(
-    world: World,
-    controller: Tracker,
-    place: Place,
-    clause: int,
-    a: Array,
-    b: Array,
-    enough: float,
-) -> float:
-    """The least room on a segment, by sphere tracing; `enough` if it has that much."""
-    length, least, travelled = distance_between(controller, a, b) + 1e-300, enough, 0.0
-    while True:
-        room = room_at(world, controller, place, clause, a, b, min(travelled / length, 1.0))
-        least = min(least, room)
-        if least <= 0 or not travelled < length < math.inf:
-            return least
-        # However far a trial has strayed, a segment takes a bounded number of strides.
-        travelled += max(
-            min(max(room - least, room / 2), _LONGEST * enough), length / _MOST_STRIDES
-        )
-
-
 @inner_kernel
 def _survey(
     world: World,
@@ -162,7 +95,7 @@ def _survey(
     for clause in range(len(places)):
         place = places[clause]
         if place.obstacle and place.robot == roadmap.robot:
-            least = _least_room(
+            least = least_room(
                 world, controller, place, clause, a, b, tuning.NEARS * roadmap.clearance
             )
             edge.crosses |= place.obstacle if least <= 0 else 0
@@ -197,49 +130,6 @@ def _vertex_near(roadmap: Roadmap, controller: Tracker, point: Array, neighbour:
 
 
 @inner_kernel
-def _is_clear(
-    world: World,
-    controller: Tracker,
-    places: Array,
-    robot: int,
-    keep: int,
-    a: Array,
-    b: Array,
-    clearance: float,
-) -> bool:
-    """Whether a segment keeps its clearance, or as much of it as its ends have."""
-    for clause in range(len(places)):
-        place = places[clause]
-        if place.obstacle & keep and place.robot == robot:
-            least = _least_room(world, controller, place, clause, a, b, clearance)
-            if least < tuning.KEPT * clearance:
-                ends = room_at(world, controller, place, clause, a, b, 0.0)
-                ends = min(ends, room_at(world, controller, place, clause, a, b, 1.0))
-                if ends > 0 and least < tuning.KEPT * ends:
-                    return False
-                if ends <= 0 and not _is_leaving(world, controller, place, clause, a, b, ends):
-                    return False
-    return True
-
-
-@inline_kernel
-def _is_leaving(
-    world: World,
-    controller: Tracker,
-    place: Place,
-    clause: int,
-    a: Array,
-    b: Array,
-    ends: float,
-) -> bool:
-    """Whether a segment with an end in an obstacle goes no deeper into it."""
-    for part in range(1, _FEW_STRIDES):
-        if room_at(world, controller, place, clause, a, b, part / _FEW_STRIDES) < ends - 1e-9:
-            return False
-    return True
-
-
-@inner_kernel
 def find_route(
     world: World, controller: Tracker, surveyed: Array, places: Array, roadmap: Roadmap, stop: Stop
 ) -> None:
@@ -257,7 +147,7 @@ def find_route(
             ends = room_at(world, controller, place, clause, start, goal, 0.0)
             ends = min(ends, room_at(world, controller, place, clause, start, goal, 1.0))
             keep &= ~place.obstacle if ends * place.slope + place.floor < 0 else -1
-    if not roadmap.count or _is_clear(
+    if not roadmap.count or is_clear(
         world, controller, places, robot, keep, start, goal, stop.clearance
     ):
         return
@@ -269,7 +159,7 @@ def find_route(
         seen, unseen, ahead = here + 1, length, length - 1
         while seen + 1 < unseen:
             a, b = path[length - 1 - here], path[length - 1 - ahead]
-            if _is_clear(world, controller, places, robot, keep, a, b, stop.clearance):
+            if is_clear(world, controller, places, robot, keep, a, b, stop.clearance):
                 seen = ahead
             else:
                 unseen = ahead
@@ -310,7 +200,7 @@ def _tighten(
                     room = room_at(world, controller, place, clause, moved, moved, 0.0)
                     fits = room >= stop.clearance
             for end in (before, after):
-                fits = fits and _is_clear(
+                fits = fits and is_clear(
                     world, controller, places, robot, keep, moved, end, stop.clearance
                 )
             if fits:
