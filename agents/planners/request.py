@@ -15,7 +15,8 @@ from stlt_gym.systems.world import copy_worlds, write_parameters
 
 from ..checker.steps import EVERYONE, advance_nominal
 from .layout import Layout
-from .shortfall import Ledger, new_ledger, reconsider
+from .obligations import reconsider
+from .shortfall import Ledger, new_ledger
 
 NO_CHECKPOINTS = 1 << 40
 

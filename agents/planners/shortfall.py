@@ -1,4 +1,4 @@
-"""How far a path falls short of the formula, and the obligations that it comes nearest to meeting.
+"""How far a path falls short of the formula.
 
 Shortfall is like robustness with sums for minima, so that mending any one part counts. It is
 nearly 0 where the formula holds, and there prefers what holds with room to spare.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stlt_gym import limits
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.logic import program as table
 from stlt_gym.logic.program import NodeRecord
 from stlt_gym.logic.verdict import value_at
@@ -20,7 +20,6 @@ from stlt_gym.systems.motion import depth_of, is_deeper, new_vector, set_point, 
 from stlt_gym.systems.world import SETS, World
 
 from ..checker.clauses import Specification
-from ..checker.steps import EVERYONE
 from ..checker.witness import Terms
 
 MET = 0.02  # a shortfall below this is none
@@ -28,8 +27,6 @@ LOST = 100.0  # of what the past has settled, or what is undefined
 MISS = 0.25  # of a clause that only just fails; one that is far off has 1
 _GRAZE = 1e-7  # of one that only just holds; small enough that sums of many stay below MET
 _SATURATION = 6.0  # a long lapse weighs about the root of its length over this
-_LATE = 1.3  # a random time is drawn from so many windows, so the last instant is a frequent one
-_TIE = 1e-9
 _SETTLED = 2.0**17  # more than any sum of open misses, and small enough to keep their digits
 _RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
 
@@ -55,7 +52,7 @@ class Dice(Record):
 
 _MODULUS = 2**31 - 1
 
-_new_clauses = scratch(max(SETS, limits.FORMULA_NODES) + 1, np.int64)
+new_clauses = scratch(max(SETS, limits.FORMULA_NODES) + 1, np.int64)
 
 
 class Ledger(NamedTuple):
@@ -99,7 +96,7 @@ def measure_misses(
     robots: int,
 ) -> None:
     """Fill in the misses of the clauses that read these robots, for these samples."""
-    inputs, misses, clauses, count = new_vector(), ledger.misses, _new_clauses(), 0
+    inputs, misses, clauses, count = new_vector(), ledger.misses, new_clauses(), 0
     for position in range(terms.count):
         clauses[count], count = position, count + (ledger.outlines[position].robots & robots != 0)
     for sample in range(since, until + 1):
@@ -223,138 +220,3 @@ def _total(operand: Array, width: int, own: Array, sums: Array) -> None:
         own[i] = (
             LOST if total >= _SETTLED else min(total / math.sqrt(1 + _SATURATION * total), LOST / 2)
         )
-
-
-@inner_kernel
-def choose_obligations(
-    terms: Terms, ledger: Ledger, step: int, whim: float, obligations: Array
-) -> int:
-    """From the root down, pick the instants and sides with the least shortfall; of equals the last.
-
-    Where none is met, a choice is random with probability `whim`. Returns the last sample needed.
-    """
-    nodes, marks, now = ledger.nodes, ledger.marks, terms.stride * step
-    coming, clauses = obligations[now + 1 :].reshape(obligations[now + 1 :].size), _new_clauses()
-    for position in range(len(coming)):
-        coming[position] = False
-    marks[nodes[len(nodes) - 1].offset], last, above = True, now + 1, len(nodes)
-    for index in range(len(nodes) - 1, -1, -1):
-        node, chosen, covered, count = nodes[index], -1, -1, 0
-        if node.role == table.HIDDEN or index >= above:
-            continue
-        above = node.begin if node.is_set else index  # the parts of a set are left out
-        for part in nodes[above : index + 1]:
-            clauses[count], count = part.predicate, count + (part.kind == table.LEAF)
-        for instant in range(node.first, node.last + 1):
-            row = np.uint64(node.offset + instant)
-            is_asked, marks[row] = marks[row], False
-            if not is_asked or value_at(node, ledger.past, instant) != table.OPEN:
-                continue
-            low, high = instant + node.low, instant + node.high
-            if node.is_set:
-                for clause in clauses[:count]:
-                    obligations[np.uint64(instant), np.uint64(clause)] = True
-                last = max(last, instant)
-            elif node.role == table.AND:
-                marks[nodes[node.left].offset + instant] = True
-                marks[nodes[node.right].offset + instant] = True
-            elif node.role == table.OR:
-                chosen = _choose_side(ledger, node, instant, chosen, whim)
-                marks[nodes[chosen].offset + instant] = True
-            elif node.role == table.ALWAYS:
-                covered = _mark(marks, nodes[node.goal], max(low, covered + 1), high)
-            elif node.role == table.RELEASE:
-                if chosen < instant:
-                    chosen = _choose_release(ledger, node, instant, whim)
-                    _mark(marks, nodes[node.hold], chosen, chosen if chosen <= high else -1)
-                covered = _mark(
-                    marks, nodes[node.goal], max(low, covered + 1), min(high, chosen - 1)
-                )
-                chosen = chosen if chosen <= high else -1
-            elif chosen < low:
-                chosen = _choose_instant(ledger, node, instant, now, whim)
-                _mark(marks, nodes[node.goal], chosen, chosen)
-                if node.role == table.UNTIL:
-                    _mark(marks, nodes[node.hold], instant, chosen)
-    return (last + terms.stride - 1) // terms.stride
-
-
-@inline_kernel
-def _mark(marks: Array, node: NodeRecord, low: int, high: int) -> int:
-    for instant in range(max(low, node.first), min(high, node.last) + 1):
-        marks[np.uint64(node.offset + instant)] = True
-    return max(high, low - 1)
-
-
-@inline_kernel
-def _choose_side(ledger: Ledger, node: NodeRecord, instant: int, previous: int, whim: float) -> int:
-    values = ledger.table[0]
-    left = values[ledger.nodes[node.left].offset + instant]
-    right = values[ledger.nodes[node.right].offset + instant]
-    if whim and min(left, right) >= MET and max(left, right) < LOST:
-        if previous >= 0 and values[node.offset + instant - 1] >= MET:
-            return previous
-        if draw(ledger.dice[0]) < whim:
-            return node.left if draw(ledger.dice[0]) < 0.5 else node.right
-    if previous >= 0 and abs(left - right) <= _TIE:
-        return previous
-    return node.left if left <= right else node.right
-
-
-@inner_kernel
-def _choose_instant(ledger: Ledger, node: NodeRecord, instant: int, now: int, whim: float) -> int:
-    """When an F or an until is to be met. What the past has met already comes first."""
-    goal, values = ledger.nodes[node.goal], ledger.table[0]
-    low, high = instant + node.low, min(instant + node.high, goal.last)
-    best, least, held, latest = low, math.inf, 0.0, low
-    for when in range(instant if node.role == table.UNTIL else low, high + 1):
-        if node.role == table.UNTIL:
-            held += values[ledger.nodes[node.hold].offset + when]
-        if when >= low:
-            value = values[np.uint64(goal.offset + when)]
-            if (
-                when <= now
-                and value + held < MET
-                and value_at(goal, ledger.past, when) == table.TRUE
-            ):
-                return when
-            latest = when if value < LOST else latest
-            if value + held <= least + _TIE:
-                best, least = when, min(value + held, least)
-    if least >= MET and draw(ledger.dice[0]) < whim:
-        low = min(max(low, now + 1), latest)
-        return min(low + int(_LATE * draw(ledger.dice[0]) * (latest - low + 1)), latest)
-    return best
-
-
-@inner_kernel
-def _choose_release(ledger: Ledger, node: NodeRecord, instant: int, whim: float) -> int:
-    """When the left side lifts the right one; past the window if it never does."""
-    goal, hold, values = ledger.nodes[node.goal], ledger.nodes[node.hold], ledger.table[0]
-    high = min(instant + node.high, hold.last)
-    best, least, held = instant, math.inf, 0.0
-    for when in range(instant, high + 1):
-        if values[hold.offset + when] + held <= least + _TIE:
-            best, least = when, min(values[hold.offset + when] + held, least)
-        held += values[goal.offset + when] if instant + node.low <= when <= goal.last else 0.0
-    if min(least, held) >= MET and draw(ledger.dice[0]) < whim:
-        return instant + int(_LATE * draw(ledger.dice[0]) * (high - instant + 1))
-    return instant + node.high + 1 if held <= least + _TIE else best
-
-
-@kernel
-def reconsider(
-    worlds: Array,
-    terms: Array,
-    ledger: Ledger,
-    states: Array,
-    actions: Array,
-    obligations: Array,
-    step: int,
-    whim: float,
-) -> int:
-    """Choose a path's obligations anew. Returns the last sample needed."""
-    last = terms[0].steps
-    measure_misses(worlds[0], terms[0], ledger, states, actions, step, step, last, EVERYONE)
-    fill_shortfall(terms[0], ledger, step)
-    return choose_obligations(terms[0], ledger, step, whim, obligations)

@@ -11,8 +11,8 @@ import numpy as np
 from stlt_gym.compiled import bind
 
 from ...checker.witness import Feedback
+from ..obligations import reconsider
 from ..request import Candidate, Multipliers, Request, simulate
-from ..shortfall import reconsider
 from ..work import CALL
 from . import tuning
 from .ilqr import descend, new_workspace

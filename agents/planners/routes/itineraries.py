@@ -12,13 +12,7 @@ from stlt_gym.systems.world import World
 
 from ...checker.steps import advance_nominal
 from ...checker.witness import Terms
-from ..shortfall import (
-    LOST,
-    MISS,
-    Ledger,
-    fill_shortfall,
-    measure_misses,
-)
+from ..shortfall import LOST, MISS, Ledger, fill_shortfall, measure_misses
 from .clearance import distance_between
 from .roadmap import find_route
 from .steering import POINT, RouteProgress, glide, new_point, note_progress, steer

@@ -14,13 +14,8 @@ from stlt_gym.systems.world import World
 
 from ...checker.steps import EVERYONE
 from ...checker.witness import Terms
-from ..shortfall import (
-    LOST,
-    MET,
-    Ledger,
-    choose_obligations,
-    draw,
-)
+from ..obligations import choose_obligations
+from ..shortfall import LOST, MET, Ledger, draw
 from . import tuning
 from .itineraries import BEST, CANDIDATE, CURRENT, Itineraries, score, stop_at
 from .moves import Lapse, mend, pick, remove_stop, repace, vary
