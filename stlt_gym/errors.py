@@ -49,11 +49,15 @@ def suggest(name: object, known: Iterable[object]) -> str:
     )
 
 
+def _unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    return f"Unknown {kind} {name!r}. {suggest(name, known)}"
+
+
 def check_option(name: str, value: object, known: Iterable[object]) -> None:
     """Refuse a value that is not one of an option's choices."""
     choices = list(known)
     if value not in choices:
-        raise StltError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
+        raise StltError(_unknown(name, value, choices))
 
 
 def refuse_unknown(kind: str, given: Iterable[str], known: Iterable[str]) -> None:
@@ -66,10 +70,7 @@ def refuse_unknown(kind: str, given: Iterable[str], known: Iterable[str]) -> Non
 def refuse_keywords(kind: str, given: Iterable[str], known: Iterable[str]) -> None:
     """The same, for what a function took in `**unknown`."""
     for name in given:
-        raise OptionError(
-            f"Unknown {kind} {name!r}. {suggest(name, known)} "
-            f"(unexpected keyword argument {name!r})"
-        )
+        raise OptionError(f"{_unknown(kind, name, known)} (unexpected keyword argument {name!r})")
 
 
 def missing_extra(extra: str, purpose: str) -> StltError:

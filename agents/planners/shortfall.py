@@ -28,7 +28,7 @@ MISS = 0.25  # of a clause that only just fails; one that is far off has 1
 _GRAZE = 1e-7  # of one that only just holds; small enough that sums of many stay below MET
 _SATURATION = 6.0  # a long lapse weighs about the root of its length over this
 _SETTLED = 2.0**17  # more than any sum of open misses, and small enough to keep their digits
-_RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
+RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
 
 
 class Outline(Record):
@@ -101,7 +101,7 @@ def measure_misses(
         clauses[count], count = position, count + (ledger.outlines[position].robots & robots != 0)
     for sample in range(since, until + 1):
         now = np.uint64(sample)
-        is_same = sample > max(since, step + _RAMP) and not world.is_timed
+        is_same = sample > max(since, step + RAMP) and not world.is_timed
         if is_same:
             for axis in range(world.states):
                 is_same &= states[now, axis] == states[now - np.uint64(1), axis]
@@ -118,7 +118,7 @@ def measure_misses(
             if is_same and sample > outline.first:
                 misses[clause, now] = misses[clause, now - np.uint64(1)]
                 continue
-            floor = outline.floor * min(max(sample - step - 1, 0) / _RAMP, 1.0)
+            floor = outline.floor * min(max(sample - step - 1, 0) / RAMP, 1.0)
             depth = outline.comfort
             if not is_deeper(world, position, terms.margin + floor + depth):
                 depth = depth_of(world, position) - terms.margin - floor

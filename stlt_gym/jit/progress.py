@@ -29,7 +29,7 @@ class Progress(event.Listener):
             self._was_collecting = gc.isenabled()
             gc.disable()  # it would take a tenth of the time
         self._depth, self._count = self._depth + 1, self._count + 1
-        if _is_terminal():
+        if is_terminal():
             say(f"  {self._name}: function {self._count}", end="")
 
     def on_end(self, _ended: Any) -> None:
@@ -46,9 +46,9 @@ def name_of(function: Any) -> str:
 
 def say(text: str, end: str = "\n") -> None:
     if sys.stderr is not None:  # as under pythonw, where `print` would fall back on the output
-        sys.stderr.write(_ERASE * _is_terminal() + text + end)
+        sys.stderr.write(_ERASE * is_terminal() + text + end)
         sys.stderr.flush()
 
 
-def _is_terminal() -> bool:
+def is_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()

@@ -18,13 +18,12 @@ from stlt_gym.systems.motion import (
 from stlt_gym.systems.world import World
 
 from ...checker.steps import EVERYONE, advance_nominal
-from ..shortfall import draw
+from ..shortfall import RAMP, draw
 from . import tuning
 from .cost_to_go import CostToGo, steps_from
 from .progression import FIRST, LAST, NONE, Operator, is_existential, new_flags, progress
 
 FINISHED, DEAD = -1.0, math.inf  # scores
-_RAMP = 4  # steps over which a floor takes effect, since the present state may be below it
 
 _new_numbers = scratch(limits.FORMULA_NODES)
 
@@ -99,7 +98,7 @@ def _advance(world: World, given: Conditions, state: Array, action: Array, step:
 
 @inline_kernel
 def _read_sets(world: World, guide: CostToGo, given: Conditions, now: int, is_met: Array) -> None:
-    share = min((now - len(given.known)) / _RAMP, 1.0)
+    share = min((now - len(given.known)) / RAMP, 1.0)
     for index in range(len(guide.operators)):
         own = guide.operators[index]
         holds = own.first <= now <= own.last and not own.is_empty

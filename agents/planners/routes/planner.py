@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -68,7 +67,14 @@ def sketch(request: Request, pace: float) -> Candidate:
     return replace(path, is_promising=False, has_gaps=True, work=work, routes=None)
 
 
-def _arguments(request: Request) -> tuple[Any, ...]:
+def _anneal(
+    request: Request,
+    pace: float,
+    glides: bool = False,
+    is_mending: bool = False,
+    is_thrifty: bool = False,
+    stage: tuple[int, int] | None = None,
+) -> Candidate:
     layout, (states, actions), ledger = request.layout, request.new_path(), request.new_ledger()
     robots, steps = len(layout.positions), layout.mission.steps
     controllers, roadmaps, surveyed = geometry_of(layout, request.parameters)
@@ -92,19 +98,7 @@ def _arguments(request: Request) -> tuple[Any, ...]:
         actions,
         np.zeros(layout.rules.shape, bool),
     )
-    return request.new_worlds(), layout.terms, ledger, plan
-
-
-def _anneal(
-    request: Request,
-    pace: float,
-    glides: bool = False,
-    is_mending: bool = False,
-    is_thrifty: bool = False,
-    stage: tuple[int, int] | None = None,
-) -> Candidate:
-    *tables, plan = _arguments(request)
-    layout, style, job = request.layout, request.style, plan.searches[0]
+    style, job = request.style, plan.searches[0]
     stops, counts = plan.stops[CANDIDATE], plan.counts[CANDIDATE]
     routes = (request.warm and request.warm.routes) or _staying(request, plan.states, pace)
     for robot, own in enumerate(routes.stops):
@@ -128,7 +122,7 @@ def _anneal(
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
-    shortfall = bind(search, *tables, plan)()
+    shortfall = bind(search, request.new_worlds(), layout.terms, ledger, plan)()
     kept = [own[:count].copy() for own, count in zip(stops, counts, strict=True)]
     return Candidate(
         plan.states,
