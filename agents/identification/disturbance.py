@@ -12,6 +12,7 @@ from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.transitions import Transitions
 from stlt_gym.errors import StltError
+from stlt_gym.logic.tape import wrapped
 from stlt_gym.systems.motion import advance_rows
 
 SAFETY = 1.5  # the largest of a few hundred errors is often exceeded, but seldom by half
@@ -86,13 +87,6 @@ def with_disturbance(keys: Mapping[str, Any], names: Sequence[str], bounds: Arra
             if name.startswith(prefix)
         }
     return Mission(keys)
-
-
-def wrapped(changes: Array, angles: Sequence[int]) -> Array:
-    """With those of angles taken the short way round."""
-    changes = changes.copy()
-    changes[:, angles] -= math.tau * np.round(changes[:, angles] / math.tau)
-    return changes
 
 
 def _rounded_up(value: float) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.transitions import Transitions
+from stlt_gym.logic.tape import wrapped
 
-from .disturbance import wrapped
 from .regression import Regression
 from .terms import Factor, waves
 

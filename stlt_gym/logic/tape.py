@@ -164,6 +164,13 @@ def wrap(angle: float) -> float:
     return angle - math.tau * np.floor(angle / math.tau + 0.5)
 
 
+def wrapped(rows: Array, angles: Sequence[int] | Array) -> Array:
+    """A copy with `wrap` applied to these columns. It is plain numpy, so it compiles nothing."""
+    rows = np.array(rows, float)
+    rows[:, angles] -= math.tau * np.floor(rows[:, angles] / math.tau + 0.5)
+    return rows
+
+
 @inner_kernel
 def run(tape: Tape, begin: int, end: int) -> None:
     """Give each slot from `begin` to `end` its value; NaN where it is undefined."""

@@ -11,6 +11,7 @@ import numpy as np
 from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.rewrite import positive_normal_form
+from ..logic.tape import wrapped
 from ..mission import Mission
 from ..systems.regions import DefinedShape, Shape
 from .points import Point, points_of
@@ -91,7 +92,7 @@ class Plane:
         drawn = self.mission.parameter_ranges.mean(axis=1) if parameters is None else parameters
         points = self.points.columns(states, axes, times, drawn)
         points = self.lift(np.column_stack([times, points]) if self.is_timed else points)
-        return np.where(self.wraps, (points + math.pi) % math.tau - math.pi, points)
+        return wrapped(points, self.wraps)
 
     def lift(self, points: Array) -> Array:
         """Points of a plane as points on the floor of a space. Others stay as they are."""

@@ -14,6 +14,7 @@ import numpy as np
 from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Expression, Signal, evaluate, signals_in
+from ..logic.tape import wrapped
 from ..mission import Mission
 from ..systems.blocks import named_positions, position_of
 from ..systems.regions import DefinedShape, Shape
@@ -75,8 +76,7 @@ class Points:
         mission = self.mission
         if max(axes) < len(mission.state_names):
             return states[:, list(axes)]
-        seen, angles = np.array(states, float), mission.model.angles
-        seen[:, angles] = (seen[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        seen = wrapped(states, mission.model.angles)
         signals = {TIME: times, **dict(zip(mission.parameter_names, parameters.T, strict=True))}
         signals |= dict(zip(mission.state_names, seen.T, strict=True))
         values = [np.broadcast_to(evaluate(self._expressions[a], signals), len(seen)) for a in axes]
