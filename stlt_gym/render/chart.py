@@ -53,6 +53,7 @@ class Chart(ABC):
     matrix: Array  # a row of pixels for a unit along each axis
     origin: Array
     frame: Frame
+    trails: dict[int, Array]  # by robot: its points in the plane, in the latest picture
 
     def __init__(
         self, plane: Plane, areas: Sequence[Area], bodies: Sequence[Body], is_small: bool
@@ -91,10 +92,8 @@ class Chart(ABC):
 
     def draw_fixed(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         """All that stays the same for as long as the roles and the parameters do."""
-        looks, moment = (
-            self.scenery.looks(roles),
-            Moment(scene.trail, scene.parameters, scene.first_step),
-        )
+        looks = self.scenery.looks(roles)
+        moment = Moment(scene.trail, scene.parameters, scene.first_step)
         self.draw_axes(canvas)
         with canvas.clipped(self.frame):
             for look in looks:
@@ -106,12 +105,13 @@ class Chart(ABC):
 
     def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         moving = [look for look in self.scenery.looks(roles) if look.outline.moves]
-        rings = self.draw_sets(
-            canvas, moving, Moment(scene.trail, scene.parameters, scene.first_step)
-        )
-        trails = [
-            self.path(scene.trail, scene.first_step, body, scene.parameters) for body in self.bodies
-        ]
+        moment = Moment(scene.trail, scene.parameters, scene.first_step)
+        rings = self.draw_sets(canvas, moving, moment)
+        self.trails = {
+            robot: self.plane.project(scene.trail, scene.first_step, robot, scene.parameters)
+            for robot in self.plane.tracks
+        }
+        trails = [self._pieces(trail) for trail in self.trails.values()]
         radius = _ROBOT_RADIUS * (0.6 if self.is_small or not self.plane.is_metric else 1.0)
         others = [self.pixels(other.path(self.plane, scene)[-1]) for other in self.others]
         boxes = [np.array([trail[-1][-1], (radius, radius)]) for trail in trails]
@@ -128,7 +128,7 @@ class Chart(ABC):
                     draw(canvas, scene, body)
             # The sets' names choose their places first, and all names lie on top.
             self._name_sets(canvas, rings + self._fixed_rings)
-            self._name_robots(canvas, scene, others)
+            self._name_robots(canvas, others)
 
     def _name_sets(self, canvas: Canvas, rings: list[tuple[Look, Array]]) -> None:
         corner = np.array(self.frame[:2])
@@ -150,7 +150,7 @@ class Chart(ABC):
                 for place, robot in enumerate(look.robots):
                     canvas.dot((x - half[0] + 4 + 9 * place, y), 3.5, self.team[robot].colour)
 
-    def _name_robots(self, canvas: Canvas, scene: Scene, others: list[Array]) -> None:
+    def _name_robots(self, canvas: Canvas, others: list[Array]) -> None:
         if self.is_small and self.plane.is_metric:
             return
         for other, at in zip(self.others, others, strict=True):
@@ -158,17 +158,13 @@ class Chart(ABC):
                 self._draw_name(canvas, other.name, at, style.OTHERS, 7 if self.is_small else 9)
         for body in self.bodies:
             if body.name and self.plane.is_metric:
-                at = self.pixels(self.place(scene, body))
+                at = self.pixels(self.trails[body.number][-1])
                 self._draw_name(canvas, body.name, at, body.colour, _ROBOT_RADIUS + 2)
 
     def _within(self, spots: Array, half: Array) -> Array:
         """The nearest places at which a label of this half size lies in the frame."""
         least = self.frame[:2] + half
         return spots.clip(least, np.maximum(least + self.frame[2:] - 2 * half, least))
-
-    def place(self, scene: Scene, body: Body) -> Array:
-        """Where a robot is now."""
-        return self.plane.project(scene.trail[-1:], scene.step, body.number, scene.parameters)[0]
 
     def _draw_points(self, canvas: Canvas, scene: Scene) -> None:
         """The paths of defined points, and the links between them: now, and faintly before."""
@@ -207,9 +203,8 @@ class Chart(ABC):
             canvas.dot(path[-1], 5 * scale, self.team[point.robot].colour)
             canvas.dot(path[-1], 2.5 * scale, style.PAPER)
 
-    def path(self, states: Array, first_step: int, body: Body, parameters: Array) -> list[Array]:
-        """In pixels, split where an angle wraps."""
-        points = self.plane.project(states, first_step, body.number, parameters)
+    def _pieces(self, points: Array) -> list[Array]:
+        """A path in pixels, split where an angle wraps."""
         stride = len(points) // _MOST_POINTS + 1
         pieces = np.split(self.pixels(points), self.plane.breaks(points))
         return [np.vstack([piece[::stride], piece[-1:]]) for piece in pieces if len(piece)]
@@ -232,14 +227,13 @@ class Chart(ABC):
                 for hull in hulls[:: len(hulls) // _MOST_POINTS + 1]:
                     canvas.polygon(hull, body.colour if body.name else style.PURPLE)
         colour = style.mix(body.colour, style.PAPER, 0.3) if body.name else style.MUTED
-        for piece in self.path(overlay.plan, step, body, scene.parameters):
+        ahead = self.plane.project(overlay.plan, step, body.number, scene.parameters)
+        for piece in self._pieces(ahead):
             canvas.dotted(piece, colour, *((1.1, 5) if self.is_small else (1.5, 8)))
 
     def _draw_trail(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         scale = 0.7 if self.is_small else 1.0
-        points = self.pixels(
-            self.plane.project(scene.trail, scene.first_step, body.number, scene.parameters)
-        )
+        points = self.pixels(self.trails[body.number])
         changed = scene.overlay.changes(len(self.team))[: len(points), body.number]
         for point in points[: len(changed)][changed]:  # under the trail, whose colour stays
             canvas.dot(point, 3.2 * scale, style.ORANGE)
@@ -249,7 +243,7 @@ class Chart(ABC):
             faint = style.mix(body.colour, style.PAPER, 0.68)
             for step in np.flatnonzero(np.diff(along // gap))[:100] + 1:
                 self._draw_pose(canvas, body, scene.trail[step], points[step], faint, 0.8)
-        for piece in self.path(scene.trail, scene.first_step, body, scene.parameters):
+        for piece in self._pieces(self.trails[body.number]):
             canvas.line(piece, body.colour, 2.2 * scale)
         if not scene.first_step:
             canvas.dot(points[0], 5 * scale, body.colour)
@@ -272,7 +266,7 @@ class Chart(ABC):
 
     def _draw_robot(self, canvas: Canvas, scene: Scene, body: Body) -> None:
         overlay, state, step = scene.overlay, scene.trail[-1], scene.step
-        at = self.pixels(self.place(scene, body))
+        at = self.pixels(self.trails[body.number][-1])
         if not self.plane.is_metric or body.is_point:
             canvas.dot(at, 6, style.PAPER)
             canvas.dot(at, 4.5, body.colour)

@@ -56,7 +56,7 @@ class Space(Chart):
     def draw(self, canvas: Canvas, scene: Scene, roles: Sequence[str]) -> None:
         super().draw(canvas, scene, roles)
         aloft = [body for body in self.bodies if len(self.plane.tracks[body.number]) == 3]
-        heights = [self.place(scene, body)[2] for body in aloft]
+        heights = [self.trails[body.number][-1, 2] for body in aloft]
         _draw_gauge(canvas, scene, aloft, heights, self._gauge)
 
     def _floor(self, points: Array) -> Array:
@@ -210,9 +210,7 @@ class Space(Chart):
     def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
         plan, stride = scene.overlay.plan, max(self.mission.shown_steps // _DROPS, 1)
         for body in self.bodies:
-            points = self.plane.project(
-                scene.trail, scene.first_step, body.number, scene.parameters
-            )
+            points = self.trails[body.number]
             above, below = self.pixels(points), self._floor(points)
             shade = style.mix(body.colour, style.PAPER, 0.45)
             if plan is not None and len(plan) and not scene.verdict:
