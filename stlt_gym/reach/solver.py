@@ -101,8 +101,8 @@ class Solver:
 
         return self._cached(solve, "time", target, duration, within)
 
-    def feedback(self, target: Array, within: Array, stay: bool = True, care: float = 1.0) -> Array:
-        """A law that reaches the target soon and, with `stay`, remains deep in it.
+    def feedback(self, target: Array, within: Array, care: float = 1.0) -> Array:
+        """A law that reaches the target soon and remains deep in it.
 
         Row 0 is the cost to go, which is about the time to the target. The other rows are the
         inputs. `care` is the berth it gives the edge of `within`, in cells.
@@ -119,7 +119,6 @@ class Solver:
             berth = max(min(care * self.cell_change(within), peak / 2), 1e-6)
             cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
             price = as_values(self.step * cost)
-            arrived = np.zeros(len(depth), bool) if stay else depth >= min(peak / 2, depth.max())
             reach = np.abs(self.mission.inputs).max(axis=1)
             prices = 0.02 * self.step * ((self.controls / reach) ** 2).mean(axis=1)
             horizon = min(max(self.mission.horizon, 20 * self.step), 400 * self.step)
@@ -129,13 +128,13 @@ class Solver:
             for values in self._iterate(  # noqa: B007
                 -price,
                 math.ceil(horizon / self.step),
-                lambda future: np.where(arrived, np.float32(0), discount * future - price),
+                lambda future: discount * future - price,
                 pricing=(prices, _STRAY_COST * horizon / 10, choices),
             ):
                 pass
             return np.vstack([-values, self.controls[choices].T]).astype(np.float32)
 
-        return self._cached(solve, "feedback", target, within, stay, care, self.mission.horizon)
+        return self._cached(solve, "feedback", target, within, care, self.mission.horizon)
 
     def cell_change(self, values: Array) -> float:
         """How much the values change over one cell, near the set's edge."""

@@ -114,7 +114,7 @@ def _fly(world: World, terms: Terms, plan: Itineraries, index: int) -> int:
     for step in range(began, job.last):
         now, later, was = np.uint64(step), np.uint64(step + 1), progress.stop
         if step > began or progress.stop == 0:
-            note_progress(world, controller, stops, progress, states[now], step)
+            note_progress(controller, stops, progress, states[now], step)
         if progress.stop != was:
             stops[progress.stop].began, is_at_rest = step, False
         glides = job.glides or controller.kind <= POINT

@@ -101,12 +101,7 @@ def _offset(controller: Tracker, state: Array, point: Array, direction: Array) -
 
 @inner_kernel
 def note_progress(
-    world: World,
-    controller: Tracker,
-    stops: Array,
-    progress: RouteProgress,
-    state: Array,
-    step: int,
+    controller: Tracker, stops: Array, progress: RouteProgress, state: Array, step: int
 ) -> None:
     """Pass the waypoints and the stop that are done with. Call it once for each sample."""
     stop, direction = stops[np.uint64(progress.stop)], new_point()
@@ -186,7 +181,7 @@ def steer(
             action,
         )
     else:
-        _regulate(world, robot, controller, stop.pace, state, direction, distance + onward, action)
+        _regulate(robot, controller, stop.pace, state, direction, distance + onward, action)
 
 
 @inline_kernel
@@ -228,7 +223,6 @@ def _approach(controller: Tracker, braking: float, distance: float) -> float:
 
 @inline_kernel
 def _regulate(
-    world: World,
     robot: RobotRecord,
     controller: Tracker,
     pace: float,
