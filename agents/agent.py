@@ -10,13 +10,12 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import ONLY
-from stlt_gym.env.layers import check_time_limit
 from stlt_gym.errors import StltError
-from stlt_gym.logic.program import FALSE, OPEN
+from stlt_gym.logic.program import OPEN
 from stlt_gym.render.scene import Overlay
 
+from .controller import controller_for, find_base
 from .guard import Guard
-from .methods import controller_for, find_base
 
 _ADDED_BY_MAKE = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
 
@@ -38,17 +37,18 @@ class CBFAgent:
             env = env.envs[0]
         base, wrappers = find_base(env)
         _check_actions(env, base.episodes.action_space)
-        self._controller = controller = controller_for(base, method, options)
-        controller.is_filter = False
-        self._has_time = check_time_limit(env, base.mission)
+        self._controller = controller = controller_for(env, method, options, is_filter=False)
         self._observation_space = getattr(env, "single_observation_space", env.observation_space)
         # The wrappers that may be to blame for another action. A filter answers for its own.
         is_filtered = any(isinstance(vars(layer).get("_guard"), Guard) for layer in wrappers)
         extra = [type(layer).__name__ for layer in wrappers if type(layer) not in _ADDED_BY_MAKE]
         self._suspects = "" if is_filtered else ", ".join(extra)
         # Where each episode was when its latest action was chosen.
-        self._steps = np.full(len(controller.applied), -1)
-        self._states = base.episodes.states.copy()
+        self._steps = np.full(len(controller.serials), -1)
+        self._states, self._was_certified = (
+            base.episodes.states.copy(),
+            controller.decision.certified.copy(),
+        )
         self._is_vector = not isinstance(base, gym.Env)
         if not self._is_vector and base.overlay is None:
             base.overlay = self._overlay
@@ -56,16 +56,20 @@ class CBFAgent:
     @property
     def info(self) -> dict[str, Any]:
         """About the latest action: `certified`, any `breach`, and the method's own keys."""
-        controller, records = self._controller, self._controller.episodes.records
-        is_current = records["serial"] == controller.serials
-        controller.review((is_current & self._obeyed()).nonzero()[0])
-        is_lost = is_current & (records["verdict"] == FALSE)
-        certified = controller.certified & ~is_lost & self._has_time
-        values = {"certified": certified, **controller.extra_info()}
-        if controller.episodes.mission.others or controller.episodes.mission.is_endless:
-            values["safe"] = controller.safe
-        if any(controller.breaches):
-            values["breach"] = controller.breaches.copy()
+        controller, mission = self._controller, self._controller.mission
+        current = np.flatnonzero(controller.episodes.records["serial"] == controller.serials)
+        current = current[controller.serials[current] > 0]
+        for index in current.tolist():
+            controller.catch_up(index)
+        controller.observe(current)
+        values = {
+            "certified": controller.decision.certified.copy(),
+            **controller.filter.extra_info(),
+        }
+        if mission.others or mission.is_endless:
+            values["safe"] = controller.decision.safe.copy()
+        if any(breaches := [controller.breach(index) for index in range(len(controller.serials))]):
+            values["breach"] = np.array(breaches, object)
         return values if self._is_vector else {key: value.item() for key, value in values.items()}
 
     def predict(
@@ -86,12 +90,12 @@ class CBFAgent:
                 f"{len(records)} environment(s). Build it with the one that it should fly."
             )
         if len(records) == 1 and self._is_usual():
-            controller.correct(ONLY, follow=True)
+            controller.decide(ONLY, follow=True)
         else:
             self._choose()
         self._steps[:], self._states[:] = records["step"], episodes.states
-        applied = controller.applied[0] if count is None else controller.applied
-        return episodes.mission.actions.encode(applied), state
+        self._was_certified[:], actions = controller.decision.certified, controller.decision.actions
+        return episodes.mission.actions.encode(actions[0] if count is None else actions), state
 
     def _is_usual(self) -> bool:
         """Whether the only episode made just the step that was chosen, and goes on."""
@@ -100,7 +104,7 @@ class CBFAgent:
             records["serial"].item() == controller.serials.item()
             and records["step"].item() == self._steps.item() + 1 > 0
             and records["verdict"].item() == OPEN
-            and controller.episodes.actions.tolist() == controller.applied.tolist()
+            and controller.episodes.actions.tolist() == controller.decision.actions.tolist()
         )
 
     def _choose(self) -> None:
@@ -111,17 +115,17 @@ class CBFAgent:
         is_running = (episodes.records["verdict"] == OPEN) | (steps == 0)
         has_moved = is_running & (steps != self._steps)
         strayed = (has_moved & (self._steps >= 0) & ~self._obeyed()).nonzero()[0].tolist()
-        watched = [index for index in strayed if self._suspects and controller.certified[index]]
+        watched = [index for index in strayed if self._suspects and self._was_certified[index]]
         for index in strayed:
-            controller.reread(index)
+            controller.catch_up(index)
         for index in watched:
             inputs = episodes.input_trails[index, self._steps[index] + 1 : steps[index] + 1]
             if len(inputs) > 1 and (inputs == inputs[0]).all():
                 raise self._blame(f"one action was held for {len(inputs)} steps")
         was_pushed = is_running & (episodes.states != self._states).any(axis=1)
-        controller.correct((has_moved | was_pushed).nonzero()[0], follow=True)
+        controller.decide((has_moved | was_pushed).nonzero()[0], follow=True)
         if watched:
-            if not controller.certified[watched].all():
+            if not controller.decision.certified[watched].all():
                 raise self._blame("its actions were changed, and now it has no plan")
             warnings.warn(str(self._blame("its actions were changed")), stacklevel=3)
 
@@ -129,7 +133,7 @@ class CBFAgent:
         """Which episodes have made one step since the latest `predict`, with its action."""
         episodes = self._controller.episodes
         is_next = (episodes.records["step"] == self._steps + 1) & (self._steps >= 0)
-        return is_next & (episodes.actions == self._controller.applied).all(axis=1)
+        return is_next & (episodes.actions == self._controller.decision.actions).all(axis=1)
 
     def _blame(self, deed: str) -> StltError:
         return StltError(
@@ -140,7 +144,7 @@ class CBFAgent:
     def _overlay(self) -> Overlay:
         controller = self._controller
         is_current = controller.serials[0] == controller.episodes.records["serial"][0]
-        return controller.overlay(0) if is_current else Overlay()
+        return controller.filter.overlay(0) if is_current else Overlay()
 
 
 def _check_actions(env: Any, own: gym.Space[Any]) -> None:

@@ -1,136 +1,192 @@
-"""What the agent and the filters need of a method."""
+"""A method's filter, connected to a batch of episodes: it reads them, and applies what it decides."""
 
 import itertools
-import math
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from stlt_gym.compiled import Array, kernel
+from stlt_gym import Mission
+from stlt_gym.compiled import Array, bind, kernel
 from stlt_gym.env.episodes import Episodes
-from stlt_gym.errors import StltError
-from stlt_gym.render.scene import Overlay
+from stlt_gym.env.foreign import ForeignEnv
+from stlt_gym.env.layers import check_time_limit, layers_of
+from stlt_gym.errors import StltError, check_option
 
-SAME_ACTION = 1e-6  # rounding to float32 is no intervention
+from .decision import NO_BREACH, SAME_ACTION, Estimate, Filter, Scene, Use, new_estimate
+
+METHODS = ("certified", "paper")
 
 
-class Controller(ABC):
-    """Turns proposed actions into applied ones, for each episode of a batch."""
+class Controller:
+    """`mission` may ask something else of the episodes' robots. `has_time` is false if a time limit
+    will cut them short.
+    """
 
-    def __init__(self, episodes: Episodes) -> None:
-        self.episodes = episodes
-        self.proposed = np.zeros(episodes.actions.shape)
-        self.applied = np.zeros(episodes.actions.shape, np.float32)
-        self.intervened = np.zeros(len(self.applied), bool)
-        self.lengths = np.zeros(len(self.applied))  # of the corrections
-        self.barriers: Array | None = None  # the least slack, if the method has one
-        self.certified = np.zeros(len(self.applied), bool)
-        self.keeps_rules = np.zeros(len(self.applied), bool)  # by a witness for them alone
-        self.breaches = np.full(len(self.applied), None, object)  # of the disturbance's bound
-        self.serials = np.zeros(len(self.applied), np.int64)  # of the episodes that it has begun
-        self.margin = 0.0
-        self.is_filter = True  # whether there is a policy to leave room for
-        self.is_own_plant = True  # whether the model itself makes the steps
-        self.outlasts = False  # whether it is asked for actions after the verdict too
+    def __init__(
+        self,
+        episodes: Episodes,
+        method: str,
+        options: dict[str, Any],
+        use: Use,
+        has_time: bool = True,
+        mission: Mission | None = None,
+    ) -> None:
+        check_option("method", method, METHODS)
+        self.episodes, self.mission, count = (
+            episodes,
+            mission or episodes.mission,
+            len(episodes.records),
+        )
+        self.filter: Filter
+        if method == "paper":
+            from .paper.filter import PaperFilter
 
-    @property
-    def safe(self) -> Array:
-        """Whether the rules and the bounds will be kept. A breach makes it false for its step."""
-        return self.certified | (self.keeps_rules & ~self.breaches.astype(bool))
+            self.filter = PaperFilter(episodes.tree, count, **options)
+        else:
+            from .certified.filter import CertifiedFilter
 
-    @abstractmethod
-    def begin(self, index: int) -> None:
-        """Prepare for an episode that has just been reset, or raise PlanError."""
-
-    def rehearse(self, state: Array, parameters: Array) -> None:  # noqa: B027
-        """Raise what `begin` would from this start, and change nothing."""
+            self.filter = CertifiedFilter(self.mission, episodes.semantics, count, use, **options)
+        self.decision, self.has_barriers = self.filter.decision, method != "paper"
+        self.estimate, self.scene = new_estimate(self.mission, count)
+        self.proposed, self.has_time = np.zeros(episodes.actions.shape), has_time
+        self.serials = np.zeros(count, np.int64)  # of the episodes that it has begun
+        self._sense: Any = None
 
     def begin_new(self) -> Array:
-        """`begin` the episodes that have been reset since the last call. Returns their mask."""
-        serials = self.episodes.records["serial"]
-        fresh = serials != self.serials
+        """Begin the episodes that have been reset since the last call. Returns their mask."""
+        fresh = self.episodes.records["serial"] != self.serials
         for index in fresh.nonzero()[0].tolist():
             self.begin(index)
-            self.serials[index] = serials[index]
-            self.applied[index], self.intervened[index], self.lengths[index] = 0, False, 0.0
         return fresh
 
-    @abstractmethod
-    def correct(self, indices: Array, follow: bool) -> None:
-        """Fill `applied`, `intervened` and `lengths`. With `follow`, there is no proposal."""
+    def begin(self, index: int) -> None:
+        """Prepare for an episode, whatever steps it has made; or raise PlanError."""
+        self.filter.forget(index)
+        self.estimate.steps[index], self.estimate.is_cut[index] = -1, not self.has_time
+        self.catch_up(index)
+        self.sense(np.array([index]))
+        self.filter.begin(self.estimate, self.scene, index)
+        self.serials[index] = self.episodes.records["serial"][index]
+
+    def catch_up(self, index: int) -> None:
+        """Take in the samples that it has missed before the present, as far as they are kept."""
+        present, chosen = self.episodes.records["step"][index], np.array([index])
+        for step in range(self.estimate.steps[index] + 1, min(present, self.mission.steps)):
+            self.sense(chosen, int(present - step))
+            self.filter.observe(self.estimate, self.scene, chosen)
+
+    def observe(self, chosen: Array) -> None:
+        """Take in the step that these episodes have just made."""
+        self.sense(chosen)
+        self.filter.observe(self.estimate, self.scene, chosen)
+
+    def decide(self, chosen: Array, follow: bool = False) -> None:
+        """For what is `proposed`; or with `follow`, for no proposal."""
+        self.sense(chosen)
+        self.filter.decide(self.estimate, self.scene, None if follow else self.proposed, chosen)
+        # The samples alone may satisfy the formula while the witness still owes something.
+        self._holds[:] = self.decision.owes
 
     def allows(self, index: int, action: Array) -> bool:
-        """Whether an action is proved as it is, so that `correct` would apply it."""
-        raise NotImplementedError
+        proposals = self.proposed.copy()
+        proposals[index] = action
+        self.sense(np.array([index]))
+        return self.filter.allows(self.estimate, self.scene, proposals, index)
 
-    def own_action(self, index: int) -> Array:
-        """One that is likely to be allowed."""
-        return self.applied[index]
+    def cut(self, chosen: Array) -> None:
+        """These episodes end before the promise can be kept."""
+        self.estimate.is_cut[chosen] = True
+        self.filter.observe(self.estimate, self.scene, chosen)
 
-    def review(self, indices: Array) -> None:  # noqa: B027
-        """Take in the step that the episodes have just made."""
+    def sense(self, chosen: Array, ago: int = 0) -> None:
+        """Bring the estimate and the scene up to these episodes, as they were some steps ago."""
+        if self._sense is None:
+            own, self._holds = self.episodes, self.episodes.records["hold"]
+            rows = own.records, own.states, own.trails, own.noises, own.input_trails, own.queues
+            self._sense = bind(
+                _read, *rows, own.parameters, self.estimate, self.scene, later=(chosen, 0)
+            )
+        self._sense(chosen, ago)
 
-    def reread(self, index: int) -> None:  # noqa: B027
-        """In place of `review`, after steps that were not made with `applied`."""
+    def breach(self, index: int) -> dict[str, Any] | None:
+        if (axis := self.decision.breaches.item(index)) == NO_BREACH:
+            return None
+        excess = self.decision.excesses.item(index) / self.mission.dt
+        return {"state": self.mission.state_names[axis], "excess": excess}
 
-    def outlast(self, index: int, follow: bool) -> None:
-        """In place of `correct`, once an episode has its verdict: keep the rules."""
-        raise NotImplementedError
-
-    def review_rules(self, index: int, is_obeyed: bool) -> None:
-        """In place of `review` and `reread`, likewise."""
-        raise NotImplementedError
-
-    def apply(self, index: int, action: Array, follow: bool) -> None:
-        self.applied[index] = action
-        length = 0.0 if follow else correction_length(self.proposed[index], self.applied[index])
-        self.lengths[index], self.intervened[index] = length, length > 0
-
-    def corrections(self, inputs: Any = slice(None)) -> Array:
+    def penalties(self, inputs: Any = slice(None)) -> Array:
         """The squared size of each latest correction, from 0 to 1. Not finite counts in full."""
-        change = np.nan_to_num(np.abs(self.applied - self.proposed.clip(-1, 1)), nan=2.0)
-        return ((change[:, inputs] / 2) ** 2).mean(axis=1) * self.intervened
+        change = np.nan_to_num(np.abs(self.decision.actions - self.proposed.clip(-1, 1)), nan=2.0)
+        return ((change[:, inputs] / 2) ** 2).mean(axis=1) * (self.decision.corrections > 0)
 
     def changed(self, index: int) -> Array:
         """For each robot, whether its latest action was changed."""
-        is_kept = np.abs(self.applied[index] - self.proposed[index]) <= SAME_ACTION
-        robots = self.episodes.mission.robots
-        return self.intervened[index] & ~np.array([is_kept[[*r.inputs]].all() for r in robots])
+        is_kept = np.abs(self.decision.actions[index] - self.proposed[index]) <= SAME_ACTION
+        is_kept |= not self.decision.corrections[index]
+        return ~np.array([is_kept[[*robot.inputs]].all() for robot in self.mission.robots])
 
     def changed_names(self, index: int) -> tuple[str, ...]:
-        """The robots whose latest actions were changed."""
-        if not self.intervened[index]:
+        if not self.decision.corrections[index]:
             return ()
-        names = (robot.name for robot in self.episodes.mission.robots)
+        names = (robot.name for robot in self.mission.robots)
         return tuple(itertools.compress(names, self.changed(index).tolist()))
 
-    def extra_info(self) -> dict[str, Array]:
-        """The method's own keys of `info`, with a value for each episode."""
-        return {}
-
-    @abstractmethod
-    def overlay(self, index: int) -> Overlay:
-        """What the method adds to a picture."""
-
-
-def read_weights(Q: Any, count: int) -> Array:
-    """The option `Q`, checked."""
-    try:
-        weights = np.array(Q, float)
-    except (TypeError, ValueError):
-        weights = np.zeros(0)
-    is_square = weights.shape == (count, count) and np.isfinite(weights).all()
-    if not (is_square and np.allclose(weights, weights.T) and np.linalg.eigvalsh(weights)[0] > 0):
-        raise StltError(f"Q must be a symmetric, positive definite {count} x {count} matrix.")
-    return weights
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sense": None, "_holds": None}
 
 
 @kernel
-def correction_length(proposed: Array, applied: Array) -> float:
-    """The distance between two actions, or 0 if they are the same. Not finite counts as 2."""
-    total, is_changed = 0.0, False
-    for index in range(len(applied)):
-        change = abs(applied[index] - proposed[index]) if math.isfinite(proposed[index]) else 2.0
-        total, is_changed = math.hypot(total, change), is_changed or change > SAME_ACTION
-    return total if is_changed else 0.0
+def _read(
+    records: Array,
+    states: Array,
+    trails: Array,
+    noises: Array,
+    input_trails: Array,
+    queues: Array,
+    parameters: Array,
+    estimate: Estimate,
+    scene: Scene,
+    chosen: Array,
+    ago: int,
+) -> None:
+    ours, last = estimate.states.shape[1], trails.shape[1] - 1
+    for index in chosen:
+        estimate.steps[index] = step = records[index].step - ago
+        estimate.verdicts[index], row = 0 if ago else records[index].verdict, min(step, last)
+        for axis in range(states.shape[1]):
+            state = trails[index, row, axis] if ago else states[index, axis]
+            if axis < ours:
+                noise = noises[index, row, axis] if noises.shape[2] else 0.0
+                estimate.samples[index, axis] = trails[index, row, axis] + noise
+                estimate.states[index, axis] = state + noise
+            else:
+                scene.others[index, axis - ours] = state
+        for place in range(estimate.inputs.shape[1]):
+            for channel in range(input_trails.shape[2]):
+                if place <= ago:
+                    value = input_trails[index, min(step + place, last), channel]
+                else:
+                    value = queues[index, place - ago - 1, channel]
+                estimate.inputs[index, place, channel] = value
+        for at in range(parameters.shape[1]):
+            scene.parameters[index, at] = parameters[index, at]
+
+
+def find_base(env: Any) -> tuple[Any, list[Any]]:
+    """The mission's environment in a stack, single or vector, and the wrappers around it."""
+    layers = layers_of(env)
+    for depth, layer in enumerate(layers):
+        base = getattr(layer, "__dict__", {}).get("mission_env", layer)
+        if isinstance(getattr(base, "__dict__", {}).get("episodes"), Episodes):
+            return base, layers[:depth]
+    raise StltError(
+        f"{env} is not a mission's environment, so there is no model to plan with. Make one with "
+        'gym.make("stlt_gym/Mission-v0", mission=...), gym.make_vec or stlt_gym.MissionWrapper.'
+    )
+
+
+def controller_for(env: Any, method: str, options: dict[str, Any], is_filter: bool) -> Controller:
+    """For the mission's environment in a stack."""
+    base = find_base(env)[0]
+    use = Use(is_filter, is_own_plant=not isinstance(base, ForeignEnv))
+    return Controller(base.episodes, method, options, use, check_time_limit(env, base.mission))

@@ -12,7 +12,7 @@ from stlt_gym import Mission, MissionEnv
 from stlt_gym.compiled import Array
 from stlt_gym.logic.quantitative import root_robustness
 
-from .methods import find_base
+from .controller import find_base
 
 _EXTRA_SECONDS, _MOST_EXTRA_STEPS = 60.0, 6000  # of a run with no end, past its last deadline
 

@@ -73,10 +73,10 @@ class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         guard = self._guard
         observation, reward, terminated, truncated, info = self.env.step(guard.screen(action))
-        guard.audit(terminated, truncated, info)
+        guard.take_in(terminated, truncated, [info])
         guard.report(info)
         if guard.penalty and info["filter_intervened"]:
-            reward = float(reward) - guard.penalty * guard.controller.corrections().item()
+            reward = float(reward) - guard.penalty * guard.controller.penalties().item()
         if terminated or truncated:
             guard.follow_reset(info)
         return observation, float(reward), terminated, truncated, info

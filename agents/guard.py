@@ -1,7 +1,7 @@
 """What the filters share: correcting an action, then checking what the system really received."""
 
 import warnings
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
 import numpy as np
@@ -9,19 +9,24 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import ONLY
 from stlt_gym.env.foreign import ForeignEnv
-from stlt_gym.env.layers import check_time_limit
-from stlt_gym.env.single import MissionEnv
 from stlt_gym.errors import StltError
-from stlt_gym.logic.program import OPEN, TRUE, VERDICTS
+from stlt_gym.logic.program import FALSE, OPEN, TRUE, VERDICTS
 from stlt_gym.render.scene import Overlay
 
+from .controller import controller_for, find_base
 from .masks import action_masks
-from .methods import controller_for, find_base
 
-CHANGED_ACTION = "changed an action after it was checked"
-UNANNOUNCED_RESET = "reset an episode that had not ended"
-OWN_ENDING = "changed `terminated`, which the mission alone decides"
-OWN_VERDICT = "brought a verdict of its own"
+_VERDICTS = np.array(VERDICTS, dtype=object)
+
+
+class Outcome(NamedTuple):
+    """What a step inside the filter really did, with a row for each episode."""
+
+    steps: int
+    moved: Array  # the episodes that it was for
+    actions: Array
+    verdicts: Array
+    was_reset: Array  # since, so that the rest is from before that
 
 
 class Guard:
@@ -37,40 +42,69 @@ class Guard:
                     f"{type(wrapper).__name__} would change actions after they are checked. "
                     "Put it outside the filter."
                 )
-        self.controller, self.penalty = controller_for(self.base, method, options), penalty
-        self.has_time = check_time_limit(env, self.base.mission)
-        self.actions = self.base.mission.actions
+        self.controller, self.penalty = controller_for(env, method, options, True), penalty
+        self.actions, self.decision = self.base.mission.actions, self.controller.decision
         self.is_team = len(self.base.mission.robots) > 1
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
     def refuse(self, deed: str) -> NoReturn:
-        self.controller.certified[:] = False
-        self.controller.keeps_rules[:] = False
         raise StltError(
             f"A wrapper inside the filter {deed}, so nothing can be certified. Put that wrapper "
             f"outside the filter. Those inside are: {self._names}."
         )
 
-    def refuse_steps(self, count: int) -> NoReturn:
-        self.refuse(f"made {count} steps for one checked action")
+    def audit(
+        self,
+        real: Outcome,
+        terminated: Any,
+        truncated: Any,
+        infos: list[tuple[dict[str, Any], Any]],
+    ) -> None:
+        """Compare a step with what was checked, and with what is told of it; and take it in.
 
-    def note_truncation(self, which: Any) -> None:
-        """These episodes were truncated with the mission pending."""
-        if self.base.mission.is_endless:  # that is how such an episode ends
-            return
-        self.controller.certified[which] = False
-        if self.has_time:  # or else it has warned already
-            warnings.warn(
-                f"{self.base.mission.name}: an episode was truncated inside the filter before the "
-                "mission's horizon, so it is not certified.",
-                stacklevel=4,
-            )
+        Each of the `infos` has a mask of the episodes that it speaks of.
+        """
+        controller, (steps, moved, actions, verdicts, was_reset) = self.controller, real
+        if np.count_nonzero(moved & was_reset & ~(terminated | truncated)):
+            self.refuse("reset an episode that had not ended")
+        if steps != 1:
+            self.refuse(f"made {steps} steps for one checked action")
+        if np.count_nonzero(actions != self.decision.actions):
+            self.refuse("changed an action after it was checked")
+        if np.count_nonzero(terminated != (moved & (verdicts != OPEN))):
+            self.refuse("changed `terminated`, which the mission alone decides")
+        for told, mask in infos:
+            for key, truth in (("verdict", _VERDICTS[verdicts]), ("is_success", verdicts == TRUE)):
+                if key in told and np.count_nonzero(wrong := mask & (told[key] != truth)):
+                    is_of_next = was_reset & (key == "verdict" and told[key] == "pending")
+                    if (wrong & told.get("_" + key, True) & ~is_of_next).any():
+                        self.refuse("brought a verdict of its own")
+        controller.observe((moved & ~was_reset).nonzero()[0])
+        is_cut = truncated & (verdicts == OPEN) & (not controller.mission.is_endless)
+        if np.count_nonzero(is_lost := is_cut | (moved & was_reset & (verdicts == FALSE))):
+            controller.cut(is_lost.nonzero()[0])
+            if controller.has_time and is_cut.any():  # or else it has warned already
+                warnings.warn(
+                    f"{controller.mission.name}: an episode was truncated inside the filter before "
+                    "the mission's horizon, so it is not certified.",
+                    stacklevel=4,
+                )
+
+    def columns(self) -> dict[str, Array]:
+        """The filter's keys of `info` that hold a number or a flag for each episode."""
+        decision, controller = self.decision, self.controller
+        columns = {
+            "certified": decision.certified,
+            "safe": decision.safe,
+            "correction": decision.corrections,
+        }
+        if controller.has_barriers:
+            columns["barrier"] = decision.barriers
+        return columns | controller.filter.extra_info()
 
 
 class EpisodeGuard(Guard):
-    """For one episode at a time. Call `screen` before each inner step, and `audit` after it."""
-
-    base: MissionEnv
+    """For one episode at a time. Call `screen` before each inner step, and `take_in` after it."""
 
     def __init__(self, env: Any, method: str, penalty: float, options: dict[str, Any]) -> None:
         super().__init__(env, method, penalty, options)
@@ -79,7 +113,6 @@ class EpisodeGuard(Guard):
         self._step = 0  # steps made before the one in hand
         self._has_ended = True  # as the caller was told, so that an autoreset may follow
         self._interventions = np.zeros((mission.steps, len(mission.robots)), bool)
-        self._has_extra_info = bool(self.controller.extra_info())
 
     def begin(self) -> None:
         """Prepare for the episode that is running, whatever steps it has made."""
@@ -100,7 +133,7 @@ class EpisodeGuard(Guard):
         controller, base = self.controller, self.base
         if not base.running:  # the inner step either resets, or raises ResetNeeded
             self._resets, self._step, self._has_ended = base.resets, base.steps_made, True
-            return self.actions.encode(np.zeros_like(controller.applied[0]))
+            return self.actions.encode(np.zeros_like(self.decision.actions[0]))
         if self._resets != base.resets:  # it was reset from within, or `reset` raised
             self.begin()
         proposed = controller.proposed
@@ -109,28 +142,32 @@ class EpisodeGuard(Guard):
             proposed[0] = action
         else:
             self.actions.read(action, proposed)
-        controller.correct(ONLY, False)
+        controller.decide(ONLY)
         self._step = step = base.steps_made
-        if controller.intervened.item():
+        if self.decision.corrections.item():
             self._interventions[min(step, len(self._interventions) - 1)] = (
                 controller.changed(0) if self.is_team else True
             )
         elif step >= len(self._interventions):  # with no end, the last row is the latest step's
             self._interventions[-1] = False
-        return self.actions.encode(controller.applied[0])
+        return self.actions.encode(self.decision.actions[0])
 
-    def audit(self, terminated: bool, truncated: bool, info: dict[str, Any]) -> None:
-        """Check the inner step and take it in. Call `report` next, and then `follow_reset`."""
-        controller, base = self.controller, self.base
+    def take_in(self, terminated: Any, truncated: Any, infos: list[dict[str, Any]]) -> None:
+        """Check the inner step. Call `report` next, and then `follow_reset`.
+
+        A team has an info for each robot, and an array of each ending.
+        """
+        base, info = self.base, infos[0]
         if (  # the usual step, in the fewest operations
             base.steps_made == self._step + 1
             and base.resets == self._resets
             and base.running
-            and not (terminated or truncated or info.get("is_success"))
+            and terminated is truncated is False
+            and not info.get("is_success")
             and info.get("verdict", "pending") == "pending"
-            and base.episodes.actions.tolist() == controller.applied.tolist()
+            and base.episodes.actions.tolist() == self.decision.actions.tolist()
         ):
-            controller.review(ONLY)
+            self.controller.observe(ONLY)
             return
         was_reset = base.resets != self._resets
         steps, verdict, action = base.before_reset if was_reset else base.standing()
@@ -141,50 +178,26 @@ class EpisodeGuard(Guard):
         ):
             self.begin()  # an autoreset in the step after the end
             return
-        if was_reset and not (terminated or truncated):
-            self.refuse(UNANNOUNCED_RESET)
-        if steps != self._step + 1:
-            self.refuse_steps(steps - self._step)
-        if action != controller.applied.tolist():
-            self.refuse(CHANGED_ACTION)
-        if bool(terminated) != (verdict != OPEN):
-            self.refuse(OWN_ENDING)
-        last = info.get("final_info", info)
-        told = (VERDICTS[verdict], "pending") if was_reset else (VERDICTS[verdict],)
-        is_success = verdict == TRUE
-        if (
-            last.get("verdict", told[0]) not in told
-            or last.get("is_success", is_success) != is_success
-        ):
-            self.refuse(OWN_VERDICT)
-        self._has_ended = True
-        if not was_reset:
-            controller.review(ONLY)
-        if verdict == OPEN:
-            self.note_truncation(0)
-        elif not is_success or (
-            isinstance(base, ForeignEnv)
-            and base.was_cut_short
-            and (base.on_termination == "fail" or controller.margin)
-        ):
-            controller.certified[0] = False
+        rows = np.ones(1, bool), np.array(action), np.array([verdict]), np.array([was_reset])
+        told = [(info.get("final_info", info), True) for info in infos]
+        self.audit(
+            Outcome(steps - self._step, *rows), np.array(terminated, bool), np.any(truncated), told
+        )
+        self._has_ended = bool(np.any(terminated) or np.any(truncated))
+        is_cut_short = isinstance(base, ForeignEnv) and base.was_cut_short
+        if is_cut_short and (base.on_termination == "fail" or self.controller.filter.margin):
+            self.controller.cut(ONLY)
 
     def report(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add the filter's keys."""
-        controller = self.controller
-        info["filter_intervened"] = controller.intervened.item()
-        info["filter_action"] = self.actions.encode(controller.applied[0])
-        info["certified"] = self.has_time and controller.certified.item()
-        info["safe"] = controller.certified.item() or controller.safe.item()
-        info["correction"] = controller.lengths.item()
-        if controller.barriers is not None:
-            info["barrier"] = controller.barriers.item()
-        if (breach := controller.breaches.item()) is not None:
+        info["filter_intervened"] = self.decision.corrections.item() > 0
+        info["filter_action"] = self.actions.encode(self.decision.actions[0])
+        for key, values in self.columns().items():
+            info[key] = values.item()
+        if (breach := self.controller.breach(0)) is not None:
             info["breach"] = breach
         if self.is_team:
-            info["filter_changed"] = controller.changed_names(0)
-        if self._has_extra_info:
-            info |= {key: bool(values[0]) for key, values in controller.extra_info().items()}
+            info["filter_changed"] = self.controller.changed_names(0)
         return info
 
     def follow_reset(self, info: dict[str, Any]) -> None:
@@ -200,9 +213,7 @@ class EpisodeGuard(Guard):
     def _overlay(self) -> Overlay:
         if self._resets != self.base.resets:
             return Overlay()
-        overlay = self.controller.overlay(0)
-        if not self.has_time and self.controller.certified[0]:
-            overlay.label = "not certified"
+        overlay = self.controller.filter.overlay(0)
         overlay.interventions = self._interventions[: self.base.steps_made]
         overlay.proposed = self.controller.proposed[0] if self.base.steps_made else None
         return overlay

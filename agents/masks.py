@@ -20,7 +20,7 @@ def action_masks(controller: Controller, index: int) -> Array:
     A policy picks each input's value on its own, so a value is let in only if all its
     combinations with those already in are proved. Past a limit, just one of them is.
     """
-    actions = controller.episodes.mission.actions
+    actions = controller.mission.actions
     if not actions.is_indexed:
         raise StltError("action_masks() needs discrete inputs. Give each as {values: [...]}.")
 
@@ -29,7 +29,7 @@ def action_masks(controller: Controller, index: int) -> Array:
         pairs = zip(actions.choices.values(), values, strict=True)
         return controller.allows(index, np.array([choices[value] for choices, value in pairs]))
 
-    own = tuple(np.atleast_1d(actions.encode(controller.own_action(index))).tolist())
+    own = tuple(np.atleast_1d(actions.encode(controller.filter.own_action(index))).tolist())
     others = itertools.islice(itertools.product(*map(range, actions.sizes)), _MOST_COMBINATIONS)
     kept = [[value] for value in next(filter(allows, itertools.chain([own], others)), own)]
     for value in range(max(actions.sizes)):

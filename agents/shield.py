@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from stlt_gym.compiled import Array
-from stlt_gym.env.episodes import ONLY
 from stlt_gym.env.taken import ForeignEpisodes
 from stlt_gym.errors import StltError
-from stlt_gym.logic.program import FALSE, OPEN, VERDICTS
+from stlt_gym.logic.program import VERDICTS
 from stlt_gym.mission import MissionSource
-from stlt_gym.systems.actions import write_numbers
-from stlt_gym.systems.motion import actions_of
+from stlt_gym.systems.actions import actions_of, write_numbers
 
-from .methods import make_controller
+from .controller import Controller
+from .decision import Use
 
 _ROUNDING = 1e-6  # of an action that has been through float32
 
@@ -48,8 +47,9 @@ class Shield:
         semantics: str = "exact",
         end_when_lost: bool = True,
     ) -> None:
+        # A reset is tried in the spare one, so that the episode before it outlasts a refusal.
         self._episodes = ForeignEpisodes(
-            1, mission, semantics=semantics, end_when_lost=end_when_lost
+            2, mission, semantics=semantics, end_when_lost=end_when_lost
         )
         self.mission = self._episodes.mission
         options: dict[str, Any] = {
@@ -60,65 +60,58 @@ class Shield:
             "audit": audit,
             "planning_time": planning_time,
         }
-        self._controller = make_controller(self._episodes, "certified", options)
-        self._controller.is_own_plant, self._controller.outlasts = False, True
+        self._controller = Controller(
+            self._episodes, "certified", options, Use(True, False, outlasts=True)
+        )
+        self._decision, self._index = self._controller.decision, 0
         self._due = "reset"  # the call that comes next
 
     @property
     def certified(self) -> bool:
         """Whether the mission will be met, whatever is proposed from here on."""
-        return bool(self._controller.certified[0])
+        return bool(self._decision.certified[self._index])
 
     @property
     def safe(self) -> bool:
         """Whether the rules and the bounds will be kept, whatever is proposed from here on."""
-        if self._has_verdict:
-            return bool(self._controller.keeps_rules[0]) and self.breach is None
-        return bool(self._controller.safe[0])
-
-    @property
-    def _has_verdict(self) -> bool:
-        record = self._episodes.records[0]
-        return bool(record["verdict"] != OPEN and record["step"])
+        return bool(self._decision.safe[self._index])
 
     @property
     def intervened(self) -> bool:
         """Whether `filter` changed the latest proposal."""
-        return bool(self._controller.intervened[0])
+        return self.correction > 0
 
     @property
     def correction(self) -> float:
         """The length of that change, with each input scaled to [-1, 1]."""
-        return float(self._controller.lengths[0])
+        return float(self._decision.corrections[self._index])
 
     @property
     def barrier(self) -> float:
         """The least slack that the witness has, from the latest step on."""
-        barriers = self._controller.barriers
-        return -np.inf if barriers is None else float(barriers[0])
+        return float(self._decision.barriers[self._index])
 
     @property
     def changed(self) -> tuple[str, ...]:
         """In a team, the robots whose proposals it changed."""
-        return self._controller.changed_names(0) if len(self.mission.robots) > 1 else ()
+        return self._controller.changed_names(self._index) if len(self.mission.robots) > 1 else ()
 
     @property
     def breach(self) -> dict[str, Any] | None:
         """If the latest step broke the disturbance's bound: the `state`, and the `excess`."""
-        return self._controller.breaches[0]
+        return self._controller.breach(self._index)
 
     @property
     def reason(self) -> str | None:
         """Why the episode ended, once it has."""
-        return self._episodes.reasons(ONLY)[0] if self._episodes.records["verdict"][0] else None
+        has_ended = self._episodes.records["verdict"][self._index]
+        return self._episodes.reasons(np.array([self._index]))[0] if has_ended else None
 
     def reset(self, state: Any, parameters: Mapping[str, float] | None = None) -> None:
         """Plan from a state, or raise `PlanError`. Give each parameter that has a range."""
-        start, values = self._episodes.read_start(state, parameters)
-        self._controller.rehearse(start, values)
-        self._episodes.restart(0, start, values)
-        self._controller.begin_new()
-        self._due = "filter"
+        self._episodes.restart(spare := 1 - self._index, state, parameters)
+        self._controller.begin(spare)
+        self._index, self._due = spare, "filter"
 
     def filter(self, proposed: Any = None) -> Array:
         """The inputs to apply, in the mission's units. None asks for the shield's own plan.
@@ -126,16 +119,13 @@ class Shield:
         After a verdict it goes on keeping the rules.
         """
         self._expect("filter")
-        controller, actions = self._controller, self.mission.actions
+        controller, actions, index = self._controller, self.mission.actions, self._index
         if proposed is not None:
-            controller.proposed[0] = self._as_action(proposed)
+            controller.proposed[index] = self._as_action(proposed)
             actions.round(controller.proposed)
-        if self._has_verdict:
-            controller.outlast(0, follow=proposed is None)
-        else:
-            controller.correct(ONLY, follow=proposed is None)
+        controller.decide(np.array([index]), follow=proposed is None)
         self._due = "observe"
-        return actions.inputs(controller.applied[0])
+        return actions.inputs(self._decision.actions[index])
 
     def observe(self, state: Any, inputs: Any = None) -> str:
         """Take in the state one step later. Returns "pending", "satisfied" or "violated".
@@ -143,24 +133,14 @@ class Shield:
         `inputs` are those that were really applied, if they may differ from what `filter` gave.
         """
         self._expect("observe")
-        controller, episodes = self._controller, self._episodes
-        action = controller.applied[0] if inputs is None else self._as_action(inputs)
+        index, given = self._index, self._decision.actions[self._index]
+        action = given if inputs is None else self._as_action(inputs)
         if inputs is not None and not np.abs(action).max() <= 1 + _ROUNDING:
             raise StltError(f"The applied inputs {inputs} are not within the mission's `inputs`.")
-        is_obeyed = inputs is None or np.abs(action - controller.applied[0]).max() <= _ROUNDING
-        episodes.actions[0] = controller.applied[0] if is_obeyed else action
-        had_verdict = self._has_verdict
-        verdict, self._due = episodes.take(0, state, outlasts=True)[0], "filter"
-        if had_verdict:
-            controller.review_rules(0, is_obeyed)
-        elif is_obeyed:
-            controller.review(ONLY)
-        else:
-            controller.reread(0)
-        if verdict != OPEN and not had_verdict and self.breach is None:
-            controller.review_rules(0, is_obeyed)
-        if verdict == FALSE:
-            controller.certified[0] = False
+        is_obeyed = inputs is None or np.abs(action - given).max() <= _ROUNDING
+        self._episodes.actions[index] = given if is_obeyed else action
+        verdict, self._due = self._episodes.take(index, state, outlasts=True)[0], "filter"
+        self._controller.observe(np.array([index]))
         return VERDICTS[verdict]
 
     def _as_action(self, inputs: Any) -> Array:

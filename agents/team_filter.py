@@ -7,8 +7,8 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from stlt_gym.team import ByRobot
 
-from .controller import correction_length
-from .guard import OWN_ENDING, EpisodeGuard
+from .decision import correction_length
+from .guard import EpisodeGuard
 
 
 class TeamSafetyFilter(BaseParallelWrapper[str, Any, Any]):
@@ -48,15 +48,13 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Any]):
         observations, rewards, terminated, truncated, infos = self.env.step(
             self._team.split(applied)
         )
-        claims = {(info.get("verdict"), info.get("is_success")) for info in infos.values()}
-        if len(claims) > 1 or len(set(terminated.values())) > 1:  # the robots end together
-            guard.refuse(OWN_ENDING)
-        guard.audit(any(terminated.values()), any(truncated.values()), next(iter(infos.values())))
+        ended, cut = (np.array([*each.values()], bool) for each in (terminated, truncated))
+        guard.take_in(ended, cut, [*infos.values()])
         self._report(infos)
         if guard.penalty:
             for name, own in inputs.items():
                 if infos[name]["filter_intervened"]:
-                    rewards[name] -= guard.penalty * guard.controller.corrections(own).item()
+                    rewards[name] -= guard.penalty * guard.controller.penalties(own).item()
         guard.follow_reset({})
         return observations, rewards, terminated, truncated, infos
 
@@ -69,6 +67,6 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Any]):
             infos[name]["filter_intervened"] = is_changed
             infos[name]["filter_action"] = applied_by[name]
             if shared["filter_intervened"]:
-                proposed, applied = controller.proposed[0, own], controller.applied[0, own]
+                proposed, applied = controller.proposed[0, own], controller.decision.actions[0, own]
                 infos[name]["correction"] = correction_length(proposed, applied)
         return infos

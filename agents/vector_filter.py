@@ -8,12 +8,10 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.env.vector import MissionVectorEnv, add_info
 from stlt_gym.errors import StltError
-from stlt_gym.logic.program import FALSE, OPEN, TRUE, VERDICTS
 
-from .guard import CHANGED_ACTION, OWN_ENDING, OWN_VERDICT, UNANNOUNCED_RESET, Guard
+from .decision import NO_BREACH
+from .guard import Guard, Outcome
 from .masks import action_masks
-
-_VERDICTS = np.array(VERDICTS, dtype=object)
 
 
 class VectorSafetyFilter(gym.vector.VectorWrapper):
@@ -61,60 +59,37 @@ class VectorSafetyFilter(gym.vector.VectorWrapper):
         controller.begin_new()
         guard.actions.read(actions, controller.proposed)
         moving, steps = ~base.ended, base.steps_made
-        controller.correct(moving.nonzero()[0], follow=False)
+        controller.decide(moving.nonzero()[0])
         observations, rewards, terminated, truncated, infos = self.env.step(
-            guard.actions.encode(controller.applied)
+            guard.actions.encode(guard.decision.actions)
         )
-        if base.steps_made != steps + 1:
-            guard.refuse_steps(base.steps_made - steps)
-        self._audit(moving, terminated, truncated, infos)
+        was_reset = base.episodes.records["serial"] != controller.serials
+        real = Outcome(
+            base.steps_made - steps, moving, base.episodes.actions, base.verdicts, was_reset
+        )
+        told = [(infos, ~was_reset), (infos.get("final_info", {}), moving & was_reset)]
+        guard.audit(real, terminated, truncated, told)
         if guard.penalty:
-            rewards = rewards - guard.penalty * controller.corrections() * moving
+            rewards = rewards - guard.penalty * controller.penalties() * moving
         if "final_info" in infos:
             self._report(infos["final_info"], infos["_final_info"])
         controller.begin_new()
         self._report(infos, self._everyone)
         return observations, rewards, terminated, truncated, infos
 
-    def _audit(
-        self, moving: Array, terminated: Array, truncated: Array, infos: dict[str, Any]
-    ) -> None:
-        """Check what the episodes received and what was told of them, and take the step in."""
-        guard, controller, episodes = self._guard, self._guard.controller, self._base.episodes
-        verdicts, is_same = self._base.verdicts, episodes.records["serial"] == controller.serials
-        if np.count_nonzero(episodes.actions != controller.applied):
-            guard.refuse(CHANGED_ACTION)
-        if np.count_nonzero(terminated != (moving & (verdicts != OPEN))):
-            guard.refuse(OWN_ENDING)
-        if np.count_nonzero(moving & ~(is_same | terminated | truncated)):
-            guard.refuse(UNANNOUNCED_RESET)
-        for told, mask in ((infos, is_same), (infos.get("final_info", {}), moving & ~is_same)):
-            for key, truth in (("verdict", _VERDICTS[verdicts]), ("is_success", verdicts == TRUE)):
-                if key in told and (mask & told.get("_" + key, True) & (told[key] != truth)).any():
-                    guard.refuse(OWN_VERDICT)
-        controller.review((moving & is_same).nonzero()[0])
-        controller.certified[verdicts == FALSE] = False
-        if np.count_nonzero(cut := truncated & ~terminated):
-            guard.note_truncation(cut)
-
     def _report(self, infos: dict[str, Any], mask: Array) -> None:
-        guard, controller = self._guard, self._guard.controller
+        guard, decision = self._guard, self._guard.decision
         own = {
-            "filter_intervened": controller.intervened,
-            "filter_action": guard.actions.encode(controller.applied),
-            "certified": controller.certified & guard.has_time,
-            "safe": controller.safe,
-            "correction": controller.lengths,
+            "filter_intervened": decision.corrections > 0,
+            "filter_action": guard.actions.encode(decision.actions),
         }
-        if controller.barriers is not None:
-            own["barrier"] = controller.barriers
         if guard.is_team:
-            names = map(controller.changed_names, range(self.num_envs))
+            names = map(guard.controller.changed_names, range(self.num_envs))
             own["filter_changed"] = np.fromiter(names, object, self.num_envs)
-        for key, values in (own | controller.extra_info()).items():
+        for key, values in (own | guard.columns()).items():
             add_info(infos, key, values.copy(), mask)
-        if np.count_nonzero(breached := mask & controller.breaches.astype(bool)):
-            infos["breach"], infos["_breach"] = {}, breached
-            for key, kind in (("state", object), ("excess", float)):
-                values = np.array([b[key] if b else 0 for b in controller.breaches], kind)
-                add_info(infos["breach"], key, values, breached)
+        if np.count_nonzero(breached := mask & (decision.breaches != NO_BREACH)):
+            infos["breach"], infos["_breach"], mission = {}, breached, self._base.mission
+            states = np.array(mission.state_names, object)[decision.breaches]
+            add_info(infos["breach"], "state", states, breached)
+            add_info(infos["breach"], "excess", decision.excesses / mission.dt, breached)

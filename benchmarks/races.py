@@ -11,7 +11,7 @@ import numpy as np
 from measure import faster, row, side_by_side, slower
 
 import stlt_gym
-from stlt_agents.paper.controller import PaperController
+from stlt_agents.controller import controller_for
 from stlt_gym.reach.solver import Solver
 
 EXAMPLE = "F[0,15](G[2,10] mu1 >= 0 | mu2 >= 0 U[5,10] mu3 >= 0)"
@@ -130,10 +130,12 @@ def barriers(rounds):
     cases = list(zip(states, times.tolist(), actions, strict=True))
 
     def ours(solver):
-        controller = PaperController(env.unwrapped.episodes, branch=1, margin=0, solver=solver)
+        controller = controller_for(
+            env, "paper", {"branch": 1, "margin": 0, "solver": solver}, True
+        )
         controller.begin(0)
-        step, state = controller.runs[0].step, controller.episodes.states[0]
-        proposed, applied = controller.proposed[0], controller.applied[0]
+        step, state = controller.filter.runs[0].step, controller.estimate.states[0]
+        proposed, applied = controller.filter.proposals[0], controller.decision.actions[0]
 
         def solve(at, time, action):
             state[:], proposed[:] = at, action

@@ -152,10 +152,10 @@ class Mission:
         typical = sizes.mean(axis=0)
         self._worlds[0]["predicates"]["scale"][: len(typical)] = np.where(typical > 0, typical, 1.0)
 
-    def part(self, formula: stl.Formula, steps: int, frees_time: bool = False) -> Mission:
+    def part(self, formula: stl.Formula, steps: int) -> Mission:
         """Our robots alone, with another formula over the same names, and another horizon.
 
-        The others' states are its last parameters; and then `t`, if it `frees_time`.
+        The others' states are its last parameters.
         """
         model, count, part = self._ours, len(self._ours.state_names), object.__new__(Mission)
         kept = {
@@ -164,14 +164,9 @@ class Mission:
         vars(part).update(kept, formula=formula, others=None, is_endless=False)
         part.start, part.disturbance = self.start[:count], self.disturbance[:count]
         part.sensor_error = self.sensor_error[:count]
-        part._part, part._text = (
-            (self, formula, steps, frees_time),
-            f"{self._text}{formula}{steps}{frees_time}",
-        )
-        names = (*model.parameter_names, *self.state_names[count:], *["t"] * frees_time)
-        spans = np.vstack(
-            [model.parameters, self.workspace[count:], *[[0, self.horizon]] * frees_time]
-        )
+        part._part, part._text = (self, formula, steps), f"{self._text}{formula}{steps}"
+        names = (*model.parameter_names, *self.state_names[count:])
+        spans = np.vstack([model.parameters, self.workspace[count:]])
         part._list_predicates(steps)
         part._take_model(
             replace(model, parameter_names=names, parameters=spans, horizon=part.horizon)
@@ -241,6 +236,11 @@ class Mission:
             else:
                 read |= set(stl.signal_names(region))
         return read
+
+    def reads_others(self, formula: stl.Formula) -> bool:
+        return not self.signals_of(formula).isdisjoint(
+            self.state_names[len(self.dynamics.states) :]
+        )
 
     @functools.cached_property
     def states_read(self) -> set[str]:

@@ -1,5 +1,6 @@
 """The class that holds the witness, its audit, and the promise at the edges of functions."""
 
+import ast
 import copy
 import re
 import warnings
@@ -12,31 +13,37 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from stlt_agents import SafetyFilter, Shield
-from stlt_agents.checker.certificate import Certificates
-from stlt_agents.checker.proof import Claim
-from stlt_agents.checker.witness import new_witnesses
+from stlt_agents.checker.audit import audit
+from stlt_agents.checker.store import Store
+from stlt_agents.checker.witness import Claim, new_witnesses
+from stlt_agents.decision import new_estimate
 from stlt_gym import Mission, PlanError, StltError
 
-NONE = np.zeros(0)
 LINE = {"dynamics": {"ode": {"x": "u"}}, "inputs": {"u": [-1, 1]}, "start": {"x": 0}, "dt": 0.1}
 
 
 def adopted(source, action, gain=0.0, **claimed):
-    """Certificates that have been offered a constant action, with every obligation throughout."""
+    """A store that has been offered a constant action, with every obligation throughout."""
     mission = Mission(source)
-    certificates, start = Certificates(mission, mission.formula, 0.0, 1), mission.start[:, 0]
-    certificates.begin(0, is_own_plant=True)
-    certificates.reread(0, start[None], np.zeros((1, 1)), NONE)
-    plan, claim = (
-        new_witnesses((), certificates.specification.terms, 1, 1),
+    store = Store(mission, "exact", 0.0, 1)
+    store.forget(0, is_own_plant=True)
+    store.review(*new_estimate(mission, 1), 0)
+    plan = new_witnesses((), mission.steps, store.specification.worlds, store.specification.terms)
+    plan.actions[:], plan.obligations[:], plan.gains[:], claim = (
+        action,
+        True,
+        gain,
         np.zeros(1, Claim.dtype),
     )
-    plan.actions[:], plan.obligations[:] = action, True
     for name, value in {"end": mission.steps, "spacing": 4, **claimed}.items():
         claim[name] = value
-    plan.gains[:] = gain
-    certificates.adopt(0, plan, claim, start, NONE)
-    return certificates
+    store.adopt(0, plan, claim)
+    return store
+
+
+def stands(store):
+    own = store.held.certificates[0, 0]
+    return own["holds"] and own["covers_plant"]
 
 
 @pytest.mark.parametrize(
@@ -52,23 +59,24 @@ def adopted(source, action, gain=0.0, **claimed):
 )
 def test_a_plan_is_certified_only_by_its_own_proof(keys, action, claimed, is_certified):
     certificates = adopted(LINE | {"formula": "G[0,1] x < 0.5"} | keys, action, **claimed)
-    assert certificates.held.certified[0] == is_certified
+    assert stands(certificates) == is_certified
 
 
 def test_gains_that_no_proof_covers_are_never_applied():
     source = LINE | {"formula": "G[0,1] x < 0.5"}
     assert not adopted(source, 0.4, gain=np.nan).witness(0).gains.any()
-    assert not adopted(
-        source | {"formula": "G[0,0.1] x < 1"}, 0.4, np.nan, is_robust=True
-    ).held.certified[0]
+    assert not stands(adopted(source | {"formula": "G[0,0.1] x < 1"}, 0.4, np.nan, is_robust=True))
 
 
 def test_a_plan_that_fails_does_not_displace_a_witness():
     certificates = adopted(LINE | {"formula": "G[0,1] x < 0.5"}, 0.25)
-    plan, claim = copy.deepcopy(certificates.witness(0)), certificates.held.certificates["claim"]
+    plan, claim = (
+        copy.deepcopy(certificates.witness(0)),
+        certificates.held.certificates["claim"][0, :1],
+    )
     plan.actions[:] = 1
-    assert not certificates.adopt(0, plan, claim, np.zeros(1), NONE)
-    assert certificates.held.certified[0]
+    assert not certificates.adopt(0, plan, claim)
+    assert stands(certificates)
     assert (certificates.witness(0).actions == 0.25).all()
 
 
@@ -83,38 +91,47 @@ def test_a_plan_that_fails_does_not_displace_a_witness():
 )
 def test_the_audit_finds_a_witness_that_was_tampered_with(part, place, value, fault):
     source = LINE | {"formula": "G[0,1] x < 0.5", "disturbance": 0.01}
-    certificates, origin = adopted(source, 0.2, is_robust=True), np.zeros((1, 1))
-    certificates.audit(0, origin, origin, NONE, origin[0])
+    certificates, origin = adopted(source, 0.2, is_robust=True), np.zeros(1)
+    audit(certificates, 0, origin, origin, True)
     getattr(certificates.witness(0), part)[place] = value
     with pytest.raises(StltError, match=fault):
-        certificates.audit(0, origin, origin, NONE, origin[0])
-    assert not certificates.held.certified[0]
+        audit(certificates, 0, origin, origin, True)
 
 
-def test_only_the_certificate_says_proved():
-    fields = "certified|is_proved|suffices|covers_plant"
-    written = re.compile(rf"(?m)^[^=#\n]*[.\"]({fields})\b\"?\]?(\[\w*:?\])?[^=\n(]*? [|&]?= (.*)")
-    found = {
-        (path.name, match[3])
-        for path in (ROOT / "agents").rglob("*.py")
-        for match in written.finditer(path.read_text())
-        if not match[3].startswith("False") and path.name != "certificate.py"
-    }
-    assert found == {
-        ("pursuit.py", 'self._was_safe[index] and is_done and record["verdict"] != FALSE'),
-        ("controller.py", "np.zeros(len(self.applied), bool)"),
-        ("controller.py", "self.certificates.held.certified"),
-        ("forecasting.py", "self.inner.certified[indices]"),
-        ("forecasting.py", "~self.breaches[indices].astype(bool)"),
-        ("guard.py", "self.has_time and controller.certified.item()"),
-    }
+def writers(fields):
+    """The files that assign to a field, other than to clear it."""
+    found = set()
+    for path in (ROOT / "agents").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Assign | ast.AugAssign) and ast.unparse(node.value) != "False":
+                for target in getattr(node, "targets", None) or [node.target]:
+                    if re.search(rf"[.']({fields})\b", ast.unparse(target)):
+                        found.add(path.relative_to(ROOT).as_posix())
+    return found
+
+
+def test_the_flags_are_written_in_one_place():
+    readers = {"agents/agent.py", "agents/learning/report.py"}  # of them, into keys of their own
+    assert writers("certified|safe") - readers == {"agents/checker/flags.py"}
+
+
+def test_only_the_checker_says_proved_and_the_manual_lists_all_of_it():
+    listed = (ROOT / "docs/promise.md").read_text().split("### What is trusted")[1].split("##")[0]
+    checker = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("agents/checker/[a-z]*.py")}
+    assert writers("is_proved|holds|suffices|covers_plant|is_grounded|settled|is_intact") <= checker
+    files = set()
+    for row in re.findall(r"(?m)^\| (`.*?) \|", listed):
+        for name in re.findall("`(.*?)`", row):
+            folder = name.rpartition("/")[0] or folder  # noqa: F821
+            files.add(f"{folder}/{name.rpartition('/')[2]}")
+    assert checker < files and all((ROOT / name).is_file() for name in files)
 
 
 def test_certified_ends_with_the_witness():
     shield = Shield(LINE | {"formula": "G[0,2] x < 0.5"})
     shield.reset([0])
-    certificate = shield._controller.slices[0].certificate
-    certificate["claim"]["end"], shield._controller.statuses["retry"] = 2, 99
+    own = shield._controller.filter
+    own.store.held.certificates["claim"][["end", "until"]], own.statuses["retry"] = (2, 0), 99
     for step in range(3):
         shield.observe(shield.filter([0]))
         assert shield.certified == (step < 2)

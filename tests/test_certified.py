@@ -211,15 +211,15 @@ def test_an_agent_that_is_pushed_acts_as_one_that_had_the_whole_filter_all_along
     def flight(has_strayed):
         env = make(planar("F[0,9] a & G[0,9] !wall"))
         agent, (observation, info) = CBFAgent(env), env.reset(seed=0)
-        controller, states = agent._controller, []
-        controller._has_strayed = has_strayed
+        controller, states = agent._controller.filter, []
+        controller._corrects = has_strayed
         while info["verdict"] == "pending":
             if len(states) == 5:
-                assert controller._has_strayed == has_strayed
+                assert controller._corrects == has_strayed
                 env.unwrapped.state = info["state"] + [0.05, -0.05]
             observation, *_, info = env.step(agent.predict(observation)[0])
             states.append(info["state"])
-        assert info["is_success"] and agent.info["certified"] and controller._has_strayed
+        assert info["is_success"] and agent.info["certified"] and controller._corrects
         return states
 
     assert np.array_equal(flight(False), flight(True))

@@ -18,9 +18,10 @@ from scipy.integrate import quad
 
 from stlt_agents import Shield
 from stlt_agents.certified.first_plan import first_plans
-from stlt_agents.checker.certificate import Certificates
 from stlt_agents.checker.proof import INSUFFICIENT, PROVED, rejoins
+from stlt_agents.checker.store import Store
 from stlt_agents.checker.witness import Witness
+from stlt_agents.decision import new_estimate
 from stlt_agents.planners.plans import Examiner
 from stlt_agents.planners.request import Style, simulate
 from stlt_agents.planners.routes.planner import follow_routes
@@ -49,7 +50,7 @@ class Offer:
 
 def posed(source, style=PLAIN, margin=0.0):
     mission = as_mission(source)
-    plans = first_plans(mission, "exact", mission.judged_form(mission.formula, "exact"), margin)
+    plans = first_plans(mission, "exact", margin)
     return replace(plans.request_at(mission.start[:, 0].copy()), style=style)
 
 
@@ -381,10 +382,13 @@ def test_the_tube_holds_a_state_that_is_pushed_one_way():
 @pytest.mark.parametrize(("wall", "verdict"), [(1.52, FALSE), (2.52, TRUE)])
 def test_the_past_counts_only_where_it_was_proved(wall, verdict):
     mission = Mission(planar("G[0,1] !wall", regions={"wall": box(x=[wall, wall + 0.02])}))
-    certificates = Certificates(mission, mission.judged_form(mission.formula, "exact"), 0.0, 0)
-    trail, inputs = 1 + np.outer(np.arange(11), [0.1, 0]), np.tile([1.0, 0], (11, 1))
-    past = certificates.judge(trail, inputs, np.zeros(0))
-    assert verdict_of(certificates.specification.program.nodes, past) == verdict
+    store, (estimate, scene) = Store(mission, "exact", 0.0, 1), new_estimate(mission, 1)
+    store.forget(0, is_own_plant=True)
+    for step in range(11):
+        estimate.steps[0], estimate.inputs[0] = step, [1, 0]
+        estimate.samples[0] = estimate.states[0] = [1 + step / 10, 1]
+        store.review(estimate, scene, 0)
+    assert verdict_of(store.tables.nodes, store.held.pasts[0]) == verdict
 
 
 def test_a_lopsided_disturbance_moves_the_nominal_path():

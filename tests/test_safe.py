@@ -13,8 +13,8 @@ from others import ENDLESS, WIND, crowd
 from scipy.integrate import solve_ivp
 
 from stlt_agents import CBFAgent, SafetyFilter, Shield
-from stlt_agents.checker.invariance import steady_radii
 from stlt_agents.checker.reach import enclose_reach
+from stlt_agents.checker.tail import responses
 from stlt_gym import Mission, PlanError
 from stlt_gym.compiled import kernel
 from stlt_gym.systems.enclosure import Sweep
@@ -131,10 +131,14 @@ def test_a_rule_with_no_end_in_the_worst_wind(gust):
     assert 2.8 < furthest < 3
 
 
-def test_steady_radii_are_a_geometric_series():
-    radii = steady_radii(np.eye(1), np.array([[0.1]]), np.array([[-0.05]]), np.array([0.02]))
-    assert radii == pytest.approx(np.array([1, 0.05]) * 0.02 / 0.005 * 1.01, rel=1e-4)
-    assert (steady_radii(np.eye(1), np.eye(1), np.zeros((1, 1)), np.ones(1)) == np.inf).all()
+def test_the_responses_are_a_geometric_series():
+    _, sums, *peaks = responses(np.eye(1), np.array([[0.1]]), np.array([[-0.05]]))
+    assert sums == pytest.approx(np.outer([1, 0.05], [1, 0.1]) / 0.005, rel=1e-9)
+    exact = 0.995 ** np.array([0, *2 ** np.arange(9)])
+    assert (exact <= np.array(peaks)[:, 0, 0]).all() and (
+        np.array(peaks)[:, 0, 0] < exact + 0.1
+    ).all()
+    assert responses(np.eye(1), np.eye(1), np.zeros((1, 1))) is None
 
 
 def test_a_car_that_cannot_reverse_stands_at_a_wall():
@@ -244,7 +248,7 @@ def test_a_wind_too_strong_for_the_goal_leaves_the_rules_safe():
 
 @kernel
 def reach_of(worlds, sweeps):
-    enclose_reach(worlds[0], sweeps[0])
+    enclose_reach(worlds[0], worlds[0].robots[0], sweeps[0], True)
 
 
 MOVERS = {
@@ -269,6 +273,8 @@ def test_an_others_reach_holds_any_path_that_it_takes(name, seed, duration):
     sweeps, state = np.zeros(1, Sweep.dtype), np.array([*start.values()], float)
     sweep, count = sweeps[0], len(state)
     sweep["start"]["low"][:count] = sweep["start"]["high"][:count] = state
+    for side, ends in zip(("low", "high"), others.model.inputs.T, strict=True):
+        sweep["inputs"][side][: len(ends)] = ends
     sweep["duration"] = sweep["until"] = duration
     reach_of(copy_worlds(others.worlds), sweeps)
     for _ in range(pieces := int(rng.integers(1, 5))):

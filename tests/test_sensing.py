@@ -105,7 +105,7 @@ def test_a_forecasts_bound_holds_on_a_pendulum(signs, tilt):
     keys = CART | {"dynamics": {"ode": {"x": "v", "v": "9*sin(x) + u*cos(x) - 0.1*v*abs(v)"}}}
     keys |= {"bounds": {"v": [-8, 8]}, "formula": "G[0,1] x < 9"}
     mission, task, signs = Mission(keys), Task(keys), np.array(signs)
-    bound = specify(mission, mission.formula, 0.0).terms["uncertainty"][0, :2]
+    bound = specify(mission, "exact", 0.0).terms["uncertainty"][0, :2]
     believed = np.array([tilt, 0.0])
     true = believed + 0.01 * signs[:2]
     for step, (push, *wind) in enumerate(signs[2:].reshape(3, 3)):

@@ -7,7 +7,7 @@ import pytest
 import textbook
 from helpers import make
 
-from stlt_agents.paper.controller import PaperController
+from stlt_agents.controller import controller_for
 from stlt_gym import Mission, parse, robustness
 from stlt_gym.logic.rewrite import desired_form, paper_form
 from stlt_gym.tree.live import Tree
@@ -96,9 +96,9 @@ def test_the_update_at_five_seconds():
 def barriers_of(branch, start=None):
     env = make(EXAMPLE)
     env.reset(options={"state": start})
-    controller = PaperController(env.unwrapped.episodes, branch=branch, margin=0)
+    controller = controller_for(env, "paper", {"branch": branch, "margin": 0}, is_filter=True)
     controller.begin(0)
-    return controller.runs[0]
+    return controller.filter.runs[0]
 
 
 def test_the_five_barriers():

@@ -14,7 +14,6 @@ from ..planners.plans import Examiner, Plan
 from ..planners.request import Request
 from ..planners.search import as_candidate
 from ..planners.shortfall import MET
-from .rules import reads_time
 
 _WITHOUT = "Pass best_effort=True to run without the promise."
 
@@ -54,9 +53,7 @@ def explain_no_tube(mission: Mission) -> str:
 
 def explain_unsafe(mission: Mission, state: Array) -> str:
     """Why no witness for the rules was found."""
-    if reads_time(mission):
-        advice = "The robot's equations read t, so no state is proved to stay as it is."
-    elif mission.others:
+    if mission.others:
         advice = (
             "The others may do anything within their limits, and no rule can be kept against one "
             'that gives chase. The usual remedy is "keep clear, or stand still": '
@@ -65,10 +62,10 @@ def explain_unsafe(mission: Mission, state: Array) -> str:
         )
     else:
         advice = (
-            "The robot must be able to brake to rest within the rules, and to stay there against "
-            "the disturbance. Start further inside them, or more slowly."
+            "The robot must be able to brake to rest within the rules, and to stay there"
+            + " against the disturbance" * bool(mission.disturbance.any())
+            + ". Start further inside them, or more slowly."
         )
-        advice += " With discrete inputs, try a long window instead." * mission.actions.has_levels
     where = f"{mission.name}, from {state.round(6).tolist()}"
     return f"{where}: no way was found to keep the rules for good. {advice} {_WITHOUT}"
 

@@ -1,123 +1,194 @@
-"""Backup policies for the rules, from the equations at a state of rest: braking, then holding."""
+"""Backup policies, from the equations at a state of rest: braking to it, and then holding there."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from stlt_gym.compiled import Array
+from stlt_gym.logic.tape import wrapped
+from stlt_gym.systems.actions import inputs_of
+from stlt_gym.systems.motion import advance_rows
 
-from ..checker.invariance import Backup, steady_radii
+from ..checker.tail import AT_REST, BRAKING, HOLDING, STEP, SUMS, responses
 from ..checker.tube import ACTION_ROUNDING
 from ..planners.layout import Layout
 from ..planners.plant import Plant
+from ..planners.riccati import steady_gains
 
-_BRAKING = (1e-8, 1e-2, 1.0)  # LQR's weights on the actions, against a drift at the typical rate
+_EFFORTS = (1e-8, 1e-2, 1.0)  # LQR's weights on the actions, against a drift at the typical rate
+_DISCOUNT = 0.9995  # for each step, since braking is blind to where the robot stands
 _UNDERSHOOT = 0.99  # on those gains, so that a speed comes down to a bound of 0 from above
 _HOLDING = (1e5, 1e4, 1e3, 100.0, 10.0, 1.0)  # its weights on a state across its range, to try
 _USAGES = (0.4, 0.9)  # of an action's half range, that feedback may take in the wind
-_BOXED = 2.5  # times as much, where the tube must become a box again and again
-_PERIODS = (4, 8, 16, 32, 64)
-_CONTRACTION = 0.15  # of a box in a period, so that it can be a quarter wider than its image
-_HORIZON = 256  # steps that LQR looks ahead
+_BOXED = 2.5  # times as much, where holding begins from a box around the tube
+_SLOW = 0.25  # of the change in a step that a tail can take up
+RESERVE = 4.0  # tolerances, for a plant that differs from the model by rounding
+_TRIALS, _TRIAL_STEPS = 16, 200  # of braking, to rank the efforts where they may fail
 
 
-class _Tube(NamedTuple):
+class _Hold(NamedTuple):
     gains: Array
-    radii: Array
+    responses: Array
     usage: float  # of the actions' half range
     width: float  # of the states' range
 
 
-def new_backup(layout: Layout, rows: int, is_robust: bool) -> Backup:
-    """The sharpest kind comes first. With no tube, nothing needs holding."""
-    mission, count, inputs = layout.mission, layout.count, len(layout.mission.inputs)
-    kinds = list(itertools.product(_BRAKING, _USAGES[: 1 + is_robust]))
-    braking, holding = np.zeros((2, len(kinds), inputs, count))
-    rest, travel = np.zeros(count + inputs), np.zeros((len(kinds), count, count))
-    periods, changes = np.full(len(kinds), _PERIODS[0]), layout.scales["columns"]["change"][0]
-    steady = np.zeros((len(kinds), count + inputs))
-    is_steady = layout.is_linear and not layout.terms["robots"]["is_inexact"].any()
-    for robot in mission.robots:
-        axes, channels = list(robot.states), list(robot.inputs)
-        plant = Plant.of(
-            mission.model, robot, list(robot.position), mission.parameter_ranges.mean(1)
+class _Rest(NamedTuple):
+    """One robot's."""
+
+    point: Array  # its states and actions
+    braked: Array  # which states stand still there
+    A: Array
+    B: Array
+
+
+def write_backups(
+    layout: Layout, state: Array, parameters: Array, backups: Array, matrices: Array
+) -> None:
+    """Fill in one episode's, in the order in which they are to be tried."""
+    mission, terms, count = layout.mission, layout.terms[0], layout.count
+    # With a delay alone, the forecast is exact, and so no tube is needed.
+    is_calm = not (mission.disturbance.any() or mission.sensor_error.any() or layout.is_rough)
+    usages = [*_USAGES * (matrices.shape[2] > STEP), 0.0]  # with none, nothing is held
+    ways = [(False, 0.0)] * is_calm + [(True, usage) for usage in usages] * layout.may_need_tubes
+    kinds = list(
+        itertools.product(ways, layout.derive(_rank_efforts, parameters, layout.moves_robots))
+    )
+    backups[:], matrices[:], own = 0, 0.0, backups[: len(kinds)]
+    own["is_given"], own["is_robust"] = True, [is_robust for (is_robust, _), _ in kinds]
+    mean = mission.dt * mission.disturbance.mean(axis=1)
+    for index, plant in enumerate(layout.plants(parameters)):
+        axes, n, m = np.array(plant.robot.states), plant.count, len(plant.robot.inputs)
+        columns, rest = np.r_[axes, count + np.array(plant.robot.inputs)], _rest(plant, state[axes])
+        holds = _holds(layout, plant, rest) if matrices.shape[2] > STEP else []
+        is_known = terms["residue"][axes] > 0
+        # A tail needs no feedback if nothing pushes, and all that moves the robot is known.
+        can_coast = (
+            not mission.disturbance[axes].any()
+            and (is_known | ~(np.eye(n) != rest.A).any(axis=0)).all()
         )
-        columns, unit = [*axes, *(count + channel for channel in channels)], np.eye(plant.count)
-        rest[columns], A, B = _rest_and_matrices(plant, mission.start[axes].mean(axis=1))
-        drift = (A - unit) / changes[axes, None]  # zero wherever it could stand
-        tubes = _tubes(layout, plant, A, B) if is_robust else []
-        for kind, (effort, usage) in enumerate(kinds):
-            K = _UNDERSHOOT * _lqr(A, B, drift.T @ drift / effort)
-            braking[kind][np.ix_(channels, axes)] = K
-            with np.errstate(all="ignore"):
-                travel[kind][np.ix_(axes, axes)] = (
-                    np.linalg.matrix_power(A + B @ K, _HORIZON) - unit
-                )
-            if is_robust:
-                K, radii = _narrowest(tubes, usage / (1.0 if is_steady else _BOXED))
-                holding[kind][np.ix_(channels, axes)], steady[kind, columns] = K, radii
-                periods[kind] = max(periods[kind], _period(A + B @ K))
-    by_step = np.broadcast_to(holding[:, None], (len(kinds), rows, inputs, count))
-    return Backup(rest, braking, travel, by_step, periods * (not is_steady), steady)
+        has_levels = any(channel in mission.actions.choices for channel in plant.robot.inputs)
+        for backup, own_matrices, ((_, usage), effort) in zip(
+            own, matrices[:, index], kinds, strict=False
+        ):
+            K, point = _braking_gains(layout, plant, rest, effort), rest.point.copy()
+            slow = _SLOW * AT_REST * terms["tolerance"][axes] + np.abs(mean[axes])
+            own_matrices[BRAKING, :m, :n] = K
+            own_matrices[HOLDING, :m, :n] = K * is_known * (not has_levels)
+            if holds and usage and not (can_coast and usage == _USAGES[0]):
+                usage /= 1.0 if layout.is_linear else _BOXED
+                hold = min(holds, key=lambda each: (max(each.usage, usage), each.width))
+                own_matrices[HOLDING, :m, :n] = hold.gains
+                own_matrices[STEP:, : n + m, : n + m] = hold.responses
+                backup["is_held"][columns] = np.r_[hold.responses[0, :n].any(axis=1), [True] * m]
+                point -= np.linalg.lstsq(np.c_[rest.A - np.eye(n), rest.B], mean[axes])[0]
+                slow = _SLOW * layout.step_radii[axes] + terms["tolerance"][axes]
+            backup["rest"][columns], backup["slow"][axes] = (
+                point,
+                np.where(rest.braked, slow, math.inf),
+            )
+            reserve = RESERVE * layout.step_radii[axes]
+            is_on_bound = K.any(axis=0) & (
+                np.abs(mission.bounds[axes].T - point[:n]) < reserve
+            ).any(axis=0)
+            backup["reserve"][axes] = reserve * ~is_on_bound
 
 
-def _rest_and_matrices(plant: Plant, start: Array) -> tuple[Array, Array, Array]:
-    """A rest near the start, under the mean wind; and A and B of the step there."""
-    axes, model, count = list(plant.robot.states), plant.model, plant.count
-    rest, is_found = plant.find_rest(list(range(count)), start)
-    rest = rest if is_found else plant.rest.copy()
-    generator = np.zeros((len(rest),) * 2)
-    generator[:count] = model.dt * plant.jacobian(rest)
-    is_map = plant.robot.system.is_discrete
-    step = np.eye(len(rest)) + generator if is_map else scipy.linalg.expm(generator)
-    A, B = step[:count, :count], step[:count, count:]
-    rest -= np.linalg.lstsq(
-        np.c_[A - np.eye(count), B], model.dt * model.disturbance[axes].mean(axis=1)
-    )[0]
-    rounding, (low, high) = ACTION_ROUNDING * np.abs(B).sum(axis=1), model.bounds[axes].T
-    rest[:count] = rest[:count].clip(low + rounding, high - rounding)
-    return rest, A, B
+def _rest(plant: Plant, state: Array) -> _Rest:
+    """Near a state, for as many of the states as can stand still."""
+    start = np.r_[state, plant.model.actions.idle[list(plant.robot.inputs)]]
+    changing = np.flatnonzero(plant.jacobian(start).any(axis=1)).tolist()
+    found = (
+        plant.find_rest(rows, start) for rows in ([*range(plant.count)], changing, *plant.movers())
+    )
+    point = next((point for point, is_found in found if is_found), plant.rest).copy()
+    A, B = plant.step_matrices(point, list(range(plant.count)))
+    changes = plant.model.dt * np.abs(plant.rates(point)[0])
+    rounding, (low, high) = ACTION_ROUNDING * np.abs(B).sum(axis=1), plant.bounds[: plant.count].T
+    point[: plant.count] = point[: plant.count].clip(low + rounding, high - rounding)
+    return _Rest(
+        point, changes <= ACTION_ROUNDING * np.ptp(plant.workspace[: plant.count], axis=1), A, B
+    )
 
 
-def _tubes(layout: Layout, plant: Plant, A: Array, B: Array) -> list[_Tube]:
-    axes, count, found = list(plant.robot.states), plant.count, []
-    is_read = layout.reads[:, axes].any(axis=0) | np.isin(range(count), plant.position)
-    half_gaps = layout.specification.worlds["half_gap"][0, list(plant.robot.inputs)]
-    noises = layout.terms["uncertainty"][0, axes], half_gaps
+def _braking_gains(layout: Layout, plant: Plant, rest: _Rest, effort: float) -> Array:
+    axes = list(plant.robot.states)
+    drift = (rest.A - np.eye(len(axes))) / layout.scales["columns"]["change"][0, axes, None]
+    drift = drift[rest.braked]  # zero wherever it could stand
+    if not drift.any():
+        return np.zeros(rest.B.T.shape)
+    Q = drift.T @ drift / effort
+    if effort != _EFFORTS[0]:  # the gains may suit only the attitude at which they were found
+        Q += np.diag(np.isin(axes, plant.model.angles) * ~drift.any(axis=0))
+    return _UNDERSHOOT * np.nan_to_num(steady_gains(_DISCOUNT * rest.A, _DISCOUNT * rest.B, Q))
+
+
+def _holds(layout: Layout, plant: Plant, rest: _Rest) -> list[_Hold]:
+    """Those that keep the robot in one place, each with other weights."""
+    is_held = rest.braked & np.c_[rest.A - np.eye(plant.count), rest.B].any(axis=1)
+    if not (is_held.any() and is_held[plant.position].all()):
+        return []
+    A, B = rest.A * np.outer(is_held, is_held), rest.B * is_held[:, None]
+    return _holds_of(layout, layout.mission.robots.index(plant.robot), A.tobytes(), B.tobytes())
+
+
+@functools.lru_cache(maxsize=64)
+def _holds_of(layout: Layout, index: int, *step: bytes) -> list[_Hold]:
+    robot, found = layout.mission.robots[index], list[_Hold]()
+    axes, n = list(robot.states), len(robot.states)
+    A, B = (np.frombuffer(matrix).reshape(n, -1) for matrix in step)
+    is_read = layout.reads[:, axes].any(axis=0) | np.isin(axes, layout.positions[index])
+    half_gaps = layout.specification.worlds["half_gap"][0, list(robot.inputs)]
     for weights in itertools.product(_HOLDING, _HOLDING[2:] if not is_read.all() else [0.0]):
-        K = _lqr(A, B, np.diag(np.where(is_read, *weights) / layout.sides[axes] ** 2))
-        radii = steady_radii(A, B, K, layout.step_radii[axes], *noises)
-        found.append(
-            _Tube(K, radii, radii[count:].max(), (radii[:count] / layout.sides[axes]).max())
-        )
+        K = steady_gains(A, B, np.diag(np.where(is_read, *weights) / layout.sides[axes] ** 2))
+        if (own := responses(A, B, K := K * A.any(axis=0))) is None:
+            if not found:  # no weights will do better
+                break
+            continue
+        own *= np.r_[np.c_[A, B].any(axis=1), [True] * len(K)][:, None]
+        noise = np.abs(K) @ layout.terms["uncertainty"][0, axes]
+        radii = own[SUMS - STEP] @ np.r_[layout.step_radii[axes], noise + half_gaps]
+        usage, width = (radii[n:] + noise - half_gaps).max(), (radii[:n] / layout.sides[axes]).max()
+        found.append(_Hold(K, own, usage, width))
     return found
 
 
-def _narrowest(tubes: list[_Tube], usage: float) -> tuple[Array, Array]:
-    """The gains and radii, among the tubes that take no more input; or else the least."""
-    best = min(tubes, key=lambda tube: (max(tube.usage, usage), tube.width))
-    return best.gains, best.radii
+def _rank_efforts(layout: Layout, parameters: Array) -> list[float]:
+    """The sharpest come first, but for those that lose control of the robots more often."""
+    if not layout.has_inertia:
+        return list(_EFFORTS)
+    model, plants = layout.mission.model, layout.plants(parameters)
+    rests, worlds = (
+        [_rest(plant, plant.rest[: plant.count]) for plant in plants],
+        layout.mission.build_world(),
+    )
+    positions = [axis for axes in layout.positions for axis in axes]
+    times, drawn = np.zeros(_TRIALS), np.tile(parameters, (_TRIALS, 1))
 
+    def failures(effort: float) -> int:
+        K, centre = np.zeros((len(model.inputs), layout.count)), np.zeros(len(layout.sides))
+        for plant, rest in zip(plants, rests, strict=True):
+            axes, channels = plant.robot.states, plant.robot.inputs
+            K[np.ix_(channels, axes)] = _braking_gains(layout, plant, rest, effort)
+            centre[[*axes, *(layout.count + channel for channel in channels)]] = rest.point
+        states = (model.samples[0][:_TRIALS] + centre[: layout.count]) / 2
+        has_failed, after = np.zeros(_TRIALS, bool), np.empty(states.shape)
+        for _ in range(_TRIAL_STEPS):
+            actions = (
+                centre[layout.count :]
+                + wrapped(states - centre[: layout.count], model.angles) @ K.T
+            )
+            advance_rows(worlds, states, inputs_of(model.inputs, actions), times, drawn, after)
+            states, after = after, states
+            has_failed |= ~(np.delete(layout.beyond_bounds(states), positions, axis=1) <= 0).all(
+                axis=1
+            )
+        return int(
+            (has_failed | (np.abs(states - after) > _SLOW * layout.changes).any(axis=1)).sum()
+        )
 
-def _lqr(A: Array, B: Array, Q: Array) -> Array:
-    """K of u = K x. The horizon is finite, since Q may be blind to where the robot stands."""
-    P, K = Q, np.zeros(B.T.shape)
     with np.errstate(all="ignore"):
-        for _ in range(_HORIZON):
-            before, K = K, -np.linalg.lstsq(np.eye(len(K)) + B.T @ P @ B, B.T @ P @ A)[0]
-            P = Q + K.T @ K + (A + B @ K).T @ P @ (A + B @ K)
-            if not np.abs(P).max() < math.inf or np.abs(K - before).max() < 1e-4 * np.abs(K).max():
-                break
-    return np.nan_to_num(K)
-
-
-def _period(closed_loop: Array) -> int:
-    for period in _PERIODS:
-        with np.errstate(all="ignore"):
-            growth = np.abs(np.linalg.matrix_power(closed_loop, period))
-        if np.isfinite(growth).all() and np.abs(np.linalg.eigvals(growth)).max() < _CONTRACTION:
-            break
-    return period
+        return sorted(_EFFORTS, key=failures)

@@ -1,18 +1,26 @@
 """The first witness of an episode, and why there is none."""
 
 import functools
+import math
+import numbers
 import threading
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.taken import disproof
-from stlt_gym.errors import PlanError
+from stlt_gym.errors import PlanError, StltError
 from stlt_gym.logic import formula as stl
+from stlt_gym.logic.rules import hurried
+from stlt_gym.logic.verdict import new_cells
+from stlt_gym.systems.accuracy import stopping_steps
 
-from ..checker.certificate import Certificates
-from ..checker.clauses import specify
+from ..checker.clauses import Specification, specify
+from ..checker.store import Store
+from ..decision import new_estimate
 from ..planners.layout import Layout
 from ..planners.plans import Plan
 from ..planners.request import NO_CHECKPOINTS, Request, Style
@@ -26,22 +34,28 @@ from ..planners.search import (
     rejoin,
 )
 from .advice import explain_failure
-from .forecasts import first_forecast
+from .backup import RESERVE
 from .progress import Progress
 
 PLANNING_TIME = 15.0  # seconds of work, as estimated, unless the user gives another
 _QUICK, _QUICK_TRIALS = 0.15, 150  # seconds, or so many itineraries, before a longer search
 _TUBE = 0.5  # of the planning time, more, to give a plan its tube
 _THRIFT = 0.05  # seconds, to lower an agent's effort
-_LONG_HORIZON = 1000  # steps
+_LOCK = threading.RLock()  # a layout fills its caches as it is used
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
-_ROUNDING_RESERVE = 4.0
 
 
 class Purpose(NamedTuple):
     is_filter: bool  # else it is for the agent
     is_exact: bool  # the plant is the model
     planning_time: float
+
+
+def read_planning_time(given: Any) -> float:
+    seconds = PLANNING_TIME if given is None else given
+    if not isinstance(seconds, numbers.Real) or not 0 < float(seconds) < math.inf:
+        raise StltError(f"planning_time must be seconds, above 0, not {given!r}.")
+    return float(seconds)
 
 
 class FirstPlan(NamedTuple):
@@ -52,39 +66,64 @@ class FirstPlan(NamedTuple):
 class FirstPlans:
     """Shared by all controllers of one mission. A plan depends on its arguments alone."""
 
-    def __init__(
-        self, mission: Mission, semantics: str, formula: stl.Formula, margin: float
-    ) -> None:
-        self.mission, self.semantics = mission, semantics
-        self.layout = layout = Layout(mission, specify(mission, formula, margin))
-        self.lock = threading.RLock()  # a layout fills its caches as it is used
-        self._judge = Certificates(mission, formula, margin, 0).judge
-        self.is_disturbed = mission.is_uncertain
-        self._needs_tube = self.is_disturbed or layout.is_rough
-        # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
-        self._prefers_tube = self._needs_tube or mission.steps > _LONG_HORIZON
-        self._has_levels = mission.actions.has_levels
-        is_inexact = layout.terms["robots"]["is_inexact"].any()
-        self.may_need_tubes = self._prefers_tube or self._has_levels or is_inexact
+    def __init__(self, specification: Specification, share: float = 1.0) -> None:
+        """Where the rules come first, goals are to be met within a `share` of their windows."""
+        self._source = own = specification
+        if own.terms["puts_rules_first"][0]:
+            goals = hurried(own.formula, share, own.mission.dt)
+            steps = stl.horizon_steps(goals, own.mission.dt) + stopping_steps(own.mission.model)
+            own = own.asking(stl.all_of(goals, *own.standing), min(steps, own.mission.steps))
+        self.mission, self.layout = own.mission, Layout(own)
+        self.lock = _LOCK
         self._usual = functools.cache(self._plan_usual)
         self._latest: dict[Purpose, tuple[bytes, FirstPlan]] = {}
-        self._middle = self.request_at(mission.start.mean(axis=1))
+
+    @functools.cached_property
+    def _store(self) -> Store:
+        return Store(
+            self._source.source, self._source.semantics, float(self._source.terms["margin"][0]), 1
+        )
+
+    @functools.cached_property
+    def _middle(self) -> Request:
+        return self.request_at(self.mission.start.mean(axis=1))
 
     def request_at(self, start: Array, parameters: Array | None = None) -> Request:
+        """For the first action from a start. The others' states are the last `parameters`."""
         if parameters is None:
             parameters = self.mission.parameter_ranges.mean(axis=1)
-        trail, inputs = first_forecast(self.mission, start, parameters)
-        past = self._judge(trail, inputs, parameters)
-        return Request(self.layout, len(trail) - 1, trail[-1], past, parameters)
+        store, (estimate, scene) = self._store, new_estimate(self._source.source, 1)
+        estimate.samples[0], estimate.states[0], estimate.inputs[0] = (
+            start,
+            start,
+            self.mission.idle_inputs,
+        )
+        scene.parameters[0], scene.others[0] = np.split(parameters, [scene.parameters.size])
+        with self.lock:
+            store.forget(0, is_own_plant=False)
+            store.review(estimate, scene, 0)
+            past = store.past(0, self.layout.specification.program)
+            return Request(
+                self.layout, self.mission.delay_steps, store.state(0).copy(), past, parameters
+            )
 
     def load_kernels(self) -> None:
         """Those that planning within an episode needs, so that no step waits for them."""
-        load_kernels(self._middle)
+        mission, past = self.mission, new_cells(self.layout.specification.program)
+        load_kernels(
+            Request(
+                self.layout,
+                0,
+                mission.start.mean(axis=1),
+                past,
+                mission.parameter_ranges.mean(axis=1),
+            )
+        )
 
     def plan(self, request: Request, purpose: Purpose) -> FirstPlan:
         key = _key(request)
         with self.lock:
-            usual = self._usual(purpose) if self.is_disturbed else None
+            usual = self._usual(purpose) if self.mission.is_uncertain else None
             for known in (usual, self._latest.get(purpose)):
                 if known is not None and known[0] == key:
                     return known[1]
@@ -109,9 +148,14 @@ class FirstPlans:
     def _plan(self, request: Request, purpose: Purpose, usual: Style | None) -> FirstPlan:
         with Progress(self.mission.name) as progress:
             first = self._search(request, purpose, usual, progress)
-        if purpose.is_filter or first.error or first.plan.style.is_robust or self.is_disturbed:
+        if (
+            purpose.is_filter
+            or first.error
+            or first.plan.style.is_robust
+            or self.mission.is_uncertain
+        ):
             return first
-        if self._has_levels:  # a polished path would not keep to them
+        if self.mission.actions.has_levels:  # a polished path would not keep to them
             return first
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 
@@ -141,24 +185,35 @@ class FirstPlans:
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
         # No discrete action can make up for the least rounding in someone else's plant.
-        wants_tube = self._needs_tube or (self._has_levels and not purpose.is_exact)
-        if self._prefers_tube or wants_tube:
+        wants_tube = self.layout.needs_tube or (
+            self.mission.actions.has_levels and not purpose.is_exact
+        )
+        if self.layout.prefers_tube or wants_tube:
             plan = attempt(robust, quick / (1 + 4 * is_unlikely))
             if plan and (wants_tube or plan.style.spacing != NO_CHECKPOINTS):
                 return FirstPlan(plan)
-        styles = [replace(style, is_approximate=self.is_disturbed)]
-        if self.is_disturbed:
+        styles = [replace(style, is_approximate=self.mission.is_uncertain)]
+        if self.mission.is_uncertain:
             styles.insert(0, replace(styles[0], reserve=_WIND_RESERVE, pace=_WIND_PACE))
         elif not purpose.is_exact:
-            styles.insert(0, replace(style, reserve=_ROUNDING_RESERVE))
+            styles.insert(0, replace(style, reserve=RESERVE))
         plan = attempt(styles[0], quick)
-        if plan is None and request.step == 0:
-            proof = disproof(self.mission, self.semantics, request.state, request.parameters)
+        if plan is None and request.step == 0 and not self._source.source.others:
+            proof = disproof(
+                self._source.source.focused,
+                self._source.semantics,
+                request.state,
+                request.parameters,
+            )
             if proof is not None:
                 return failure(style, proof)
         for other in styles:
             plan = plan or attempt(other, time / len(styles))
-        if plan is None and not self.is_disturbed and any(o.is_inaccurate for o in outcomes):
+        if (
+            plan is None
+            and not self.mission.is_uncertain
+            and any(o.is_inaccurate for o in outcomes)
+        ):
             styles.append(replace(style, is_approximate=True))
             plan = attempt(styles[-1], _TUBE * time)
         if plan is None:
@@ -175,8 +230,10 @@ def _key(request: Request) -> bytes:
     return b"".join([request.step.to_bytes(4, "big"), *(array.tobytes() for array in arrays)])
 
 
-@functools.lru_cache(maxsize=8)
-def first_plans(
-    mission: Mission, semantics: str, formula: stl.Formula, margin: float
-) -> FirstPlans:
-    return FirstPlans(mission, semantics, formula, margin)
+def first_plans(mission: Mission, semantics: str, margin: float, share: float = 1.0) -> FirstPlans:
+    return _first_plans(mission, semantics, margin, share)
+
+
+@functools.lru_cache(maxsize=16)
+def _first_plans(mission: Mission, semantics: str, margin: float, share: float) -> FirstPlans:
+    return FirstPlans(specify(mission, semantics, margin), share)

@@ -59,16 +59,18 @@ def pose(
         if is_full(constraints):
             return step
         point, begin = work.points[step - first], constraints.count
-        read_point(world, held, step, point)
+        read_point(world, held, step, last, point)
         for index in range(world.robot_count):
             robot = world.robots[index]
             if step == first or not robot.is_linear:
                 F = work.jacobians[step - first, index]
                 state, action = held.states[step], held.actions[step]
                 linearise_motion(world, robot, robot.step, state, action, step, work.tangents, F)
-        add_constraints(world, terms, scales, held, held, step, _REACH, False, constraints)
+        add_constraints(world, terms, scales, held, point, step, _REACH, False, False, constraints)
         if step == failed:
-            add_constraints(world, terms, scales, trial, held, step, 1.0, False, constraints)
+            add_constraints(
+                world, terms, scales, trial, point, step, 1.0, False, False, constraints
+            )
         for row in constraints.rows[begin : constraints.count]:
             slack = slack_at(constraints, row, point)
             row.slack -= min(row.loss + _CUSHION * row.unit, _KEPT * max(slack, 0.0))
@@ -179,7 +181,7 @@ def _sweep_back(
     for step in range(last - 1, first - 1, -1):
         k = step - first
         point = work.points[k]
-        read_point(world, held, step, anchor)
+        read_point(world, held, step, last, anchor)
         for at in range(world.states + world.inputs):  # where the linearisation holds
             column = scales.columns[at]
             pull = (_STATE_PULL if at < world.states else _ACTION_PULL) / column.span**2
@@ -296,7 +298,7 @@ def blend(
     """The path that is a share of the way from the held one to the solution, within its window."""
     point = new_vector()
     for step in range(first, end):
-        read_point(world, held, step, point)
+        read_point(world, held, step, end, point)
         if step < last:
             for column in range(world.states + world.inputs):
                 point[column] += share * (points[step - first, column] - point[column])

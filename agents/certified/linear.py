@@ -10,19 +10,22 @@ from stlt_gym.logic.tape import SLOTS
 from stlt_gym.records import Record, Rows
 from stlt_gym.systems.motion import (
     depth_of,
+    half_range,
     is_deeper,
     new_vector,
     sample_time,
     set_point,
     to_input,
 )
-from stlt_gym.systems.world import SETS, World
+from stlt_gym.systems.world import SETS, TIME, World
 
+from ..checker.steps import least_depth
 from ..checker.witness import Terms, Witness
-from ..planners.scales import COLUMNS, Scales, differentiate_clause
+from ..planners.scales import COLUMNS, Scales, differentiate_clause, variable_of
 
 _CONSTRAINTS, _ENTRIES = 1 << 15, 1 << 16  # past these, a program covers fewer steps
 _PACE_ROOM = 1.3  # how much longer the next step of a path may be
+_NUDGE = 1e-5  # of a change in one step
 _SPARE = 2 * COLUMNS + SETS  # what one step may add
 
 
@@ -67,11 +70,12 @@ class Constraints(Record):
 
 
 @inline_kernel
-def read_point(world: World, path: Witness, step: int, point: Array) -> None:
+def read_point(world: World, path: Witness, step: int, last: int, point: Array) -> None:
+    """A step's y. The path stays as it is from its `last` row on."""
     for axis in range(world.states):
-        point[axis] = path.states[np.uint64(step + 1), axis]
+        point[axis] = path.states[np.uint64(min(step + 1, last)), axis]
     for channel in range(world.inputs):
-        point[world.states + channel] = path.actions[np.uint64(step), channel]
+        point[world.states + channel] = path.actions[np.uint64(min(step, last)), channel]
 
 
 @inline_kernel
@@ -95,24 +99,24 @@ def add_constraints(
     terms: Terms,
     scales: Scales,
     path: Witness,
-    held: Witness,
+    inside: Array,
     step: int,
     reach: float,
     is_pace_known: bool,
+    is_braking: bool,
     constraints: Constraints,
 ) -> None:
     """Add a step's bounds and obligations, where a path is within `reach` steps of their edges.
 
-    Unless the pace is known, the next step may be as fast as any.
+    `inside` is a point that meets them. Unless the pace is known, the next step may be as fast as
+    any. A braking step keeps its obligations in the next, and faces all that the others can do.
     """
-    point, inside, radii, widest = new_vector(), new_vector(), new_vector(), 0.0
-    motion = new_vector()
-    read_point(world, path, step, point)
-    read_point(world, held, step, inside)
+    point, motion, radii, widest = new_vector(), new_vector(), new_vector(), 0.0
+    read_point(world, path, step, step + 1, point)
     now, later = np.uint64(step), np.uint64(step + 1)
     for axis in range(world.states):
         push = world.dt * max(world.push_high[axis], -world.push_low[axis], 0.0)
-        radii[axis] = max(path.radii[later, axis], held.errors[now, axis]) + push * (
+        radii[axis] = max(path.radii[later, axis], path.errors[now, axis]) + push * (
             terms.stride - 1
         )
         change = scales.columns[axis].change
@@ -134,28 +138,36 @@ def add_constraints(
     # The time between samples is covered at both its ends.
     sample, is_placed = terms.stride * (step + 1), False
     before = np.uint64(sample - terms.stride + 1)
-    after = np.uint64(min(sample + terms.stride - 1, len(held.obligations) - 1))
+    after = np.uint64(
+        min(sample + (terms.stride - 1) * (not is_braking), len(path.obligations) - 1)
+    )
     for clause in range(terms.count):
-        lasts = held.obligations[before, clause] or held.obligations[after, clause]
-        if not (lasts or held.obligations[np.uint64(sample), clause]):
+        lasts = path.obligations[before, clause] or path.obligations[after, clause]
+        if not (lasts or path.obligations[np.uint64(sample), clause]):
             continue
         if not is_placed:
             _place(world, point, step)
             is_placed = True
         level = terms.margin + (reach + widest) * scales.profiles[clause].change
-        if is_deeper(world, clause, level):
+        is_worst = is_braking and terms.clauses[clause].reads_others
+        if not is_worst and is_deeper(world, clause, level):
             continue
-        depth = depth_of(world, clause)
+        depth = least_depth(world, np.uint64(clause)) if is_worst else depth_of(world, clause)
         if not depth < level:
             continue
-        row = _tangent(world, terms, scales, clause, depth, point, radii, motion, constraints)
+        row = _tangent(
+            world, terms, scales, clause, is_worst, depth, point, radii, motion, constraints
+        )
         if slack_at(constraints, row, inside) < min(row.slack, 0.0) or not row.unit > 0:
             # The path has come out on the far side, or where there is no slope.
             _place(world, inside, step)
-            depth, is_placed = depth_of(world, clause), False
-            row = _tangent(world, terms, scales, clause, depth, inside, radii, motion, constraints)
+            depth = least_depth(world, np.uint64(clause)) if is_worst else depth_of(world, clause)
+            is_placed = False
+            row = _tangent(
+                world, terms, scales, clause, is_worst, depth, inside, radii, motion, constraints
+            )
         row.step, row.loss = step, row.loss if lasts and terms.stride == 2 else 0.0
-        row.lasts = held.obligations[after, clause]
+        row.lasts = path.obligations[after, clause]
         constraints.count += math.isfinite(row.slack) and 0 < row.unit < math.inf
 
 
@@ -190,6 +202,28 @@ def _place(world: World, point: Array, step: int) -> None:
     for channel in range(world.inputs):
         inputs[channel] = to_input(world, channel, point[world.states + channel])
     set_point(world, point, inputs, sample_time(world, step + 1))
+    for column in range(-1, world.states + world.inputs):
+        slot = world.tape.slots[variable_of(world, column) if column >= 0 else TIME]
+        slot.low = slot.high = slot.value
+
+
+@inline_kernel
+def _differentiate_worst(
+    world: World, scales: Scales, clause: int, depth: float, gradient: Array
+) -> float:
+    """`differentiate_clause`, for the least depth over the others' ranges. It has no rate."""
+    profile = scales.profiles[clause]
+    for own in range(profile.end - profile.begin):
+        column = scales.readings[profile.begin + own].column
+        slot, nudge = (
+            world.tape.slots[variable_of(world, column)],
+            _NUDGE * scales.columns[column].change,
+        )
+        unit = 1.0 if column < world.states else half_range(world, column - world.states)
+        slot.low = slot.high = slot.value + nudge * unit
+        gradient[own] = (least_depth(world, np.uint64(clause)) - depth) / nudge
+        slot.low = slot.high = slot.value
+    return 0.0
 
 
 @inner_kernel
@@ -198,6 +232,7 @@ def _tangent(
     terms: Terms,
     scales: Scales,
     clause: int,
+    is_worst: bool,
     depth: float,
     point: Array,
     radii: Array,
@@ -206,7 +241,10 @@ def _tangent(
 ) -> Constraint:
     """Write the next row, for a clause whose depth has just been evaluated at a point."""
     profile, row, gradient = scales.profiles[clause], _next_row(constraints), new_vector()
-    rate = differentiate_clause(world, scales, clause, constraints.adjoints, gradient)
+    if is_worst:
+        rate = _differentiate_worst(world, scales, clause, depth, gradient)
+    else:
+        rate = differentiate_clause(world, scales, clause, constraints.adjoints, gradient)
     row.end, row.slack = row.begin + profile.end - profile.begin, depth - terms.margin
     row.unit, row.inset = 0.0, max(profile.deepest - depth, 0.0)
     total = largest = abs(rate) * world.dt

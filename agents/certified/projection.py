@@ -6,15 +6,18 @@ import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.systems.motion import new_vector
-from stlt_gym.systems.world import RobotRecord, World
+from stlt_gym.systems.world import World
 
-from ..checker.proof import Claim, feedback_action
+from ..checker.braking import back_up, pose_step
+from ..checker.certificate import Situation
+from ..checker.proof import feedback_action
 from ..checker.steps import EVERYONE, advance_nominal
-from ..checker.witness import Feedback, Terms, Witness
+from ..checker.tail import BRAKING
+from ..checker.witness import Terms, Witness
 from ..planners.scales import Scales, linearise_motion
 from .linear import Constraint, add_constraints, read_point, slack_at
 from .quadratic import add_half_space, dot
-from .records import HalfSpaces, Situation, Workspace
+from .records import HalfSpaces, Workspace
 
 _REACH = 4.0  # steps. One action cannot bring a constraint that is further off into play.
 _PAST_PEAK, _LOOKAHEAD = 2, 30  # the least and the most steps that it looks past a failure
@@ -28,7 +31,6 @@ def add_cuts(
     world: World,
     terms: Terms,
     scales: Scales,
-    claim: Claim,
     now: Situation,
     work: Workspace,
     failed: int,
@@ -40,20 +42,36 @@ def add_cuts(
     They are given `caution` times the usual room. Returns how many steps it looked at.
     """
     constraints, S, point, least = work.constraints[0], work.sensitivities, new_vector(), math.inf
-    held, trial, policy, cuts = now.held, now.trial, now.backup, work.cuts[0]
-    first, normal, slope = claim.step, new_vector(), new_vector()
-    for step in range(first, min(failed + _LOOKAHEAD, claim.end)):
+    held, trial, claim, cuts = now.held, now.trial, now.certificate.claim, work.cuts[0]
+    first, normal, slope, inside = claim.step, new_vector(), new_vector(), new_vector()
+    last = min(failed + _LOOKAHEAD, claim.end)
+    if failed >= claim.end:  # braking may take long to reach its furthest point
+        last = (
+            failed + 1
+            if claim.stopped_at_tail
+            else min(len(trial.states) - 3, claim.until - claim.epoch)
+        )
+    for step in range(first, last):
+        is_braking = step >= claim.end
+        path = now.braking.rows if is_braking else trial
+        if is_braking:
+            pose_step(
+                world, terms, now.braking, claim, step, claim.stopped_at_tail and step == failed
+            )
         if step > failed:
-            _simulate(world, held, trial, policy, step)
+            _simulate(world, now, step)
         for index in range(world.robot_count):
             robot, F = world.robots[index], work.jacobians[0, index]
             if step == first or not robot.is_linear:
                 state, action = trial.states[step], trial.actions[step]
                 linearise_motion(world, robot, robot.step, state, action, step, work.tangents, F)
-            _propagate(world, robot, trial, policy, step, step == first, F, S[index])
+            _propagate(world, index, now, step, F, S[index])
         constraints.count, before, least = 0, least, math.inf
-        add_constraints(world, terms, scales, trial, held, step, _REACH, step > first, constraints)
-        read_point(world, trial, step, point)
+        read_point(world, held, step, claim.last, inside)
+        add_constraints(
+            world, terms, scales, path, inside, step, _REACH, step > first, is_braking, constraints
+        )
+        read_point(world, trial, step, step + 1, point)
         for row in constraints.rows[: constraints.count]:
             slack = slack_at(constraints, row, point)
             least = min(least, slack / row.unit)
@@ -75,31 +93,32 @@ def add_cuts(
 
 
 @inline_kernel
-def _simulate(world: World, held: Witness, trial: Witness, policy: Feedback, step: int) -> None:
-    """Carry a rollout on with no proof. Its tube is taken to be as wide as the held one."""
-    feedback_action(world, policy, step, trial.states[step], trial.actions[step])
+def _simulate(world: World, now: Situation, step: int) -> None:
+    """Carry a rollout on with no proof. Its tube is taken to be the held one, or to stay as it is."""
+    trial, claim = now.trial, now.certificate.claim
+    like, row = (now.held, step) if step < claim.end else (trial, step - 1)
+    if step < claim.end:
+        feedback_action(world, now.tracking, step, trial.states[step], trial.actions[step])
+    else:
+        back_up(world, now.braking, claim.kind, trial.states[step], trial.actions[step])
     for channel in range(world.inputs):
-        trial.radii[step, world.states + channel] = held.radii[step, world.states + channel]
-        room = 1 - held.radii[step, world.states + channel]
-        trial.actions[step, channel] = min(max(trial.actions[step, channel], -room), room)
+        spread = trial.radii[step, world.states + channel] = like.radii[row, world.states + channel]
+        trial.actions[step, channel] = min(
+            max(trial.actions[step, channel], spread - 1), 1 - spread
+        )
     advance_nominal(world, EVERYONE, trial.states, trial.actions, step)
     for axis in range(world.states):
-        trial.radii[step + 1, axis] = held.radii[step + 1, axis]
+        trial.radii[step + 1, axis], trial.errors[step, axis] = (
+            like.radii[row + 1, axis],
+            like.errors[row, axis],
+        )
 
 
 @inline_kernel
-def _propagate(
-    world: World,
-    robot: RobotRecord,
-    trial: Witness,
-    policy: Feedback,
-    step: int,
-    is_first: bool,
-    F: Array,
-    S: Array,
-) -> None:
+def _propagate(world: World, index: int, now: Situation, step: int, F: Array, S: Array) -> None:
     """Advance S, the derivative of a robot's y by its first action: S = F [I; K] S."""
-    n, m, z = robot.states, robot.inputs, new_vector()
+    robot, trial, claim, z = world.robots[index], now.trial, now.certificate.claim, new_vector()
+    n, m, is_first = robot.states, robot.inputs, step == claim.step
     for j in range(m):
         for i in range(n):
             z[i] = 0.0 if is_first else S[i, j]
@@ -108,7 +127,10 @@ def _propagate(
             room = 1 - 1e-6 - trial.radii[step, world.states + channel]
             if not is_first and abs(trial.actions[step, channel]) < room:  # else it is clipped
                 for k in range(n):
-                    z[n + i] += policy.gains[step, channel, robot.state_axes[k]] * z[k]
+                    if step < claim.end:
+                        z[n + i] += now.tracking.gains[step, channel, robot.state_axes[k]] * z[k]
+                    else:
+                        z[n + i] += now.braking.matrices[claim.kind, index, BRAKING, i, k] * z[k]
             S[n + i, j] = z[n + i]
         for i in range(n):
             total = 0.0

@@ -9,17 +9,15 @@ from stlt_gym.compiled import Array
 from stlt_gym.records import Record, Rows
 from stlt_gym.systems.linearisation import new_tangents
 
-from ..checker.certificate import Certificate
-from ..checker.witness import Feedback, Witness
+from ..checker.episode import Scratch
 from ..planners.riccati import row_width
 from .budget import WINDOW
 from .linear import Constraints
 
-# What the kernel is to do. FINISH goes on with a step after the planners have had their turn.
-# PROBE only tries the proposal.
-REST, FILTER, FOLLOW, FINISH, REVIEW, PROBE = range(6)
-# What it asks of its caller.
-DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_PAST, NEEDS_WORKSPACE = range(5)
+# What the kernel is to do. FOLLOW has no proposal, and PROBE only tries one.
+OBSERVE, FILTER, FOLLOW, PROBE = range(4)
+# What it asks of its caller, who then calls it again.
+DONE, WANTS_PLAN, NEEDS_PLAN, NEEDS_BACKUPS, NEEDS_WORKSPACE = range(5)
 _CUTS = 4096
 
 
@@ -28,10 +26,13 @@ class Status(Record):
 
     command: int
     request: int
-    is_filtering: bool  # the step in hand has a proposal
+    is_waiting: bool  # for its first plan
+    is_steered: bool  # the step in hand has been run on the goals' witness
+    has_backups: bool
     is_allowed: bool  # what a probe found
     retry: int  # the step from which it may look for a lost witness again
-    proposal: Annotated[Array, np.float32, limits.INPUTS]  # clipped, and finite
+    sought_at: int  # the last step at which no lasting witness for the rules was found
+    proposal: Annotated[Array, np.float32, limits.INPUTS]  # as the stages have left it
     sought: Annotated[Array, np.float32, limits.INPUTS]  # what a search is to let through
     # Microseconds of work, as estimated.
     spent: float  # on the step in hand
@@ -57,45 +58,13 @@ class Shared(NamedTuple):
     """What all episodes share."""
 
     terms: Array
-    nodes: Array
-    rules: Array  # the obligations that every witness has
+    certain: Array  # the obligations that every witness for the goals has
     scales: Array
+    sizes: Array  # of each clause's depth, typically
     costs: Array
     Q: Array  # weighs a change of action
     inverse_Q: Array
     choices: Array  # every action, where there are few
-
-
-class Batch(NamedTuple):
-    """A row for each episode."""
-
-    statuses: Array
-    gains: Array  # of the backup policy
-    proposed: Array
-    applied: Array
-    intervened: Array
-    lengths: Array
-    barriers: Array
-
-
-class Plant(NamedTuple):
-    """The episodes' own arrays."""
-
-    records: Array
-    states: Array
-    trails: Array
-    parameters: Array
-
-
-class Situation(NamedTuple):
-    """One episode's arrays, and its thread's."""
-
-    certificate: Certificate
-    state: Array
-    held: Witness
-    backup: Feedback  # what a rollout follows: the held path, with gains of its own
-    trial: Witness
-    candidate: Feedback  # an improved path, with those gains
 
 
 class Workspace(NamedTuple):
@@ -110,9 +79,12 @@ class Workspace(NamedTuple):
     product: Array
     points: Array  # by step
     moves: Array
+    states: Array  # of an improved path
+    actions: Array
 
 
-def new_workspace(worlds: Array, steps: int) -> Workspace:
+def new_workspace(scratch: Scratch, steps: int) -> Workspace:
+    worlds = scratch.worlds
     world, window = worlds[0], min(steps, WINDOW)
     robots = world["robots"][: world["robot_count"]]
     size, columns = (robots["states"] + robots["inputs"]).max(), world["states"] + world["inputs"]
@@ -127,4 +99,6 @@ def new_workspace(worlds: Array, steps: int) -> Workspace:
         np.zeros(matrix),
         np.zeros((window, columns)),
         np.zeros((window, columns)),
+        scratch.rows.states.copy(),
+        scratch.rows.actions.copy(),
     )

@@ -6,21 +6,21 @@ import numpy as np
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
+from stlt_gym.logic.formula import FOREVER
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import new_vector, round_actions
 from stlt_gym.systems.world import World
 
-from ..checker.certificate import give_up, splice
-from ..checker.proof import feedback_action
+from ..checker.certificate import Situation, give_up, own_action, splice
 from ..checker.steps import describe_step, prove_step
 from ..checker.tube import Tube
 from ..checker.witness import Feedback, Witness
-from ..controller import SAME_ACTION
+from ..decision import SAME_ACTION
 from .budget import CORRECTION_WORK
 from .improvement import blend, pose, solve
 from .projection import add_cuts
 from .quadratic import admit, project, start_with_box
-from .records import DONE, NEEDS_PLAN, PROBE, WANTS_PLAN, Shared, Situation, Status, Workspace
+from .records import DONE, NEEDS_PLAN, PROBE, WANTS_PLAN, Shared, Status, Workspace
 
 MOST_CHOICES = 128  # with more discrete actions than this, a projection is rounded instead
 _PROJECTIONS = 2  # and one more for each robot
@@ -51,14 +51,17 @@ def filter_proposal(
         failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
     if not doubtful:
         return DONE
-    breaks_a_rule = failed == first and _breaks_a_rule(world, shared, now.trial, first)
-    _copy(world, status.proposal, status.sought)
+    has_goals = first < now.certificate.claim.end  # or else it only brakes
+    breaks_a_rule = (
+        has_goals and failed == first and _breaks_a_rule(world, shared, now.trial, first)
+    )
+    copy_action(world, status.proposal, status.sought)
 
     start_with_box(world.inputs, cuts)
     caution, improving = 1.0, 0.0  # the work that went into an improvement
     for _ in range(_PROJECTIONS + world.robot_count):
         # What failed may have been the later actions. Then improve those, and begin again.
-        if failed > first and not improving and status.improvement_budget > 0:
+        if has_goals and failed > first and not improving and status.improvement_budget > 0:
             improving = _improve(world, shared, status, now, tube, work, failed)
             failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
             if not doubtful:
@@ -70,7 +73,7 @@ def filter_proposal(
             break
         _project(world, shared, status, now, work, failed, caution, action)
         if breaks_a_rule:  # no witness begins with the proposal, but one may with this
-            _copy(world, action, status.sought)
+            copy_action(world, action, status.sought)
             breaks_a_rule = False
         failed, doubtful = try_action(world, shared, status, now, tube, action)
         if not doubtful or status.spent > CORRECTION_WORK:
@@ -81,30 +84,21 @@ def filter_proposal(
         _try_by_distance(world, shared, status, now, tube)
     elif doubtful:
         _bisect(world, shared, status, now, tube, doubtful, action)
-    may_search = status.search_budget > shared.costs[0].least_search
-    return WANTS_PLAN if may_search and not _is_own(world, now, status.sought) else DONE
+    own_action(world, now, action)
+    may_search = has_goals and status.search_budget > shared.costs[0].least_search
+    return WANTS_PLAN if may_search and not is_own(world, status.sought, action) else DONE
 
 
 @inner_kernel
-def own_action(world: World, now: Situation, action: Array) -> None:
-    """The witness's action at the present state; off the witness, the backup policy's."""
-    gains = now.held.gains if now.certificate.is_proved else now.backup.gains
-    policy = Feedback(now.held.states, now.held.actions, gains)
-    feedback_action(world, policy, now.certificate.claim.step, now.state, action)
-    round_actions(world, action)
-
-
-@inner_kernel
-def _is_own(world: World, now: Situation, action: Array) -> bool:
-    own, is_own = new_action(), True
-    own_action(world, now, own)
+def is_own(world: World, action: Array, own: Array) -> bool:
+    is_same = True
     for channel in range(world.inputs):
-        is_own &= abs(action[channel] - own[channel]) <= SAME_ACTION / 2
-    return is_own
+        is_same &= abs(action[channel] - own[channel]) <= SAME_ACTION / 2
+    return is_same
 
 
 @inline_kernel
-def _copy(world: World, source: Array, target: Array) -> None:
+def copy_action(world: World, source: Array, target: Array) -> None:
     for channel in range(world.inputs):
         target[channel] = source[channel]
 
@@ -117,10 +111,12 @@ def try_action(
 
     Returns the step at which the rollout stopped, and the robots in doubt, if any.
     """
+    own = new_action()
+    own_action(world, now, own)
     round_actions(world, action)
-    if now.certificate.is_proved and _is_own(world, now, action):
+    if now.certificate.is_proved and is_own(world, action, own):
         return now.certificate.claim.step, 0
-    return _roll_out(world, shared, status, now, tube, action, now.backup, 0, False)
+    return _roll_out(world, shared, status, now, tube, action, now.tracking, 0, False)
 
 
 @inner_kernel
@@ -136,26 +132,12 @@ def _roll_out(
     waives_reserve: bool,
 ) -> tuple[int, int]:
     own, costs, terms = now.certificate, shared.costs[0], shared.terms[0]
-    first, latest = own.claim.step, own.claim.end
+    first, latest = own.claim.step, FOREVER
     cost = costs.tube_proof if own.claim.is_robust else costs.proof
     if own.is_proved:  # it has a witness to fall back on
         latest = first + int((CORRECTION_WORK - status.spent) / cost)
-    held, trial, state = now.held, now.trial, now.state
-    step, doubtful = splice(
-        world,
-        terms,
-        own,
-        held,
-        trial,
-        tube,
-        state,
-        action,
-        policy,
-        earliest,
-        latest,
-        waives_reserve,
-        status.command != PROBE,
-    )
+    own.claim.waives_reserve, commits = waives_reserve, status.command != PROBE
+    step, doubtful = splice(world, terms, now, tube, action, policy, (earliest, latest), commits)
     status.spent += (step + 1 - first) * cost
     return step, doubtful
 
@@ -174,9 +156,7 @@ def _project(
     """Add the conditions of the rollout that has just failed to the QP, and solve it."""
     scales, cuts, own, nearest = shared.scales[0], work.cuts[0], new_action(), new_vector()
     own_action(world, now, own)
-    steps = add_cuts(
-        world, shared.terms[0], scales, now.certificate.claim, now, work, failed, own, caution
-    )
+    steps = add_cuts(world, shared.terms[0], scales, now, work, failed, own, caution)
     status.spent += steps * shared.costs[0].linearisation + shared.costs[0].projection
     is_solved = project(world.inputs, shared.inverse_Q, cuts, status.proposal, nearest)
     if not is_solved:
@@ -245,10 +225,10 @@ def _prove_again(
     action = new_action()
     own_action(world, now, action)
     failed, doubtful = try_action(world, shared, status, now, tube, action)
-    if doubtful:
+    if doubtful and now.certificate.claim.step < now.certificate.claim.end:
         _improve(world, shared, status, now, tube, work, failed)
     if not now.certificate.is_proved:
-        _roll_out(world, shared, status, now, tube, action, now.backup, 0, True)
+        _roll_out(world, shared, status, now, tube, action, now.tracking, 0, True)
     return now.certificate.is_proved
 
 
@@ -262,12 +242,13 @@ def _improve(
     work: Workspace,
     failed: int,
 ) -> float:
-    """Bend the witness towards the proposal, with new backup gains. Returns the work it took."""
+    """Bend the witness towards the proposal, with new gains to track it. Returns the work it took."""
     scales, costs, claim = shared.scales[0], shared.costs[0], now.certificate.claim
     first, end = claim.step, claim.end
     last = min(first + len(work.points), end)
     last = pose(world, shared.terms[0], scales, work, now.held, now.trial, first, failed, last)
-    gains, before = now.backup.gains, status.spent
+    gains, before = now.tracking.gains, status.spent
+    candidate = Feedback(work.states, work.actions, gains)
     iterations = solve(
         world,
         scales,
@@ -283,9 +264,9 @@ def _improve(
     )
     status.spent += (last - first) * (costs.linearisation + iterations * costs.iteration)
     for share in _SHARES:
-        blend(world, work.points, now.held, share, first, last, end, now.candidate)
-        action = now.candidate.actions[first]
-        if not _roll_out(world, shared, status, now, tube, action, now.candidate, last, False)[1]:
+        blend(world, work.points, now.held, share, first, last, end, candidate)
+        action = candidate.actions[first]
+        if not _roll_out(world, shared, status, now, tube, action, candidate, last, False)[1]:
             break
     return status.spent - before
 
@@ -295,4 +276,4 @@ def _breaks_a_rule(world: World, shared: Shared, trial: Witness, step: int) -> b
     """Whether the trial's step fails in a way that no other plan could mend."""
     sweep = new_sweeps()[0]
     describe_step(world, trial, step, sweep)
-    return prove_step(world, shared.terms[0], sweep, shared.rules, step) != 0
+    return prove_step(world, shared.terms[0], sweep, shared.certain, step) != 0

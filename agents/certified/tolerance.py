@@ -5,6 +5,7 @@ from typing import Any
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 
+from ..checker.clauses import specify
 from .first_plan import FirstPlans
 
 _HALVINGS = 7  # below that share of its disturbance, a mission is as good as calm
@@ -30,9 +31,8 @@ def _has_tube(mission: Mission, semantics: str, start: Array, share: float) -> b
     for robot in keys.get("robots", {"": keys}).values():
         if "disturbance" in robot:
             robot["disturbance"] = _scaled(robot["disturbance"], share)
-    scaled = Mission(keys).focused
-    plans = FirstPlans(scaled, semantics, scaled.judged_form(scaled.formula, semantics), 0.0)
-    return plans.has_tube(start, 1.0 if share == 1 else _HASTE)
+    plans = FirstPlans(specify(Mission(keys), semantics, 0.0))
+    return plans.has_tube(start[: plans.layout.count], 1.0 if share == 1 else _HASTE)
 
 
 def _scaled(bound: Any, share: float) -> Any:

@@ -1,4 +1,4 @@
 """Whether the past and a witness satisfy the mission's tree. Nothing here plans.
 
-`certificate` holds the witness, and is the place to start. docs/promise.md lists the other files.
+`episode` holds the witnesses, and is the place to start. docs/promise.md lists the other files.
 """

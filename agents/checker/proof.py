@@ -1,13 +1,10 @@
 """Proving a witness, one step at a time."""
 
 import math
-from typing import Annotated
 
 import numpy as np
 
-from stlt_gym import limits
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
-from stlt_gym.records import Record
+from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel, scratch
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.motion import axis_out_of_bounds, round_actions
 from stlt_gym.systems.world import World
@@ -15,27 +12,15 @@ from stlt_gym.systems.world import World
 from .integration import GROSS_ERROR, bound_error
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
-from .tube import CHECKPOINT_ROOM, Tube, advance_tube, make_checkpoint, spread_actions, start_tube
-from .witness import Feedback, Terms, Witness
-
-
-class Claim(Record):
-    """How a witness is proved."""
-
-    step: int  # the present, where the state or its estimate is known
-    end: int  # the last sample that has an obligation
-    is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
-    is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
-    spacing: int  # steps between the tube's checkpoints
-    reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
-    waives_reserve: bool
-    inaccuracy: float  # the largest such error that a step was refused for, in tolerances
-
+from .tube import Tube, advance_tube, make_checkpoint, spread_actions, start_tube
+from .witness import Claim, Feedback, Terms, Witness
 
 _RESERVE_STEPS = 4  # over which the reserve builds up
 _LANDING = 1e-13
 _FLOAT32_STEP = 1e-7  # so that rounding cannot undo a clip
 PROVED, INSUFFICIENT = -1, -2  # what `check` returns if not the step that failed
+
+new_claims = scratch(1, Claim.dtype)
 
 
 @kernel
@@ -63,33 +48,6 @@ def check(
             result = step
     gather_slacks(witness.slacks, claim.step, claim.end, math.inf)
     return result
-
-
-@kernel
-def check_again(
-    worlds: Array, terms: Array, claims: Array, held: Witness, trial: Witness, tube: Tube
-) -> int:
-    """Prove the steps of a witness that may have been spliced. Returns PROVED, or one that failed.
-
-    The trial is a copy of it. At a checkpoint its path may break off, and go on from the held box.
-    """
-    world, claim = worlds[0], claims[0]
-    for step in range(claim.step, claim.end):
-        is_checkpoint = claim.is_robust and step > claim.step and step % claim.spacing == 0
-        if is_checkpoint and not rejoins(world, claim, held, trial, step):
-            return step
-        for axis in range(world.states):
-            if is_checkpoint:
-                trial.states[step, axis] = held.states[step, axis]
-                padding = terms[0].padding[axis]
-                trial.radii[step, axis] = (
-                    held.radii[step, axis] - padding
-                ) / CHECKPOINT_ROOM + padding
-            if trial.states[step, axis] != held.states[step, axis]:
-                return step
-        if extend(world, terms[0], claim, trial, tube, step, False):
-            return step
-    return PROVED
 
 
 @inner_kernel
@@ -167,7 +125,7 @@ def _spread_actions(
         if step == claim.step:
             start_tube(world, terms, index, tube, step)
             continue
-        if step % claim.spacing == 0:
+        if step < claim.end and step % claim.spacing == 0:
             make_checkpoint(world, terms, index, tube, witness.radii, step)
         spread_actions(world, terms, index, tube, witness, step)
     if may_clip and step > claim.step:
@@ -179,7 +137,7 @@ def _spread_actions(
 @inline_kernel
 def _repeats(world: World, terms: Terms, claim: Claim, witness: Witness, step: int) -> bool:
     """Whether robots at rest are about to make the very step that they have just proved."""
-    if world.is_timed or claim.is_robust or step <= claim.step + _RESERVE_STEPS:
+    if world.is_timed or claim.is_robust or not claim.step + _RESERVE_STEPS < step < claim.end:
         return False
     now, before = np.uint64(step), np.uint64(step - 1)
     for axis in range(world.states):

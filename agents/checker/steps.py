@@ -116,6 +116,18 @@ def prove_step(world: World, terms: Terms, sweep: Sweep, obligations: Array, ste
 
 
 @inline_kernel
+def prove_throughout(
+    world: World, terms: Terms, sweep: Sweep, obligations: Array, step: int
+) -> int:
+    """Prove the bounds and a step's obligations on all of a sweep's `path`."""
+    open_, sweep.slack = new_flags(), math.inf
+    for index in range(terms.count):
+        open_[index] = obligations[terms.stride * (step + 1), index]
+        open_[index] |= index >= terms.count - terms.guards
+    return _prove_on_box(world, terms, sweep, sweep.path, sweep.time, sweep.until, open_, EVERYONE)
+
+
+@inline_kernel
 def prove_at_end(world: World, terms: Terms, sweep: Sweep, open_: Array, bounded: int) -> int:
     """`_prove_on_box`, at the sample that ends a sweep."""
     return _prove_on_box(world, terms, sweep, sweep.end, sweep.until, sweep.until, open_, bounded)
@@ -248,7 +260,7 @@ def _prove_on_box(
         if _is_far(world, at, terms.margin + _ROUNDING + sweep.slack):  # so it sets no slack
             open_[at] = False
             continue
-        clause, depth = terms.clauses[at], _least_depth(world, at) - terms.margin
+        clause, depth = terms.clauses[at], least_depth(world, at) - terms.margin
         if position >= terms.count - terms.guards:
             open_[at] = math.isnan(depth)
         elif depth > _ROUNDING or (depth == 0 and clause.is_closed):
@@ -273,8 +285,8 @@ def _is_far(world: World, index: np.uint64, level: float) -> bool:
 
 
 @inline_kernel
-def _least_depth(world: World, index: np.uint64) -> float:
-    """NaN if it may be undefined."""
+def least_depth(world: World, index: np.uint64) -> float:
+    """Of a clause, on the box in the tape's variables; NaN if it may be undefined."""
     predicate, least = world.predicates[index], math.inf
     for side in (BEFORE_WRAP, AFTER_WRAP):
         wraps = enclose(world.tape, predicate.begin, predicate.end, side)

@@ -15,7 +15,7 @@ from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch, wide_
 from stlt_gym.logic.tape import larger
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.linearisation import linearise, new_tangents
-from stlt_gym.systems.motion import new_vector, sample_time, to_input
+from stlt_gym.systems.motion import half_range, new_vector, sample_time, to_input
 from stlt_gym.systems.world import RobotRecord, World
 
 from .integration import enclose_step
@@ -72,13 +72,13 @@ def spread_actions(
     for channel in robot.input_axes[: robot.inputs]:
         gains = witness.gains[step, channel]
         _combine(robot, gains, tube.generators[step & 1], row)
-        spread = _total(row) + _sensor_noise(robot, terms, gains)
+        spread = _total(row) + sensor_noise(robot, terms, gains)
         room = larger(spread - world.half_gap[channel], 0.0) + ACTION_ROUNDING
         witness.radii[step, world.states + channel] = room if spread != 0 else 0.0
 
 
 @inline_kernel
-def _sensor_noise(robot: RobotRecord, terms: Terms, gains: Array) -> float:
+def sensor_noise(robot: RobotRecord, terms: Terms, gains: Array) -> float:
     """How far the estimate's error may move one action."""
     total = 0.0
     for axis in robot.state_axes[: robot.states * terms.is_estimated]:
@@ -106,11 +106,11 @@ def advance_tube(
         low, high = applied_range(world, witness, step, channel)
         fits &= abs(action) + room <= 1
         inputs[channel] = to_input(world, channel, action)
-        sizes[states + own] = max(high - action, action - low) * _half_range(world, channel)
+        sizes[states + own] = max(high - action, action - low) * half_range(world, channel)
         noises[own] = sizes[states + own]  # with no feedback, that is its rounding alone
         if room:
-            noise = world.half_gap[channel] + _sensor_noise(robot, terms, gains[channel])
-            noises[own] = noise * _half_range(world, channel)
+            noise = world.half_gap[channel] + sensor_noise(robot, terms, gains[channel])
+            noises[own] = noise * half_range(world, channel)
         has_noise |= noises[own] != 0
     for own in range(states):
         axis = robot.state_axes[own]
@@ -130,7 +130,7 @@ def advance_tube(
             closed_loop[robot.state_axes[other]] = jacobian[own, other]
         for column in range(robot.inputs):
             channel = robot.input_axes[column]
-            effect = jacobian[own, states + column] * _half_range(world, channel)
+            effect = jacobian[own, states + column] * half_range(world, channel)
             box[own] += abs(effect) * ACTION_ROUNDING
             noise += abs(jacobian[own, states + column]) * noises[column]
             if effect and step > first:  # the first action is given
@@ -175,11 +175,6 @@ def make_checkpoint(
         box[own] = CHECKPOINT_ROOM * (radii[step, axis] - terms.padding[axis])
         radii[step, axis] = box[own] + terms.padding[axis]
     tube.counts[index] = _append(robot, tube.generators[step & 1], tube.sources[index], 0, box)
-
-
-@inline_kernel
-def _half_range(world: World, channel: int) -> float:
-    return (world.input_high[channel] - world.input_low[channel]) / 2
 
 
 @wide_kernel

@@ -19,9 +19,19 @@ class Clause(Record):
 
     robots: int  # a bit for each robot that it reads
     is_closed: bool  # whether a depth of exactly 0 is inside
+    reads_others: bool
+
+
+class Rule(Record):
+    """A clause that must hold from one sample to another."""
+
+    clause: int
+    first: int
+    last: int
 
 
 class RobotTerms(Record):
+    is_timed: bool  # its equations read t
     may_be_undefined: bool  # its equations, somewhere near its bounds
     is_singular: bool  # they have a kink, or may be undefined within its bounds
     may_jump: bool  # its rates
@@ -29,15 +39,20 @@ class RobotTerms(Record):
 
 
 class Terms(Record):
-    steps: int
+    steps: int  # up to the last sample that a plan may have
+    horizon: int  # the mission's, or FOREVER
+    is_endless: bool
+    has_others: bool  # whose states are the last parameters
+    puts_rules_first: bool  # for either reason. The formula then leaves the rules to their table.
+    goals_read_others: bool
+    longest: int  # the sample up to which these terms hold, and so a witness can
     # Instants to a step. With 2, instant 2k is sample k and 2k + 1 all the time up to the next.
     stride: int
     margin: float  # the least depth at which a clause counts as met
     pieces: int  # how finely a step is cut when one box around it is too coarse
     rates: Intervals
-    tolerance: Annotated[
-        Array, limits.STATES
-    ]  # by which a plant's step may differ from the model's
+    tolerance: Annotated[Array, limits.STATES]  # how far a plant's step may be from the model's
+    residue: Annotated[Array, limits.STATES]  # a tube's radius that is due to rounding alone
     # With a delay or a sensor error, a "state" is an estimate, within `uncertainty` of the truth.
     is_estimated: bool
     delay: int  # in steps
@@ -52,8 +67,28 @@ class Terms(Record):
     clauses: Annotated[Rows[Clause], SETS]
 
 
+class Claim(Record):
+    """What a witness is proved to do, and how. Steps are its rows."""
+
+    epoch: int  # the sample of its first row
+    step: int  # the first whose action is free
+    end: int  # the last sample that has an obligation
+    until: int  # after that it brakes, and keeps the rules up to this sample; 0 if it does not
+    kind: int  # of the backup policy that brakes
+    last: int  # its last row
+    has_tail: bool  # that row repeats
+    is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
+    is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
+    spacing: int  # steps between the tube's checkpoints
+    reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
+    waives_reserve: bool
+    # Of the latest attempts at a proof:
+    inaccuracy: float  # the largest integrator's error that a step was refused for, in tolerances
+    stopped_at_tail: bool
+
+
 class Witness(NamedTuple):
-    """A nominal path, feedback gains, and the tube that they keep the state in.
+    """A nominal path, feedback gains, and the tube that they keep the state in; perhaps a tail.
 
     At a state x, the action of step k is `actions[k] + gains[k] @ (x - states[k])`. A discrete
     input takes the level nearest to that.
@@ -76,9 +111,10 @@ class Feedback(NamedTuple):
     gains: Array
 
 
-def new_witnesses(batch: tuple[int, ...], terms: Array, states: int, inputs: int) -> Witness:
+def new_witnesses(batch: tuple[int, ...], steps: int, worlds: Array, terms: Array) -> Witness:
     """Arrays with `batch` as their leading axes."""
-    steps, stride, count = (int(terms[name][0]) for name in ("steps", "stride", "count"))
+    states, inputs = worlds["states"][0], worlds["inputs"][0]
+    stride, count = terms["stride"][0], terms["count"][0]
     return Witness(
         np.zeros((*batch, steps + 1, states)),
         np.zeros((*batch, steps + 1, inputs), np.float32),

@@ -16,11 +16,11 @@ from stlt_gym.files.bundled import bundled_missions, environment_id
 from stlt_gym.files.trace import TIME_NAMES
 
 from ..agent import CBFAgent
+from ..controller import METHODS
 from ..episode import Episode, Policy, RandomPolicy, play, time_limit
 from ..filter import SafetyFilter
 from ..learning.folder import RunFolder
 from ..learning.jobs import check_fits
-from ..methods import METHODS
 from .shared import MISSION_HELP, Seed, Start, check_output, print_table, read_start
 
 _DEFAULT = "paper_complex_single_integrator"

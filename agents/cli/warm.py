@@ -19,7 +19,7 @@ from stlt_gym.files.trace import Reading
 from stlt_gym.jit import CACHE_ROOT
 
 from ..agent import CBFAgent
-from ..certified.controller import CertifiedController
+from ..certified.first_plan import first_plans
 from ..episode import RandomPolicy, play
 from ..filter import SafetyFilter
 from ..planners.kinodynamic.planner import grow_tree
@@ -89,7 +89,7 @@ def _by_the_paper() -> None:
 
 def _with_the_other_planners() -> None:
     env = _errand(inputs={"vx": {"values": [-1, 0, 1]}, "vy": [-1, 1]})
-    plans = CertifiedController(env.episodes).plans
+    plans = first_plans(env.mission, "exact", 0.0)
     grow_tree(plans.request_at(np.zeros(2)))
     plans.load_kernels()
 

@@ -19,8 +19,8 @@ from stlt_gym.env.rewards import OBJECTIVES, REWARDS
 from stlt_gym.errors import StltError, check_option
 from stlt_gym.mission import SEMANTICS
 
+from ..controller import METHODS
 from ..episode import time_limit
-from ..methods import METHODS
 from ..vector_filter import VectorSafetyFilter
 
 FORMAT = 1

@@ -14,9 +14,9 @@ from stlt_gym.env.rewards import REWARDS
 from stlt_gym.errors import PlanError, StltError, check_option
 
 from ..agent import CBFAgent
+from ..controller import METHODS
 from ..episode import Policy, RandomPolicy, play
 from ..filter import SafetyFilter
-from ..methods import METHODS
 from .folder import ALGORITHMS, FORMAT, RECORD, Options, RunFolder
 
 TAUGHT = "taught"  # PPO that starts from the teacher

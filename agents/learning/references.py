@@ -11,9 +11,9 @@ from stlt_gym.compiled import Array
 from stlt_gym.env.episodes import Episodes
 from stlt_gym.env.kernels import REST, STEP
 from stlt_gym.logic.program import OPEN, TRUE
+from stlt_gym.logic.tape import wrapped
 
 from ..certified.first_plan import PLANNING_TIME, Purpose, first_plans
-from ..certified.forecasts import Forecasts
 from ..checker.witness import Witness
 from ..planners.plans import Examiner, Plan
 from ..planners.request import Request, Style
@@ -45,8 +45,7 @@ def follow(
 ) -> Array:
     """The feedback of some of the stacked references, each at a step and a state."""
     rows = chosen, np.minimum(steps, references.states.shape[1] - 1)
-    errors, angles = states - references.states[rows], mission.model.angles
-    errors[:, angles] = (errors[:, angles] + np.pi) % (2 * np.pi) - np.pi
+    errors = wrapped(states - references.states[rows], mission.model.angles)
     actions = references.actions[rows] + np.einsum("eij,ej->ei", references.gains[rows], errors)
     return actions.clip(-1, 1)
 
@@ -60,8 +59,7 @@ class Planner:
 
     def __init__(self, mission: Mission, semantics: str, seed: int) -> None:
         self.mission, self.semantics, self.rng = mission, semantics, np.random.default_rng(seed)
-        formula = mission.judged_form(mission.formula, semantics)
-        self.plans = first_plans(mission.focused, semantics, formula, 0.0)
+        self.plans = first_plans(mission, semantics, 0.0)
 
     def cover(self, starts: Array, parameters: Array) -> tuple[list[Reference], Array]:
         """As few references as serve these starts, and each start's; -1 where none does.
@@ -132,12 +130,9 @@ class Planner:
         count, mission, references = len(starts), self.mission, stacked([reference])
         episodes, everyone = Episodes(count, mission, semantics=self.semantics), np.arange(count)
         episodes.reset(everyone, [self.rng] * count, starts, parameters)
-        seen = Forecasts(episodes) if mission.is_estimated else episodes
         bias = _BIAS * self.rng.normal(size=episodes.actions.shape)
         while (is_open := episodes.records["verdict"] == OPEN).any():
-            if isinstance(seen, Forecasts):
-                seen.update(everyone)
-            actions = follow(mission, references, 0 * everyone, seen.records["step"], seen.states)
+            actions = follow(mission, references, 0 * everyone, *episodes.forecast())
             episodes.actions[:] = actions + noise * (
                 bias + _NOISE * self.rng.normal(size=bias.shape)
             )

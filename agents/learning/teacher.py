@@ -11,13 +11,11 @@ from stlt_gym.env.episodes import Episodes
 from stlt_gym.files.names import qualified
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.expression import Number
-from stlt_gym.logic.rewrite import positive_normal_form
-from stlt_gym.logic.rules import rules_of
+from stlt_gym.logic.rules import conjuncts, hurried, map_operands, rules_of, spell_out
 
-from ..certified.forecasts import Forecasts
-from ..certified.pursuit import HASTE, goals_of, list_goals
-from ..certified.rules import RuleFilter
-from ..checker.clauses import map_operands
+from ..certified.replanning import HASTE
+from ..controller import Controller
+from ..decision import Use
 from .references import Planner, Reference, follow, stacked
 
 _STARTS = 256
@@ -36,9 +34,15 @@ class Teacher:
         self.references: Reference | None = None
         self.puts_rules_first = bool(mission.others or mission.is_endless)
         if self.puts_rules_first:
-            if not list_goals(mission):
+            rules, share = rules_of(mission.formula), HASTE[0] if mission.others else 1.0
+            goals = [
+                hurried(g, share, mission.dt) for g in conjuncts(mission.formula) if g not in rules
+            ]
+            if not goals:
                 return
-            self.goals = goals_of(mission, HASTE[0] if mission.others else 1.0)
+            steps = min(stl.horizon_steps(stl.all_of(*goals), mission.dt), mission.steps)
+            kept = [rule for rule in rules if not mission.reads_others(rule)]
+            self.goals = mission.part(stl.all_of(*goals, *kept), max(steps, 1))
         ours = len(mission.dynamics.states)
         known = self.starts[:, :ours].copy(), np.c_[self.parameters, self.starts[:, ours:]]
         references, chosen = Planner(self.goals, semantics, seed).cover(*known)
@@ -59,10 +63,10 @@ class Lesson:
 
     def __init__(self, teacher: Teacher, env: Any) -> None:
         self.teacher, self.env, episodes = teacher, env, env.unwrapped.episodes
-        self._seen = Forecasts(episodes) if teacher.mission.is_estimated else episodes
-        self._rules = RuleFilter(self._seen, 0.0, False) if teacher.puts_rules_first else None
-        if self._rules is not None:
-            self._rules.mission = _with_stricter_rules(teacher.mission)
+        self._episodes, self._rules = episodes, None
+        if teacher.puts_rules_first:
+            rules, options = _with_stricter_rules(teacher.mission), {"best_effort": True}
+            self._rules = Controller(episodes, "certified", options, Use(True, True), mission=rules)
         self._starts, self._next = np.zeros(env.num_envs, int), 0
 
     def reset(self, mask: Array, seed: int | None = None) -> Array:
@@ -77,37 +81,28 @@ class Lesson:
 
     def labels(self) -> Array:
         """The teacher's actions in [-1, 1], at the states that the episodes are in."""
-        teacher, seen, mission = self.teacher, self._seen, self.teacher.mission
-        if isinstance(seen, Forecasts):
-            seen.update(np.arange(self.env.num_envs))
-        actions = np.full(seen.actions.shape, np.nan)
+        teacher, rules, (steps, states) = self.teacher, self._rules, self._episodes.forecast()
+        actions = np.full(self._episodes.actions.shape, np.nan)
         if teacher.references is not None:
-            states, chosen = (
-                seen.states[:, : len(mission.dynamics.states)],
-                teacher.chosen[self._starts],
-            )
-            actions = follow(
-                teacher.goals, teacher.references, chosen, seen.records["step"], states
-            )
-        mission.actions.round(actions)
-        if self._rules is None:
+            ours, chosen = states[:, : len(teacher.goals.start)], teacher.chosen[self._starts]
+            actions = follow(teacher.goals, teacher.references, chosen, steps, ours)
+        teacher.mission.actions.round(actions)
+        if rules is None:
             return actions
-        for index in range(len(actions)):
-            self._rules.forget(index)
-            wanted = actions[index] if self._rules.review(index, False) else np.nan * actions[index]
-            actions[index] = self._rules.filter(index, wanted, False)  # with no witness, it brakes
-        return actions
+        rules.begin_new()
+        rules.observe(everyone := np.arange(len(actions)))
+        rules.proposed[:] = np.where(rules.decision.safe[:, None], actions, np.nan)  # or it brakes
+        rules.decide(everyone)
+        return rules.decision.actions.astype(float)
 
 
 def _with_stricter_rules(mission: Mission) -> Mission:
     """The rules alone, and the bounds, with room: a policy cannot follow their very edge."""
 
     def stricter(part: stl.Formula) -> stl.Formula:
+        if (spelled := spell_out(part, mission.regions)) is not part:
+            return stricter(spelled)
         inner = part.child if isinstance(part, stl.Not) else part
-        if isinstance(inner, stl.Name) and isinstance(
-            region := mission.regions[inner.name], stl.Formula
-        ):
-            return stricter(positive_normal_form(region, negated=inner is not part))
         if not isinstance(inner, stl.Comparison):
             return map_operands(part, stricter)
         size = np.nanmean(np.abs(mission.depth(part, mission.model.samples[0])))

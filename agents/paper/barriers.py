@@ -9,7 +9,7 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import depth_of, new_vector, rates_at, set_point, to_action, to_input
 from stlt_gym.systems.world import World
 
-from ..controller import correction_length
+from ..decision import correction_length
 
 # A disc has the paper's R(t)^2 - |x - c|^2, any other shape its signed distance.
 DISC, SHAPE, ON_GRID, BOUND = range(4)

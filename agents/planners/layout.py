@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.logic import program as table
 from stlt_gym.logic.expression import signals_in
@@ -31,11 +30,13 @@ _SMALL, _CLIMBS = 0.005, 30  # the share of the workspace below which a set is c
 _FIRST_STRIDE, _LONGER, _SHORTER = 0.1, 1.2, 0.4  # of a climb; after a gain, and after a loss
 _OFTEN = 0.25  # of the workspace. Paths seldom visit its extremes, where errors are largest.
 _REMEMBERED = 128
+_LONG_HORIZON = 1000  # steps
 Result = TypeVar("Result")
 
 
 class Layout:
-    def __init__(self, mission: Mission, specification: Specification) -> None:
+    def __init__(self, specification: Specification) -> None:
+        mission = specification.mission
         self.mission, self.specification, self.terms = mission, specification, specification.terms
         self.count = count = len(mission.state_names)
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
@@ -57,6 +58,11 @@ class Layout:
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
         self.period = self._find_period()
         self.is_rough = self._is_rough()
+        self.needs_tube = mission.is_uncertain or self.is_rough
+        # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
+        self.prefers_tube = self.needs_tube or mission.steps > _LONG_HORIZON
+        is_inexact = self.terms["robots"]["is_inexact"].any()
+        self.may_need_tubes = bool(self.prefers_tube or mission.actions.has_levels or is_inexact)
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         self._worlds = copy_worlds(specification.worlds)
         self._sampled = self.depths(mission.model.samples[0], mission.model.samples[3])

@@ -9,10 +9,10 @@ from stlt_gym.compiled import Array, bind, kernel
 from stlt_gym.systems.linearisation import new_tangents
 from stlt_gym.systems.motion import round_actions
 
-from ..checker.proof import PROVED, Claim, check, feedback_action
+from ..checker.proof import PROVED, check, feedback_action
 from ..checker.steps import EVERYONE, advance_nominal
 from ..checker.tube import Tube, new_tube
-from ..checker.witness import Feedback, Witness, new_witnesses
+from ..checker.witness import Claim, Feedback, Witness, new_witnesses
 from .request import Candidate, Request, Routes, Style
 from .riccati import clear_rows, eliminate, row_width, substitute, take_policy
 from .scales import linearise_motion
@@ -54,7 +54,7 @@ class Examiner:
     def draft(self, candidate: Candidate, style: Style) -> Plan:
         """A plan that has not been checked, and has no gains."""
         layout, claims = self._request.layout, np.zeros(1, Claim.dtype)
-        witness = new_witnesses((), layout.terms, layout.count, len(layout.mission.inputs))
+        witness = new_witnesses((), layout.mission.steps, self._worlds, layout.terms)
         witness.states[:], witness.actions[:] = candidate.states, candidate.actions
         witness.obligations[:] = candidate.obligations
         claims["step"], claims["end"], claims["spacing"] = (

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from stlt_gym.compiled import Array
 from stlt_gym.logic.expression import signals_in
+from stlt_gym.systems.actions import inputs_of
 from stlt_gym.systems.dynamics import Robot
-from stlt_gym.systems.motion import inputs_of
 from stlt_gym.systems.stepping import TIME, evaluate_equations
 from stlt_gym.systems.world import Model
 
@@ -49,6 +50,15 @@ class Plant:
         change = self.rates(point + nudges) - self.rates(point - nudges)
         return np.nan_to_num(change.T / (2 * np.diag(nudges)))
 
+    def step_matrices(self, point: Array, rows: list[int]) -> tuple[Array, Array]:
+        """A and B of a step of some of the states, to first order about a point."""
+        free = [*rows, *range(self.count, len(point))]
+        generator = np.zeros((len(free),) * 2)
+        generator[: len(rows)] = self.model.dt * self.jacobian(point)[np.ix_(rows, free)]
+        is_map = self.robot.system.is_discrete
+        step = np.eye(len(free)) + generator if is_map else scipy.linalg.expm(generator)
+        return step[: len(rows), : len(rows)], step[: len(rows), len(rows) :]
+
     def movers(self) -> list[list[int]]:
         """Choices of the states that a controller looks after, the fullest first.
 
@@ -69,12 +79,14 @@ class Plant:
         return [fullest, needed] if needed and needed != fullest else [fullest]
 
     def find_rest(self, movers: list[int], start: Array | None = None) -> tuple[Array, bool]:
-        """States and actions at which these stand still, by Newton's method; and if they do."""
+        """States and actions at which these stand still, by Newton's method; and if they do.
+
+        It looks within the workspace; or from a `start` of states and actions, within the bounds.
+        """
         low, high = self.workspace.T
         point = np.clip(0.0, low, high)
         point[self.position] = (low + high)[self.position] / 2
-        if start is not None:
-            point[: self.count] = start
+        point, limits = (point, self.workspace) if start is None else (start.copy(), self.bounds)
         free = [*(row for row in movers if row not in self.position), *range(self.count, len(low))]
         for _ in range(_NEWTON_STEPS):
             error, slopes = (
@@ -88,7 +100,7 @@ class Plant:
             point[free] -= (
                 np.linalg.lstsq(slopes[:, free], error, rcond=_ZERO)[0] * (high - low)[free]
             )
-            point = np.clip(point, low, high)
+            point = np.clip(point, *limits.T)
         return point, False
 
     @functools.cached_property

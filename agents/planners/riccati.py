@@ -4,9 +4,21 @@ A quadratic cost y' W y / 2 + w' y is the matrix [W w]. Its rows are padded to `
 """
 
 import numpy as np
+import scipy.linalg
 
 from stlt_gym.compiled import ROW_LANES, Array, add_lanes, inline_kernel, inner_kernel
 from stlt_gym.systems.world import RobotRecord
+
+
+def steady_gains(A: Array, B: Array, Q: Array) -> Array:
+    """Where the recursion settles: K of u = K x, with a weight of 1 on u. NaN if it does not."""
+    R = np.eye(B.shape[1])
+    try:
+        with np.errstate(all="ignore"):
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+            return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    except (np.linalg.LinAlgError, ValueError):  # some state can neither be steered nor settle
+        return np.full(B.T.shape, np.nan)
 
 
 def row_width(size: int) -> int:

@@ -13,7 +13,7 @@ from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.derivative import add_gradient
 from stlt_gym.records import Record, Rows
 from stlt_gym.systems.linearisation import linearise
-from stlt_gym.systems.motion import new_vector, sample_time, to_input
+from stlt_gym.systems.motion import half_range, new_vector, sample_time, to_input
 from stlt_gym.systems.world import INPUT, SETS, STATE, TIME, Model, Motion, RobotRecord, World
 
 COLUMNS = limits.STATES + limits.INPUTS
@@ -89,7 +89,7 @@ def linearise_motion(
     )
     for column in range(robot.states, size):
         for row in range(robot.states):
-            F[row, column] *= _half_range(world, robot.input_axes[column - robot.states])
+            F[row, column] *= half_range(world, robot.input_axes[column - robot.states])
         F[column, column] = 1.0
 
 
@@ -104,13 +104,13 @@ def differentiate_clause(
     predicate, profile = world.predicates[clause], scales.profiles[clause]
     readings, adjoints[TIME] = scales.readings[profile.begin : profile.end], 0.0
     for reading in readings:
-        adjoints[_variable(world, reading.column)] = 0.0
+        adjoints[variable_of(world, reading.column)] = 0.0
     add_gradient(world.tape, predicate.begin, predicate.end, predicate.result, adjoints)
     for index in range(len(readings)):
         column = readings[index].column
-        gradient[index] = adjoints[_variable(world, column)]
+        gradient[index] = adjoints[variable_of(world, column)]
         if column >= world.states:
-            gradient[index] *= _half_range(world, column - world.states)
+            gradient[index] *= half_range(world, column - world.states)
     return adjoints[TIME]
 
 
@@ -126,10 +126,5 @@ def add_term(
 
 
 @inline_kernel
-def _variable(world: World, column: int) -> int:
+def variable_of(world: World, column: int) -> int:
     return STATE + column if column < world.states else INPUT + column - world.states
-
-
-@inline_kernel
-def _half_range(world: World, channel: int) -> float:
-    return (world.input_high[channel] - world.input_low[channel]) / 2

@@ -12,11 +12,11 @@ from gymnasium.spaces import Box
 from ..compiled import Array, bind, run_split, thread_count
 from ..errors import MissionError, StltError, check_option, refuse_keywords, refuse_unknown
 from ..logic.blame import describe
-from ..logic.program import FALSE, OPEN, VERDICTS
+from ..logic.program import FALSE, VERDICTS
 from ..logic.progress import feature_count
-from ..logic.verdict import replay
 from ..mission import MissionSource, as_mission
 from ..reach.outer import no_outer_sets
+from ..systems.motion import advance_rows
 from ..systems.world import copy_worlds
 from ..tree.live import Tree
 from . import kernels
@@ -165,6 +165,17 @@ class Episodes:
         rows = np.minimum(self.records["step"], self.mission.steps)
         return self.states + self.noises[np.arange(len(rows)), rows]
 
+    def forecast(self) -> tuple[Array, Array]:
+        """The steps at which the next actions take effect, and the states that are expected then."""
+        states, steps, model = self.measured(), self.records["step"], self.mission.model
+        for place in range(self.queues.shape[1]):
+            inputs, after = self.queues[:, place].copy(), np.empty(states.shape)
+            advance_rows(
+                self.worlds, states, inputs, (steps + place) * model.dt, self.parameters, after
+            )
+            states = after + model.dt * self.mission.disturbance.mean(axis=1)
+        return steps + self.queues.shape[1], states
+
     def run(self) -> None:
         """Carry out every episode's command."""
         if self.is_driven:
@@ -247,11 +258,7 @@ class Episodes:
             values = draw(mission.parameter_ranges)
             if parameters is not None:
                 values = np.where(np.isnan(parameters), values, parameters)
-            self.parameters[indices] = values
-            # No step changes their part of the observation.
-            low, high = mission.parameter_ranges.T
-            scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
-            self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)
+            self.set_parameters(indices, values)
         if self.is_driven:
             self._rngs, self.held[indices] = rngs, np.nan
         elif self.is_disturbed:
@@ -275,13 +282,14 @@ class Episodes:
 
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
-        self.states[index], record = self.mission.check_state(state), self.records[index]
-        if record["verdict"] == OPEN and not record["is_met"]:
-            self.cells[index], samples = (
-                self.tree.blank,
-                self.row(record["step"] + 1),
-            )
-            replay(self.program.nodes, self.cells[index], self.depth_trails[index, :samples])
+        self.states[index], self.records["is_astray"][index] = self.mission.check_state(state), True
+
+    def set_parameters(self, indices: Array, values: Array) -> None:
+        """At a reset or between steps. What was out of reach may no longer be."""
+        self.parameters[indices], self.records["is_astray"][indices] = values, True
+        low, high = self.mission.parameter_ranges.T
+        scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
+        self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)  # no step does
 
     def named_parameters(self, index: int) -> dict[str, float]:
         """An episode's drawn parameters."""

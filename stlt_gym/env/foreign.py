@@ -1,6 +1,7 @@
 """A mission on someone else's simulator."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..errors import MissionError, StltError, check_option
 from ..mission import Mission, MissionSource, as_mission
 from ..render.scene import Scene
 from ..tree.live import Tree
+from .episodes import ONLY
 from .layers import check_time_limit
 from .rewards import REWARDS
 from .single import MissionEnv
@@ -37,7 +39,8 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         env: A simulator whose actions are a `Box`, or discrete.
         mission: A path, a bundled mission's name, a dict or a `Mission`.
         state: From (observation, info) to the mission's state. By default, the observation.
-        parameters: Likewise, to the parameters that have a range. By default they are drawn.
+        parameters: Likewise, to the parameters that have a range. It is read at every step.
+            By default they are drawn.
         reward: One of `MissionEnv`'s, or "env" for the simulator's.
         dt: The seconds that a step of `env` takes, if not the simulator's own `dt`.
         on_termination: If the simulator terminates while the mission is pending, "fail" makes that
@@ -80,6 +83,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         _check_step(_step_of(env) if dt is None else dt, self.mission)
         check_time_limit(env, self.mission)
         self._state_of, self._parameters_of, self._keeps_reward = state, parameters, reward == "env"
+        self._set_at_reset: dict[str, float] = {}  # parameters that `reset`'s options fix
         self.mission_env = ForeignEnv(
             env,
             self.mission,
@@ -108,10 +112,10 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """The simulator chooses the start. It gets every option but the mission's `parameters`."""
-        own, parameters = self.mission_env, None
+        own, parameters, self._set_at_reset = self.mission_env, None, {}
         if options and self.mission.parameter_names and "parameters" in options:
             options = dict(options)
-            parameters = options.pop("parameters")
+            parameters = self._set_at_reset = options.pop("parameters") or {}
         own.running = False
         seen, inner = self.env.reset(seed=seed, options=options or None)
         if self._parameters_of is not None:
@@ -136,10 +140,25 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             self._to_simulator(own.episodes.actions[0])
         )
         own.running = False  # if the state is refused, the simulator is a step ahead
+        if self._parameters_of is not None:
+            self._follow_parameters(self._parameters_of, seen, inner)
         observation, reward, terminated, _, info = own.take(self._read(seen, inner), has_halted)
         info["env_reward"] = float(env_reward)
         reward = info["env_reward"] if self._keeps_reward else reward
         return observation, reward, terminated, bool(truncated), join_infos(inner, info, seen)
+
+    def _follow_parameters(self, read: Reader, observation: Any, info: dict[str, Any]) -> None:
+        episodes = self.mission_env.episodes
+        try:
+            given = {**read(observation, info), **self._set_at_reset}
+        except KeyError as error:  # some simulators tell their goal only at a reset
+            problem = f"`parameters` found no {error} after a step, so their last values are kept."
+            warnings.warn(f"{self.mission.name}: {problem}", stacklevel=3)
+            return
+        values = self.mission.check_parameters(given)
+        values = np.where(np.isnan(values), episodes.parameters[0], values)
+        if (values != episodes.parameters[0]).any():
+            episodes.set_parameters(ONLY, values)
 
     def _read(self, observation: Any, info: dict[str, Any]) -> Array:
         state = observation if self._state_of is None else self._state_of(observation, info)

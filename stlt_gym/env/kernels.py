@@ -12,7 +12,7 @@ from ..logic.formula import FOREVER
 from ..logic.program import FALSE, LEAF, OPEN, PAIR, TRUE
 from ..logic.progress import measure
 from ..logic.quantitative import HELD, fill_robustness
-from ..logic.verdict import copy_cells, fetch_ahead, holds, observe, propagate
+from ..logic.verdict import copy_cells, fetch_ahead, holds, observe, propagate, replay
 from ..reach.outer import rule_out
 from ..records import Record
 from ..systems.motion import (
@@ -59,6 +59,7 @@ class Episode(Record):
     serial: int  # counts resets, so that a controller notices one
     hold: bool  # set before a step, so that a satisfied formula does not end it
     is_met: bool  # the formula is satisfied, whether or not the episode has ended
+    is_astray: bool  # it has left the model, so what that ruled out may yet happen
     potential: float
     effort: float  # of the last step
     reward: float
@@ -68,6 +69,7 @@ class Episode(Record):
 REASON_FIELDS = ("verdict", "ending", "decided", "part", "cause", "instant")
 
 GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
+_FLOAT32 = 1e-6  # of a state's size, with room for the errors of a few operations
 new_depths = scratch(limits.PREDICATES)
 _new_truths = scratch(limits.FORMULA_NODES, np.bool_)
 
@@ -144,6 +146,14 @@ def run_episodes(
         for axis in range(world.inputs):
             batch.input_trails[index, np.uint64(sample), axis] = inputs[axis]
         if episode.verdict == OPEN:
+            if (
+                episode.is_astray
+                and not episode.is_met
+                and 0 < step <= setting.steps
+                and len(rules.outer)
+            ):
+                copy_cells(rules.blank, cells)
+                replay(nodes, cells, batch.depth_trails[index, :sample])
             for predicate in range(batch.doubts.shape[2]):
                 sure[predicate] = depths[predicate] + batch.doubts[index, sample, predicate]
             _judge(world, rules, cells, episode, state, sure if batch.doubts.shape[2] else depths)
@@ -151,7 +161,7 @@ def run_episodes(
                 episode.verdict = OPEN
             if episode.verdict == TRUE and setting.is_endless:
                 episode.verdict = OPEN
-        episode.hold = False
+        episode.hold = episode.is_astray = False
         for predicate in range(world.watched):
             batch.depth_trails[index, np.uint64(sample), predicate] = depths[predicate]
             depths[predicate] /= world.predicates[predicate].scale
@@ -211,6 +221,13 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
             # A plant may wrap its angles. Take the turn that is nearest the model's.
             if world.periodic[axis] and math.isfinite(after[axis]):
                 taken += math.tau * np.rint((after[axis] - taken) / math.tau)
+            rate, rounding = (
+                (taken - after[axis]) / world.dt,
+                _FLOAT32 * max(abs(taken), 1.0) / world.dt,
+            )
+            episode.is_astray |= (
+                not world.push_low[axis] - rounding <= rate <= world.push_high[axis] + rounding
+            )
             after[axis] = taken
         return FINE
     for axis in range(world.states):

@@ -179,7 +179,7 @@ Temporal = Eventually | Always | Until | Release
 def all_of(*parts: Formula) -> Formula:
     """A flat conjunction."""
     flat = tuple(p for part in parts for p in (part.parts if isinstance(part, And) else (part,)))
-    return flat[0] if len(flat) == 1 else And(flat)
+    return flat[0] if len(flat) == 1 else And(flat) if flat else Constant(True)
 
 
 def any_of(*parts: Formula) -> Formula:

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ..compiled import Array
 from ..mission import Mission
-from ..systems.motion import inputs_of
+from ..systems.actions import inputs_of
 from ..systems.stepping import TIME, evaluate_equations
 from . import style
 from .points import points_of

@@ -1,5 +1,7 @@
 """How much a model moves in a step, and whether RK4 keeps up with it."""
 
+import math
+
 import numpy as np
 
 from ..compiled import Array
@@ -26,6 +28,15 @@ def typical_changes(model: Model) -> Array:
         rates = sampled_rates(model, robot, model.samples[0][:, robot.states])
         changes[list(robot.states)] = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).mean(axis=0)
     return model.dt * changes
+
+
+def stopping_steps(model: Model) -> int:
+    """About how long the slowest of the states that move others takes to come to 0."""
+    moving = [robot.states[i] for robot in model.robots for i in set().union(*robot.system.reads)]
+    axes = [axis for axis in moving if axis not in model.angles]
+    with np.errstate(all="ignore"):
+        steps = np.abs(model.workspace[axes]).max(axis=1) / typical_changes(model)[axes]
+    return math.ceil(steps[np.isfinite(steps)].max(initial=1))
 
 
 def sampled_errors(model: Model, robot: Robot) -> Array:

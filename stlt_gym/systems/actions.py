@@ -8,7 +8,18 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 
 from ..compiled import Array
 from ..errors import StltError
-from .motion import actions_of, inputs_of
+
+
+def inputs_of(spans: Array, actions: Array) -> Array:
+    """Actions, clipped to [-1, 1] and mapped onto a (low, high) row for each input."""
+    low, high = spans.T
+    return (high + low) / 2 + (high - low) / 2 * np.clip(np.asarray(actions, float), -1, 1)
+
+
+def actions_of(spans: Array, inputs: Array) -> Array:
+    """The inverse of `inputs_of`, not clipped."""
+    low, high = spans.T
+    return (2 * inputs - high - low) / (high - low)
 
 
 class Actions:
@@ -27,6 +38,10 @@ class Actions:
             for channel, values in enumerate(levels)
             if values
         }
+        self.idle_inputs = np.clip(0.0, *spans.T)  # those nearest 0
+        for channel in self.choices:
+            self.idle_inputs[channel] = min(levels[channel], key=abs)
+        self.idle = actions_of(spans, self.idle_inputs).clip(-1, 1).astype(np.float32)
 
     def part(self, channels: Sequence[int]) -> "Actions":
         return Actions(self.spans[list(channels)], [self.levels[channel] for channel in channels])
@@ -70,6 +85,7 @@ class Actions:
     def inputs(self, actions: Array) -> Array:
         """In the mission's units. A discrete one is exactly one of its values."""
         inputs = inputs_of(self.spans, actions).clip(*self.spans.T)
+        np.copyto(inputs, self.idle_inputs, where=actions == self.idle)
         for channel in self.choices:
             inputs[..., channel] = np.take(self.levels[channel], self._nearest(actions, channel))
         return inputs

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..logic.expression import Call, Expression, Number, Signal, is_affine
+from ..logic.expression import Call, Expression, Number, Signal, is_affine, signals_in
 
 DURATION = Signal("(duration)")  # of an exact step; no user's name has brackets
 
@@ -26,6 +26,16 @@ class System:
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations)
+
+    @property
+    def reads(self) -> list[set[int]]:
+        """For each state, those that its change depends on."""
+        found = [{signal.name for signal in signals_in(side)} for side in self.equations.values()]
+        return [
+            {i for i, name in enumerate(self.states) if name in names}
+            - ({own} if self.is_discrete else set())
+            for own, names in enumerate(found)
+        ]
 
     def exact_step(self) -> Mapping[str, Expression] | None:
         """The states after DURATION with the inputs held, if there is a closed form."""

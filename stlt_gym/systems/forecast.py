@@ -1,26 +1,11 @@
-"""Where a robot will be when the next input takes effect, and how far off that may be."""
+"""How far from its forecast a robot may be, when the next input takes effect."""
 
 import numpy as np
 
 from ..compiled import Array, kernel
 from ..logic.interval import bound_jumps
 from .enclosure import Sweep, image_of
-from .motion import advance_rows
 from .world import SPAN, STATE, Model, copy_worlds
-
-
-def forecast(
-    worlds: Array, model: Model, states: Array, queues: Array, steps: Array, parameters: Array
-) -> Array:
-    """For each row: its state, and then the state after each of its queued inputs."""
-    path = np.empty((queues.shape[1] + 1, *states.shape))
-    path[0], mean = states, model.dt * model.disturbance.mean(axis=1)
-    mean[[axis for robot in model.robots if not robot.inputs for axis in robot.states]] = 0.0
-    for place in range(queues.shape[1]):
-        inputs, times = np.ascontiguousarray(queues[:, place]), (steps + place) * model.dt
-        advance_rows(worlds, path[place], inputs, times, parameters, path[place + 1])
-        path[place + 1] += mean
-    return path.swapaxes(0, 1)
 
 
 def forecast_errors(worlds: Array, model: Model, errors: Array, push: Array, steps: int) -> Array:

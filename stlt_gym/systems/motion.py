@@ -17,18 +17,26 @@ _FLOAT32 = 3e-8  # of an input's range
 @inline_kernel
 def sample_time(world: World, step: int) -> float:
     """The value of `t` at a sample. A sum of steps would differ in the last bit."""
-    return step * world.dt
+    return (world.epoch + step) * world.dt
 
 
 @inline_kernel
 def to_input(world: World, index: int, action: float) -> float:
     """One component of an action, clipped to [-1, 1] and mapped onto its input's range."""
+    if action == world.idle_action[index]:  # or its rounding would let a parked robot creep
+        return world.idle[index]
     low, high = world.input_low[index], world.input_high[index]
     value = (high + low) / 2 + (high - low) / 2 * min(max(np.float64(action), -1.0), 1.0)
     if world.half_gap[index]:  # the action of a level has been through float32
         level = _nearest_level(world, index, value)
         return level if abs(level - value) <= _FLOAT32 * (high - low) else value
     return value
+
+
+@inline_kernel
+def half_range(world: World, index: int) -> float:
+    """An input's change for one of 1 in its action."""
+    return (world.input_high[index] - world.input_low[index]) / 2
 
 
 @inner_kernel
@@ -52,18 +60,6 @@ def round_action(world: World, index: int, action: float) -> float:
 def round_actions(world: World, action: Array) -> None:
     for index in range(world.inputs if world.first_level[world.inputs] else 0):
         action[index] = round_action(world, index, action[index])
-
-
-def inputs_of(spans: Array, actions: Array) -> Array:
-    """`to_input` on whole actions, given a (low, high) row for each input."""
-    low, high = spans.T
-    return (high + low) / 2 + (high - low) / 2 * np.clip(np.asarray(actions, float), -1, 1)
-
-
-def actions_of(spans: Array, inputs: Array) -> Array:
-    """The inverse of `inputs_of`, not clipped."""
-    low, high = spans.T
-    return (2 * inputs - high - low) / (high - low)
 
 
 @inline_kernel

@@ -1,6 +1,7 @@
 """Agents that someone else drives: their model, and how the built-in environment moves them."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from ..errors import MissionError
 from ..logic.expression import Expression, Number, evaluate
 from .dynamics import Ode, Robot
 from .motion import advance_rows
+from .regions import arc
 from .stepping import TIME
 from .travel import rate_bounds
 from .world import Model, build_world
@@ -83,8 +85,16 @@ class Others:
             )
         inputs, idle = inputs.clip(*model.inputs.T), np.clip(0.0, *model.inputs.T)
         own = np.ascontiguousarray(states[:, -len(model.state_names) :])
-        after, (low, high) = np.empty(own.shape), model.bounds.T.copy()
-        low[model.angles], high[model.angles] = -np.inf, np.inf
+        after, low, high = np.empty(own.shape), *np.tile(model.bounds.T[:, None], (1, len(own), 1))
+        for axis in model.angles:  # its bounds are those of the turn that it is in
+            first, last = arc(*model.bounds[axis])
+            turns = (
+                np.rint((own[:, axis] - (first + last) / 2) / math.tau)
+                if last - first < math.tau
+                else np.nan
+            )
+            low[:, axis] = np.nan_to_num(first + math.tau * turns, nan=-np.inf)
+            high[:, axis] = np.nan_to_num(last + math.tau * turns, nan=np.inf)
         low, high = np.minimum(low, own), np.maximum(high, own)  # one put outside does not jump in
         advance_rows(worlds, own, inputs, times, parameters, after)
         for share in _RESTRAINT:

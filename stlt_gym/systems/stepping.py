@@ -59,9 +59,7 @@ def write_substep(tape: Assembler, system: System, signals: Mapping[str, int]) -
     whole, start = signals[DURATION.name], [signals[state] for state in system.states]
     reaches = [whole if s == 1 else tape.emit("*", tape.constant(s), whole) for s, _ in RK4[1:]]
     sides = system.equations.values()
-    uses_time = TIME not in system.states + system.inputs and any(
-        signal.name == TIME for side in sides for signal in signals_in(side)
-    )
+    uses_time = reads_time(system)
     totals = slopes = [tape.expression(side, signals) for side in sides]
     for reach, (_, weight) in zip(reaches, RK4[1:], strict=True):
         probe = {
@@ -76,6 +74,11 @@ def write_substep(tape: Assembler, system: System, signals: Mapping[str, int]) -
     share = tape.emit("/", whole, tape.constant(RK4_WEIGHT))
     ends = zip(start, totals, strict=True)
     return tape.finish([tape.emit("muladd", state, share, total) for state, total in ends])
+
+
+def reads_time(system: System) -> bool:
+    names = {signal.name for side in system.equations.values() for signal in signals_in(side)}
+    return TIME in names.difference(system.states, system.inputs)
 
 
 def is_linear(system: System) -> bool:

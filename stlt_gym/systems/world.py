@@ -17,6 +17,7 @@ from ..logic.formula import Formula
 from ..logic.tape import SLOTS, Assembler, Segment, Tape, copy_tape
 from ..records import Record, Rows
 from . import stepping
+from .actions import Actions
 from .dynamics import DURATION, Robot
 from .regions import Region, Scope, arc, write_depth
 from .separation import SEPARATORS, Separator, find_separators
@@ -71,10 +72,12 @@ class World(Record):
     sets: int
     watched: int  # the first ones, which `read_depths` gives
     dt: float
+    epoch: int  # the sample from which steps are counted
     is_timed: bool  # whether anything reads `t`
     input_low: Annotated[Array, limits.INPUTS]
     input_high: Annotated[Array, limits.INPUTS]
     idle: Annotated[Array, limits.INPUTS]
+    idle_action: Annotated[Array, np.float32, limits.INPUTS]
     # A discrete input has the rising `levels` from its own entry of `first_level` to the next.
     first_level: Annotated[Array, np.uint16, limits.INPUTS + 1]
     levels: Annotated[Array, limits.LEVELS]
@@ -112,10 +115,11 @@ class Model:
     @property
     def idle(self) -> Array:
         """The inputs nearest 0."""
-        idle = np.clip(0.0, *self.inputs.T)
-        for channel, values in enumerate(self.levels):
-            idle[channel] = min(values, key=abs, default=idle[channel])
-        return idle
+        return self.actions.idle_inputs
+
+    @functools.cached_property
+    def actions(self) -> Actions:
+        return Actions(self.inputs, self.levels)
 
     @property
     def angles(self) -> list[int]:
@@ -168,6 +172,7 @@ def build_world(
     ):
         world[prefix + "low"][: len(spans)], world[prefix + "high"][: len(spans)] = spans.T
     world["idle"][: len(model.inputs)] = model.idle
+    world["idle_action"][: len(model.inputs)] = model.actions.idle
     for channel, values in enumerate(map(sorted, model.levels)):
         first = world["first_level"][channel]
         world["levels"][first : first + len(values)] = values

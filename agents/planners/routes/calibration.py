@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from stlt_gym.compiled import Array
 from stlt_gym.records import Record
 from stlt_gym.systems.accuracy import sampled_rates
 
 from ..plant import Plant
+from ..riccati import steady_gains
 from . import tuning
 from .steering import HEADING, LINEAR, POINT, STILL, Tracker
 
@@ -83,10 +83,7 @@ def _fit_linear(plant: Plant, inner: list[int], rest: Array, controller: Tracker
     if not inner:
         return True
 
-    generator = np.zeros((len(free), len(free)))
-    generator[: len(inner)] = dt * slopes[np.ix_(inner, free)]
-    is_map = plant.robot.system.is_discrete
-    step = (np.eye(len(free)) + generator if is_map else scipy.linalg.expm(generator))[: len(inner)]
+    step = np.hstack(plant.step_matrices(rest, inner))
     velocity = np.linalg.pinv(by_velocity[: len(inner)] / ranges[inner, None]) / ranges[inner]
     limits = np.where(by_velocity.any(axis=1), np.inf, tuning.SWING_SHARE * room[free].min(axis=1))
     limits[len(inner) :] = room[actions].min(axis=1)
@@ -133,7 +130,9 @@ class _VelocityLoop:
         count, velocity = len(self.step), self.velocity
         a, b, steady = self.step[:, :count], self.step[:, count:], self.by_velocity[:count]
         urgencies = np.where(steady.any(axis=1), np.array(tuning.URGENCIES)[:, None], 1.0)
-        gains = np.array([_lqr(a, b, np.diag(row)) for row in urgencies * (2 / self.ranges) ** 2])
+        gains = -np.array(
+            [steady_gains(a, b, np.diag(row)) for row in urgencies * (2 / self.ranges) ** 2]
+        )
         # The command is the velocity plus 1, so the feedback and the step are affine in the state.
         pull, push = gains @ (steady @ velocity - np.eye(count)), gains @ steady
         drive = b @ self.by_velocity[count:]
@@ -154,16 +153,6 @@ class _VelocityLoop:
             )
             for k in np.flatnonzero((is_settled & np.isfinite(slews)).all(axis=1))
         ]
-
-
-def _lqr(A: Array, B: Array, Q: Array) -> Array:
-    """The gains K of u = -K x, with a weight of 1 on the actions."""
-    R = np.eye(B.shape[1])
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
-    except (np.linalg.LinAlgError, ValueError):  # some state can neither be steered nor settle
-        return np.full(B.T.shape, np.nan)
-    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
 def _fit_heading(plant: Plant, inner: list[int], controller: Tracker) -> bool:
