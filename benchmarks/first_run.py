@@ -11,12 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-from measure import duration, figure, machine, print_table
+from measure import checkout_and, duration, figure, machine, print_table
 
-ROOT = Path(__file__).resolve().parent.parent
-PACKAGES = {"stlt_gym": "stlt_gym", "stlt_agents": "agents", "stlt_missions": "envs_configs"}
 RUN, WARM = (["-m", "stlt_agents.cli", command] for command in ("run", "warm"))
 WIND = [
     "-c",
@@ -32,15 +29,6 @@ while info["verdict"] == "pending":
 assert info["certified"] and info["is_success"]
 """,
 ]
-
-
-def importable(tree, folder):
-    """A folder from which a checkout's packages import."""
-    folder.mkdir()
-    for name, source in PACKAGES.items():
-        (folder / name).symlink_to(tree / source)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", *folder.iterdir()], check=True)
-    return folder
 
 
 def processor_seconds():
@@ -88,13 +76,7 @@ def main():
     parser.add_argument("--against", default="afc26b0", help="a commit")
     parser.add_argument("--rounds", type=int, default=3, help="each takes about five minutes")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", options.against])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        sides = (
-            importable(ROOT, Path(folder, "ours")),
-            importable(Path(folder), Path(folder, "old")),
-        )
+    with checkout_and(options.against) as sides:
         rounds = [one_round(*sides) for _ in range(options.rounds)]
 
     def median(name, column=0):

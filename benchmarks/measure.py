@@ -1,10 +1,13 @@
 """Timing that is fair on a machine whose speed drifts."""
 
+import contextlib
 import itertools
 import os
 import platform
 import re
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 import uuid
@@ -16,22 +19,41 @@ import numpy as np
 
 import stlt_agents
 from stlt_gym import Mission
-from stlt_gym.compiled import cores
 
-MISSIONS = Path(__file__).resolve().parent.parent / "tests" / "missions"
+ROOT = Path(__file__).resolve().parent.parent
+PACKAGES = {"stlt_gym": "stlt_gym", "stlt_agents": "agents", "stlt_missions": "envs_configs"}
+MISSIONS = ROOT / "tests" / "missions"
+
+
+def importable(tree, folder):
+    """A folder from which a checkout's packages import."""
+    folder.mkdir()
+    for name, source in PACKAGES.items():
+        (folder / name).symlink_to(tree / source)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *folder.iterdir()], check=True)
+    return folder
+
+
+@contextlib.contextmanager
+def checkout_and(commit):
+    """Two folders for `PYTHONPATH`: the checkout's packages, and those of a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield importable(ROOT, Path(folder, "ours")), importable(Path(folder), Path(folder, "old"))
 
 
 def make(mission):
     return gym.make("stlt_gym/Mission-v0", mission=mission)
 
 
-def first_plan(source, start):
+def first_plan(source, start, clock=time.perf_counter):
     """Seconds to a plan for a mission that no cache has seen. Its kernels must be loaded."""
     mission = Mission(source, description=uuid.uuid4().hex)
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, STLT_GYM_CACHE=cache):
-        began = time.perf_counter()
+        began = clock()
         stlt_agents.Shield(mission).reset(start)
-        return time.perf_counter() - began
+        return clock() - began
 
 
 def side_by_side(rounds, **works):
@@ -95,6 +117,8 @@ def slower(work, ours, peer, theirs):
 
 
 def machine():
+    from stlt_gym.compiled import cores  # not public, and other commits import this module too
+
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (
