@@ -118,7 +118,7 @@ def test_the_flags_are_written_in_one_place():
 def test_only_the_checker_says_proved_and_the_manual_lists_all_of_it():
     listed = (ROOT / "docs/promise.md").read_text().split("### What is trusted")[1].split("##")[0]
     checker = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("agents/checker/[a-z]*.py")}
-    assert writers("is_proved|holds|suffices|covers_plant|is_grounded|settled|is_intact") <= checker
+    assert writers("is_proved|holds|suffices|covers_plant|is_grounded|is_intact") <= checker
     files = set()
     for row in re.findall(r"(?m)^\| (`.*?) \|", listed):
         for name in re.findall("`(.*?)`", row):

@@ -51,7 +51,7 @@ def write_backups(
     """Fill in one episode's, in the order in which they are to be tried."""
     mission, terms, count = layout.mission, layout.terms[0], layout.count
     # With a delay alone, the forecast is exact, and so no tube is needed.
-    is_calm = not (mission.disturbance.any() or mission.sensor_error.any() or layout.is_rough)
+    is_calm = not (terms["is_disturbed"] or layout.is_rough)
     usages = [*_USAGES * (matrices.shape[2] > STEP), 0.0]  # with none, nothing is held
     ways = [(False, 0.0)] * is_calm + [(True, usage) for usage in usages] * layout.may_need_tubes
     kinds = list(

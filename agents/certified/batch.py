@@ -8,11 +8,11 @@ import math
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.formula import FOREVER
-from stlt_gym.systems.motion import round_actions
+from stlt_gym.systems.motion import new_action, round_actions
 from stlt_gym.systems.world import World
 
 from ..checker.braking import back_up
-from ..checker.certificate import Situation, give_up, has_witness, own_action, splice
+from ..checker.certificate import Situation, brake_at_once, give_up, has_witness, own_action
 from ..checker.episode import (
     GOALS,
     RULES,
@@ -45,7 +45,7 @@ from .records import (
     Status,
     Workspace,
 )
-from .step import copy_action, filter_proposal, is_own, new_action, try_action
+from .step import copy_action, filter_proposal, is_own, try_action
 
 
 @kernel
@@ -84,7 +84,7 @@ def run_batch(
             status.retry, status.sought_at = 0, UNSEEN
         status.command, status.request = command, DONE
         if command != OBSERVE and (is_fresh or not status.is_steered):
-            status.is_allowed = True
+            status.is_allowed, status.is_steered = True, False
             for channel in range(world.inputs):
                 value = math.nan if command == FOLLOW else proposals[index, channel]
                 action[channel] = min(max(value, -1.0), 1.0) if math.isfinite(value) else math.nan
@@ -201,7 +201,7 @@ def _secure(
     elif not status.is_waiting and (status.command != OBSERVE or history.breach == NO_BREACH):
         if work is None:
             return NEEDS_WORKSPACE
-        if not status.has_backups:
+        if not status.kinds:
             return NEEDS_BACKUPS
         _seek_rules(shared, scratch, status, episode, certificates, tube, inputs)
     return DONE
@@ -217,42 +217,30 @@ def _seek_rules(
     tube: Tube | None,
     inputs: Array,
 ) -> None:
-    """Unless their witness will do, look for one that brakes at once, in each way that there is.
-
-    Where that has just failed, one kind of backup policy in a step is enough.
-    """
+    """Unless their witness will do, look for one that brakes at once: for good, or else for a while."""
     world, terms, history, now = scratch.worlds[0], shared.terms[0], episode.history, episode.rules
-    own, action, backups = scratch.certificates[0], new_action(), now.braking.backups
-    claim, ahead, is_held = own.claim, history.step + terms.delay, now.certificate.suffices
-    if not (is_held and (now.certificate.claim.until == FOREVER or not must_last(terms, history))):
-        trial = Situation(own, now.state, now.held, now.tracking, now.trial, now.braking)
+    own, ahead = now.certificate, history.step + terms.delay
+    is_enough = own.suffices and (own.claim.until == FOREVER or not must_last(terms, history))
+    if not (is_enough or status.sought_at == history.step):
+        trial = Situation(
+            scratch.certificates[0], now.state, now.held, now.tracking, now.trial, now.braking
+        )
         enter(world, scratch.reach, history, ahead)
-        # Past the verdict, a witness that ends is no promise, but it is better than none.
-        soon = ahead + FORESIGHT if is_over(history) and history.outlasts else terms.horizon
-        for way in range(4 * len(backups) * (status.sought_at != history.step)):
-            kind, claim.waives_reserve = way % len(backups), way // len(backups) % 2 == 1
-            claim.until = FOREVER if way < 2 * len(backups) else soon
-            is_wanted = backups[kind].is_given and claim.until <= terms.longest
-            if way < 2 * len(backups):
-                is_wanted &= history.outlasts or terms.is_endless
-                is_wanted &= status.sought_at + 1 < history.step or kind == ahead % len(backups)
-            else:
-                is_wanted &= soon < FOREVER and not (terms.has_others and soon != terms.horizon)
-            if is_wanted and not (claim.waives_reserve and backups[kind].is_robust):
-                claim.epoch, claim.kind, claim.is_robust = ahead, kind, backups[kind].is_robust
-                own.suffices = own.covers_plant = True
-                for axis in range(world.states):
-                    claim.reserve[axis] = backups[kind].reserve[axis] * (not claim.waives_reserve)
-                back_up(world, now.braking, kind, now.state, action)
-                if not splice(world, terms, trial, tube, action, now.tracking, (0, FOREVER), True)[
-                    1
-                ]:
-                    certificates[RULES] = own
-                    break
-        if now.certificate.claim.until < FOREVER or not now.certificate.suffices:
-            status.sought_at = history.step
-    if tube is not None:
-        ground(world, terms, now.braking, history, now.certificate, tube, inputs, True)
+        is_found = False
+        if (history.outlasts or terms.is_endless) and terms.longest == FOREVER:
+            turn = ahead % status.kinds if status.sought_at + 1 == history.step else -1
+            is_found = brake_at_once(world, terms, trial, tube, FOREVER, turn)
+        if not is_found:
+            status.sought_at, until = history.step, terms.horizon
+            # Past the verdict, a witness that ends is no promise, but it is better than none.
+            if history.outlasts and is_over(history) and not terms.has_others:
+                until = ahead + FORESIGHT
+            is_found = until <= min(terms.longest, FOREVER - 1) and brake_at_once(
+                world, terms, trial, tube, until, -1
+            )
+        if is_found:
+            certificates[RULES] = trial.certificate
+    ground(world, terms, now.braking, history, own, tube, inputs, True)
 
 
 @inline_kernel

@@ -8,6 +8,7 @@ from stlt_gym.compiled import Array, inner_kernel
 from stlt_gym.systems.motion import (
     depth_of,
     gap_to_span,
+    new_action,
     new_vector,
     round_actions,
     set_point,
@@ -20,7 +21,7 @@ from ..checker.certificate import Situation
 from ..checker.reach import face_others
 from ..checker.steps import EVERYONE, advance_nominal
 from .records import Shared
-from .step import copy_action, new_action
+from .step import copy_action
 
 # An action is held for each of these steps, and then the robot brakes.
 _HOLDS, FORESIGHT = (1, 5, 15, 40), 40

@@ -56,7 +56,7 @@ class CertifiedFilter:
         use: Use,
         /,
         best_effort: bool = False,
-        margin: float = 0.0,
+        margin: Any = 0.0,
         thorough: bool = False,
         Q: Any = None,
         audit: bool = False,
@@ -208,7 +208,7 @@ class CertifiedFilter:
         store = self.store
         own = store.held.backups[index], store.held.matrices[index]
         write_backups(self.plans.layout, store.state(index), store.scene(index), *own)
-        self.statuses["has_backups"][index] = True
+        self.statuses["kinds"][index] = store.held.backups["is_given"][index].sum()
 
     def extra_info(self) -> dict[str, Array]:
         return {}

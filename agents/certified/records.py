@@ -28,7 +28,7 @@ class Status(Record):
     request: int
     is_waiting: bool  # for its first plan
     is_steered: bool  # the step in hand has been run on the goals' witness
-    has_backups: bool
+    kinds: int  # of backup policy that it has been given
     is_allowed: bool  # what a probe found
     retry: int  # the step from which it may look for a lost witness again
     sought_at: int  # the last step at which no lasting witness for the rules was found

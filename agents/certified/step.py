@@ -2,13 +2,10 @@
 
 import math
 
-import numpy as np
-
-from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.systems.enclosure import new_sweeps
-from stlt_gym.systems.motion import new_vector, round_actions
+from stlt_gym.systems.motion import new_action, new_vector, round_actions
 from stlt_gym.systems.world import World
 
 from ..checker.certificate import Situation, give_up, own_action, splice
@@ -28,7 +25,6 @@ _CAUTION = 5.0  # the factor on the room that a projection leaves, each time tha
 _RETREATS = (0.25, 0.5, 1.0)  # shares of the way that is left to the witness's own action
 _SHARES = (1.0, 0.4)  # of an improvement, where the model is too far from linear for all of it
 
-new_action = scratch(limits.INPUTS, np.float32)
 _new_distances = scratch(MOST_CHOICES)
 
 

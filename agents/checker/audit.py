@@ -25,6 +25,7 @@ def audit(store: Store, index: int, sample: Array, inputs: Array, is_safe: bool)
     is_false, faults = depths[0] < 0, []
     if step <= min(history["settled"], terms["steps"]) and not terms["goals_read_others"]:
         is_false &= ~terms["clauses"]["reads_others"][: len(is_false)]
+        is_false[len(is_false) - terms["guards"] :] = False  # those need only be defined
         if (is_false & store.held.truths[index, terms["stride"] * step]).any():
             faults.append("a clause of the past is false")
     due = rules["clause"][(rules["first"] <= step) & (step <= rules["last"])]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.logic.formula import FOREVER
 from stlt_gym.records import Record
-from stlt_gym.systems.motion import round_actions
+from stlt_gym.systems.motion import new_action, round_actions
 from stlt_gym.systems.world import World
 
 from .braking import Braking, back_up, brake
@@ -129,6 +130,44 @@ def splice(
         own.is_proved = own.holds = True
         own.is_stale, own.origin = False, claim.step
     return step, 0
+
+
+@inner_kernel
+def brake_at_once(
+    world: World, terms: Terms, now: Situation, tube: Tube | None, until: int, turn: int
+) -> bool:
+    """Hold a witness for the rules alone, from the world's epoch, if a backup policy gives one.
+
+    Unless `turn` is negative, only that kind and the first are tried.
+    """
+    own, claim, backups, action = (
+        now.certificate,
+        now.certificate.claim,
+        now.braking.backups,
+        new_action(),
+    )
+    for way in range(2 * len(backups)):
+        kind, waives_reserve = way % len(backups), way >= len(backups)
+        backup, own.suffices = backups[kind], True
+        if (
+            not backup.is_given
+            or (backup.is_robust and waives_reserve)
+            or (turn >= 0 and kind not in (0, turn))
+        ):
+            continue
+        claim.epoch, claim.until, claim.kind, claim.is_robust = (
+            world.epoch,
+            until,
+            kind,
+            backup.is_robust,
+        )
+        own.covers_plant = backup.is_robust or not terms.is_disturbed
+        for axis in range(world.states):
+            claim.reserve[axis] = backup.reserve[axis] * (not waives_reserve)
+        back_up(world, now.braking, kind, now.state, action)
+        if not splice(world, terms, now, tube, action, now.tracking, (0, FOREVER), True)[1]:
+            return True
+    return False
 
 
 @inner_kernel

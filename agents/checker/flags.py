@@ -1,9 +1,11 @@
 """`certified` and `safe`. Nothing else sets them."""
 
+import math
+
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.logic.program import FALSE
-from stlt_gym.systems.motion import to_action
+from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_action
 from stlt_gym.systems.world import World
 
 from ..decision import NO_BREACH, Decision
@@ -46,7 +48,7 @@ def goals_keep_rules(terms: Terms, history: History, goals: Certificate) -> bool
 @inner_kernel
 def _stands(terms: Terms, history: History, own: Certificate) -> bool:
     lasts = own.claim.until == FOREVER or not must_last(terms, history)
-    return own.holds and own.covers_plant and lasts and (own.is_grounded or not terms.delay)
+    return own.holds and own.covers_plant and lasts and own.is_grounded
 
 
 @inner_kernel
@@ -64,7 +66,7 @@ def ground(
 
     They must keep the bounds, on which the forecast's error rests, and perhaps the rules.
     """
-    if own.is_grounded or not (terms.delay and own.holds and own.covers_plant):
+    if own.is_grounded or not (own.holds and own.covers_plant):
         return
     claim, rows = new_claims()[0], braking.rows
     claim.step, claim.end, claim.is_approximate, claim.waives_reserve = 0, 0, False, True
@@ -73,6 +75,14 @@ def ground(
     enter(world, braking.reach, history, history.step)
     for axis in range(world.states):
         rows.states[0, axis], claim.reserve[axis] = history.measured[axis], 0.0
+    if keeps_rules and terms.stride == 1:  # no step of a map speaks of its start
+        nothing = new_vector()
+        for channel in range(world.inputs):
+            nothing[channel] = math.nan  # rules over the inputs are left to the steps
+        set_point(world, history.measured, nothing, history.step * world.dt)
+        for rule in braking.rules:
+            if rule.first <= history.step <= rule.last and depth_of(world, rule.clause) < 0:
+                return
     for step in range(steps):
         for channel in range(world.inputs):
             rows.actions[step, channel] = to_action(world, channel, inputs[step + 1, channel])

@@ -99,6 +99,7 @@ def review(
             tables.terms, tables.nodes, episode.past, scratch.monitor, obligations, *span
         ):
             give_up(goals)
+    goals.is_grounded |= not terms.delay
     return is_doubted
 
 
@@ -277,7 +278,7 @@ def commit(
     is_witnessed = is_own and has_witness(goals) and goals.is_proved
     if is_pursued and not is_witnessed:
         doubt(goals)
-    goals.is_grounded &= goals.covers_plant
+    goals.is_grounded &= goals.covers_plant or not terms.delay
     # With an estimate, only a tube says where the robot is.
     history.was_witnessed = is_witnessed and (goals.covers_plant or not terms.is_estimated)
     history.has_acted, world.epoch = True, ahead

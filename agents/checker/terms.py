@@ -48,6 +48,7 @@ def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
     if mission.is_estimated:
         _describe_estimates(mission, model, worlds, terms[0])
     is_uncertain = (mission.sensor_error > 0) | (np.ptp(model.disturbance, axis=1) > 0)
+    terms["is_disturbed"] = is_uncertain.any() or model.disturbance.any()
     for robot in model.robots:
         axes, reads = np.array(robot.states), robot.system.reads
         for _ in reads:

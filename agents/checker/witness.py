@@ -53,6 +53,7 @@ class Terms(Record):
     rates: Intervals
     tolerance: Annotated[Array, limits.STATES]  # how far a plant's step may be from the model's
     residue: Annotated[Array, limits.STATES]  # a tube's radius that is due to rounding alone
+    is_disturbed: bool  # by a `disturbance`, or through a sensor's error
     # With a delay or a sensor error, a "state" is an estimate, within `uncertainty` of the truth.
     is_estimated: bool
     delay: int  # in steps

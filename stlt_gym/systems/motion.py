@@ -10,6 +10,7 @@ from ..logic.tape import run, wrap
 from .world import INPUT, PARAMETER, SPAN, STATE, TIME, Motion, RobotRecord, World
 
 new_vector = scratch(limits.STATES + limits.INPUTS)
+new_action = scratch(limits.INPUTS, np.float32)
 BOUNDS_TOLERANCE = 1e-9  # so that rounding does not end a run along a bound
 _FLOAT32 = 3e-8  # of an input's range
 
