@@ -23,6 +23,9 @@ _REACH = 4.0  # steps. One action cannot bring a constraint that is further off 
 _PAST_PEAK, _LOOKAHEAD = 2, 30  # the least and the most steps that it looks past a failure
 _CUSHION = 0.015  # of a slack's change in one step, for what its linearisation misses
 _MOST_ROOM = 0.3  # of what any action could give. All of it would leave one corner of the inputs.
+_LEVEL = (
+    1e-4  # of a slack's usual change: braking that loses less than this in a step has come to rest
+)
 _REGAIN = 0.05  # the change of action that may be spent on regaining room
 
 
@@ -87,7 +90,7 @@ def add_cuts(
                 rate = _rate_cut(world, scales, work, trial, row, normal, slope)
                 _keep_cut(world.inputs, slope, tried, own, slack + rate, room, caution, cuts)
             _keep_cut(world.inputs, normal, tried, own, slack, room, caution, cuts)
-        if step >= failed + _PAST_PEAK and least >= min(before, 0.0):
+        if step >= failed + _PAST_PEAK and least >= min(before - _LEVEL * is_braking, 0.0):
             break
     return step + 1 - first
 

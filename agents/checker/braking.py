@@ -57,8 +57,7 @@ def brake(
     Returns the step at which it stopped, the robots in doubt, and whether that step is a tail.
     """
     rows, backup, sweep = braking.rows, braking.backups[claim.kind], new_sweeps()[0]
-    hold = Hold(backup.is_held, braking.matrices[claim.kind], max(first, claim.step + 1))
-    step, may_end = first, True
+    step, since, may_end = first, max(first, claim.step + 1), True
     while claim.epoch + step < claim.until:
         if step > max(min(latest, len(rows.states) - 3), first):
             return step - 1, EVERYONE, False
@@ -68,12 +67,14 @@ def brake(
         doubtful = extend(world, terms, claim, rows, tube, step, True)
         if doubtful:
             return step, doubtful, False
-        is_slow, is_still = may_end and step >= hold.since, True
+        is_slow, is_still = may_end and step >= since, True
         for axis in range(world.states):
             change = abs(rows.states[step + 1, axis] - rows.states[step, axis])
             is_slow &= change <= backup.slow[axis]
             is_still &= change <= terms.tolerance[axis] or backup.slow[axis] < LARGEST
-        if is_slow and has_settled(world, terms, hold, rows, step):
+        since = since if is_slow else step + 1
+        hold = Hold(backup.is_held, braking.matrices[claim.kind], since)
+        if is_slow and has_settled(world, hold, rows, step):
             seconds = pose_step(world, terms, braking, claim, step, True)
             doubtful = prove_tail(world, terms, hold, claim, rows, tube, step, seconds, sweep)
             # One box is coarse for a robot that keeps moving. Single steps may yet reach an end.
@@ -99,7 +100,9 @@ def pose_step(
         robot, K = world.robots[index], braking.matrices[claim.kind, index, HOLDING]
         for i in range(robot.inputs):
             for j in range(robot.states):
-                rows.gains[step, robot.input_axes[i], robot.state_axes[j]] = K[i, j]
+                axis = robot.state_axes[j]  # feedback on any other would make the input vary
+                is_used = braking.backups[claim.kind].is_held[axis] or terms.residue[axis] > 0
+                rows.gains[step, robot.input_axes[i], axis] = K[i, j] if is_used else 0.0
     oblige(terms, braking.rules, first, last, rows.obligations[terms.stride * step + 1 :])
     seconds = LARGEST if last == FOREVER else (last - first) * world.dt
     face_others(world, braking.reach, step, seconds)

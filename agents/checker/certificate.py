@@ -162,8 +162,10 @@ def brake_at_once(
             backup.is_robust,
         )
         own.covers_plant = backup.is_robust or not terms.is_disturbed
+        claim.is_coasting = backup.is_robust
         for axis in range(world.states):
             claim.reserve[axis] = backup.reserve[axis] * (not waives_reserve)
+            claim.is_coasting &= not backup.is_held[axis]
         back_up(world, now.braking, kind, now.state, action)
         if not splice(world, terms, now, tube, action, now.tracking, (0, FOREVER), True)[1]:
             return True

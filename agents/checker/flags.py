@@ -70,7 +70,8 @@ def ground(
         return
     claim, rows = new_claims()[0], braking.rows
     claim.step, claim.end, claim.is_approximate, claim.waives_reserve = 0, 0, False, True
-    claim.is_robust, claim.inaccuracy = own.claim.is_robust or not own.suffices, 0.0
+    claim.is_robust = claim.is_coasting = own.claim.is_robust or not own.suffices
+    claim.inaccuracy = 0.0
     steps = min(terms.delay, (own.claim.until or terms.steps) - history.step)
     enter(world, braking.reach, history, history.step)
     for axis in range(world.states):

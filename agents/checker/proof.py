@@ -105,6 +105,9 @@ def extend(
                 world, terms, index, tube, witness, step, claim.step
             ):
                 doubtful |= 1 << index
+    for axis in range(world.states * claim.is_coasting):
+        if radii[later, axis] <= terms.residue[axis]:
+            radii[now, axis] = radii[later, axis] = 0.0
     describe_step(world, witness, step, sweep)
     doubtful |= prove_step(world, terms, sweep, witness.obligations, step)
     witness.slacks[now] = sweep.slack
@@ -130,7 +133,8 @@ def _spread_actions(
         spread_actions(world, terms, index, tube, witness, step)
     if may_clip and step > claim.step:
         for channel in range(world.inputs):
-            room = max(1 - _FLOAT32_STEP - witness.radii[step, world.states + channel], 0.0)
+            spread = witness.radii[step, world.states + channel]
+            room = max(1 - _FLOAT32_STEP * (spread > 0) - spread, 0.0)
             witness.actions[step, channel] = min(max(witness.actions[step, channel], -room), room)
 
 

@@ -24,7 +24,7 @@ from stlt_gym.systems.motion import half_range, new_vector, to_input
 from stlt_gym.systems.world import World
 
 from .reach import enclose_reach
-from .steps import describe_step, prove_throughout
+from .steps import applied_range, describe_step, prove_throughout
 from .tube import ACTION_ROUNDING, Tube, disturbance_radius, sensor_noise
 from .witness import Claim, Terms, Witness
 
@@ -34,14 +34,14 @@ BRAKING, HOLDING, STEP, SUMS, PEAKS = range(5)
 _DOUBLINGS = 9  # so 512 powers of the closed loop are summed. The rest is bounded.
 MATRICES = PEAKS + _DOUBLINGS + 1
 _SETTLED = 0.1  # of a tube's radius, that may be left of the tube with which holding began
-_ROUNDS, _INFLATION = 5, 1.05  # of the search for a box that bounds its own nonlinear remainder
+_ROUNDS, _INFLATION = 8, 1.05  # of the search for a box that bounds its own nonlinear remainder
 _ANYWHERE = LARGEST / 2  # stands for no limit, and is itself within any bound that is infinite
 
 
 class Hold(NamedTuple):
     is_held: Array  # by state
     matrices: Array  # by robot
-    since: int  # the first step with these gains
+    since: int  # the step from which the path has been slow
 
 
 def responses(A: Array, B: Array, K: Array) -> Array | None:
@@ -68,37 +68,26 @@ def responses(A: Array, B: Array, K: Array) -> Array | None:
     return found
 
 
-@inline_kernel
-def _peak(world: World, terms: Terms, hold: Hold, index: int, step: int) -> tuple[int, int]:
-    """The step whose tube a robot's hold begins with, and which peaks apply to that by now."""
-    if not world.robots[index].is_linear or terms.robots[index].is_inexact:
-        return step, PEAKS  # earlier steps may have been far from its linearisation
-    which = PEAKS
+@inner_kernel
+def _transient(world: World, hold: Hold, index: int, rows: Witness, step: int, row: int) -> float:
+    """The most that is left, from a step on, of the tube with which holding began."""
+    robot, total, which = world.robots[index], 0.0, PEAKS
     while which < MATRICES - 1 and step - hold.since >= 1 << (which - PEAKS):
         which += 1
-    return hold.since, which
-
-
-@inner_kernel
-def _left_of(world: World, hold: Hold, index: int, radii: Array, which: int, row: int) -> float:
-    """The most that a tube with these radii adds to a state or an action, by these peaks."""
-    robot, total = world.robots[index], 0.0
     for j in range(robot.states):
-        total += hold.matrices[index, which, row, j] * radii[robot.state_axes[j]]
+        total += hold.matrices[index, which, row, j] * rows.radii[hold.since, robot.state_axes[j]]
     return total
 
 
 @inline_kernel
-def has_settled(world: World, terms: Terms, hold: Hold, rows: Witness, step: int) -> bool:
+def has_settled(world: World, hold: Hold, rows: Witness, step: int) -> bool:
     """Whether a later tail would be hardly any narrower."""
     is_settled = True
     for index in range(world.robot_count):
-        robot, (since, which) = world.robots[index], _peak(world, terms, hold, index, step)
-        is_waiting = robot.is_linear and not terms.robots[index].is_inexact
-        for i in range(robot.states * (is_waiting and which < MATRICES - 1)):
-            if hold.is_held[robot.state_axes[i]]:
-                left = _left_of(world, hold, index, rows.radii[since], which, i)
-                is_settled &= left <= _SETTLED * rows.radii[step, robot.state_axes[i]]
+        for i, axis in enumerate(world.robots[index].state_axes[: world.robots[index].states]):
+            if hold.is_held[axis] and step - hold.since < 1 << (_DOUBLINGS - 1):
+                left = _transient(world, hold, index, rows, step, i)
+                is_settled &= left <= _SETTLED * rows.radii[step, axis]
     return is_settled
 
 
@@ -172,47 +161,57 @@ def _bound_held(
 ) -> bool:
     """Fix a robot's held states in the sweep at their limit, and give its inputs their range.
 
-    All that the responses' own A and B leave out counts as a disturbance. So does the step's drift.
+    All that the responses' own A and B leave out counts as a disturbance w, and so does the step's
+    drift. Since holding began, the path has been near this step's: within `sizes`, tube and all.
+    Between two points there, the remainder of the linearisation is at most twice that from here.
     """
-    robot, (since, which) = world.robots[index], _peak(world, terms, hold, index, step)
-    n, size, matrices = robot.states, robot.states + robot.inputs, hold.matrices[index]
-    inputs, units, sizes, w = new_vector(), new_vector(), new_vector(), new_vector()
-    radii, J, state, fits = new_vector(), tube.jacobians[index], rows.states[step], False
-    for i in range(n):
-        units[i], sizes[i] = 1.0, 0.0 if hold.is_held[robot.state_axes[i]] else _ANYWHERE
-    for i in range(n, size):
-        channel = robot.input_axes[i - n]
-        inputs[channel] = sweep.inputs.low[channel]
-        units[i], sizes[i] = half_range(world, channel), 0.0
-        noise = sensor_noise(robot, terms, rows.gains[step, channel])
+    robot, matrices, J = world.robots[index], hold.matrices[index], tube.jacobians[index]
+    n, size, state, fits = robot.states, robot.states + robot.inputs, rows.states[step], False
+    inputs, units, sizes, pushes = new_vector(), new_vector(), new_vector(), new_vector()
+    radii, w = new_vector(), new_vector()
+    for i, axis in enumerate(robot.state_axes[:n]):
+        units[i], sizes[i], error = 1.0, 0.0 if hold.is_held[axis] else _ANYWHERE, 0.0
+        for row in range(hold.since, step + 1):
+            sizes[i] = max(
+                sizes[i], abs(rows.states[row, axis] - state[axis]) + rows.radii[row, axis]
+            )
+            error = max(error, rows.errors[row, axis])
+        drift = abs(rows.states[step + 1, axis] - state[axis])
+        pushes[i] = disturbance_radius(world, terms, axis) + error + drift
+    for i, channel in enumerate(robot.input_axes[: robot.inputs], n):
+        inputs[channel], units[i], sizes[i] = (
+            sweep.inputs.low[channel],
+            half_range(world, channel),
+            0.0,
+        )
+        action, noise = (
+            rows.actions[step, channel],
+            sensor_noise(robot, terms, rows.gains[step, channel]),
+        )
+        for row in range(hold.since, step + 1):
+            low, high = applied_range(world, rows, row, channel)
+            sizes[i] = max(sizes[i], units[i] * max(high - action, action - low))
         w[i] = noise + world.half_gap[channel] + ACTION_ROUNDING
     for _ in range(_ROUNDS):
         fits = linearise(
             world, robot, robot.step, state, inputs, sweep.time, tube.tangents, J, sizes, w
         )
         for i in range(n):
-            axis = robot.state_axes[i]
-            w[i] += disturbance_radius(world, terms, axis) + rows.errors[step, axis]
-            w[i] += abs(rows.states[step + 1, axis] - state[axis])
+            w[i] = 2 * w[i] + pushes[i]
             for j in range(size):
                 w[i] += abs(J[i, j] - matrices[STEP, i, j] / units[j]) * sizes[j]
-            w[i] = w[i] if hold.is_held[axis] else 0.0
+            w[i] = w[i] if hold.is_held[robot.state_axes[i]] else 0.0
         for i in range(size):
-            radii[i] = w[i] * (i >= n)
+            radii[i] = w[i] * (i >= n) + _transient(world, hold, index, rows, step, i)
             for j in range(size):
                 radii[i] += matrices[SUMS, i, j] * w[j]
-            widest = units[i] * (
-                radii[i] + _left_of(world, hold, index, rows.radii[since], PEAKS, i)
-            )
-            radii[i] += _left_of(world, hold, index, rows.radii[since], which, i)
-            fits &= widest <= sizes[i]
-            sizes[i] = max(_INFLATION * widest, sizes[i])
+            fits &= units[i] * radii[i] <= sizes[i]
+            sizes[i] = max(_INFLATION * units[i] * radii[i], sizes[i])
         if fits:
             break
 
-    for i in range(n, size):  # the room that an action needs, as in `applied_range`
-        channel = robot.input_axes[i - n]
-        room = max(radii[i] - 2 * world.half_gap[channel], ACTION_ROUNDING)
+    for i, channel in enumerate(robot.input_axes[: robot.inputs], n):
+        room = max(radii[i] - 2 * world.half_gap[channel], ACTION_ROUNDING)  # as in `applied_range`
         rows.radii[step, world.states + channel] = room
         fits &= abs(rows.actions[step, channel]) + room <= 1
     piece = new_sweeps()[0]
@@ -220,8 +219,7 @@ def _bound_held(
     for channel in robot.input_axes[: robot.inputs]:
         sweep.inputs.low[channel] = piece.inputs.low[channel]
         sweep.inputs.high[channel] = piece.inputs.high[channel]
-    for i in range(n):
-        axis = robot.state_axes[i]
+    for i, axis in enumerate(robot.state_axes[:n]):
         if hold.is_held[axis]:
             mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
             low, high = state[axis] - radii[i], state[axis] + radii[i]
@@ -231,9 +229,6 @@ def _bound_held(
     add_push(world, robot, piece, piece.rates, 0.0, piece.path)
     for axis in robot.state_axes[:n]:
         if hold.is_held[axis]:
-            sweep.start.low[axis], sweep.start.high[axis] = (
-                piece.path.low[axis],
-                piece.path.high[axis],
-            )
-            sweep.error[axis] = math.inf
+            sweep.start.low[axis], sweep.error[axis] = piece.path.low[axis], math.inf
+            sweep.start.high[axis] = piece.path.high[axis]
     return fits and not terms.robots[index].is_timed
