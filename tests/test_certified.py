@@ -178,12 +178,7 @@ def test_a_policy_may_choose_its_own_order():
     assert changed(run(SafetyFilter(make(mission)), far_first)) == 0
 
 
-# These two reverse on 0 to 11% of steps, according to the first plan that happens to be found.
-KNOWN = pytest.mark.xfail(reason="a limit that docs/promise.md states")
-CHATTERS = [pytest.param(system, marks=KNOWN) for system in ("unicycle", "double_integrator")]
-
-
-@pytest.mark.parametrize("system", ["single_integrator", *CHATTERS])
+@pytest.mark.parametrize("system", ["single_integrator", "unicycle", "double_integrator"])
 def test_no_chatter_against_a_steady_push(system):
     env = SafetyFilter(make(planar("G[0,20] !wall & F[0,20] b", system)))
     infos = run(env, np.tile([1.0, 0.6 if system != "unicycle" else 0.1], (200, 1)))

@@ -40,7 +40,7 @@ class Offer:
 
     def __init__(self, request, path):
         self.examiner, self.mission = Examiner(request), request.layout.mission
-        self.plan, self.worlds = self.examiner.draft(path, request.style), request.new_worlds()
+        self.plan, self.worlds = self.examiner.draft(path, request.style), request.worlds
         self.trial, self.claims = self.plan.witness, self.plan.claim
 
     def is_proved(self):
@@ -59,7 +59,7 @@ def offer(source, actions, **options):
     request = posed(source, **options)
     states, held = request.new_path()
     held[:-1] = actions
-    simulate(request.new_worlds(), states, held, 0, len(states) - 1)
+    simulate(request.worlds, states, held, 0, len(states) - 1)
     return Offer(request, request.read_obligations(states, held))
 
 

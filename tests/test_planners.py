@@ -130,7 +130,7 @@ def test_the_cost_to_go_is_the_way_round():
     regions = {"goal": disc(9, 5, 0.1), "post": disc(5, 5, 3)}
     request = posed(planar("F[0,20] goal & G[0,20] !post", regions=regions))
     guide = new_cost_to_go(request.layout, request.parameters)
-    steps = look_up(request.new_worlds(), guide.grids, guide.steps, np.array([1.0, 5.0]))
+    steps = look_up(request.worlds, guide.grids, guide.steps, np.array([1.0, 5.0]))
     assert 0.1 * steps == pytest.approx(around(3), rel=0.1)  # eight directions err by up to 8%
 
 

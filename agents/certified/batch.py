@@ -31,6 +31,7 @@ from ..checker.review import commit, review
 from ..checker.tube import Tube
 from ..checker.witness import Terms
 from ..decision import NO_BREACH, Decision, Estimate, Scene, correction_length
+from .easing import ease, note_correction
 from .escape import FORESIGHT, escape
 from .records import (
     DONE,
@@ -88,6 +89,8 @@ def run_batch(
             for channel in range(world.inputs):
                 value = math.nan if command == FOLLOW else proposals[index, channel]
                 action[channel] = min(max(value, -1.0), 1.0) if math.isfinite(value) else math.nan
+            if command == FILTER:
+                ease(world, status.easing, action)
             enter(world, scratch.reach, history, 0)
             status.request = _pursue_goals(world, shared, status, episode, tube, work)
         if status.request == DONE:
@@ -108,6 +111,7 @@ def run_batch(
             decision.owes[index] = commit(world, terms, tables.nodes, episode, action, is_goals)
             length = correction_length(proposals[index], decision.actions[index])
             decision.corrections[index] = length if command == FILTER else 0.0
+            note_correction(world, status.easing, action, decision.corrections[index] > 0)
             _refill(shared, status)
     return has_request
 

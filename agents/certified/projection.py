@@ -191,11 +191,14 @@ def _keep_cut(
 
     Where the witness's `own` action falls short of that too, it is regained a little at a time.
     """
-    edge, at_own = dot(inputs, normal, tried) - slack, dot(inputs, normal, own)
-    highest, length = 0.0, math.sqrt(dot(inputs, normal, normal))
+    edge, length = dot(inputs, normal, tried) - slack, math.sqrt(dot(inputs, normal, normal))
+    highest = regained = 0.0
     for channel in range(inputs):
         highest += abs(normal[channel])
+        # What an input at its limit cannot give would be asked of the others, many times over.
+        moved = own[channel] + (_REGAIN * normal[channel] / length if length else 0.0)
+        regained += normal[channel] * min(max(moved, -1.0), 1.0)
     most = highest - (highest - edge) * (1 - _MOST_ROOM) / caution
-    offset = min(edge + room, at_own + _REGAIN * length, most)
+    offset = min(edge + room, regained, most)
     if offset > -highest:
         add_half_space(inputs, normal, offset, cuts)

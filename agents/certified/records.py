@@ -12,6 +12,7 @@ from stlt_gym.systems.linearisation import new_tangents
 from ..checker.episode import Scratch
 from ..planners.riccati import row_width
 from .budget import WINDOW
+from .easing import Easing
 from .linear import Constraints
 
 # What the kernel is to do. FOLLOW has no proposal, and PROBE only tries one.
@@ -34,6 +35,7 @@ class Status(Record):
     sought_at: int  # the last step at which no lasting witness for the rules was found
     proposal: Annotated[Array, np.float32, limits.INPUTS]  # as the stages have left it
     sought: Annotated[Array, np.float32, limits.INPUTS]  # what a search is to let through
+    easing: Easing
     # Microseconds of work, as estimated.
     spent: float  # on the step in hand
     improvement_budget: float

@@ -13,6 +13,7 @@ from ..checker.episode import GOALS
 from ..checker.store import Store
 from ..decision import SAME_ACTION
 from ..planners.plans import Plan
+from ..planners.prospects import is_hopeless
 from ..planners.request import Candidate, Request, Routes, Style
 from ..planners.routes.geometry import can_steer
 from ..planners.search import best_attempt, find_witness, mend_witness
@@ -25,6 +26,7 @@ HASTE = (0.55, 0.7, 0.8, 0.9, 1.0)
 _HASTY_PLANNING = 0.3  # seconds, for all but the last
 _TOGETHER = 0.8  # of a search, for all of a team's refused robots at once
 _FEWEST_TRIALS = 3
+_PENALTY = 1.5  # on the work of a failed search, since the next seldom does better
 _RETRY = 5  # steps between two searches for a lost witness
 # Shares of the budget when the witness is lost: to mend it, to plan anew, and for a near miss.
 _MEND, _ANEW, _NEAR_MISS = 0.6, 0.3, 0.1
@@ -90,12 +92,13 @@ class Replanner:
             allowed = share * min(budget, STEP_WORK - status["spent"] - proof)
             if allowed < _FEWEST_TRIALS * layout.work.trial(steps) + proof:
                 return
-            plan, work, _ = mend_witness(
-                replace(self._warm(self._style), action=action, budget=allowed)
-            )
-            if plan is not None and self._adopt(plan):
-                return
-            status["search_budget"] -= work
+            request, work = replace(self._warm(self._style), action=action, budget=allowed), allowed
+            # A hopeless one is charged all the same, or the work would go to the policy's next whim.
+            if not is_hopeless(request):
+                plan, work, _ = mend_witness(request)
+                if plan is not None and self._adopt(plan):
+                    return
+            status["search_budget"] -= _PENALTY * work
 
     def recover(self) -> None:
         """Look for a witness from where the episode is; failing that, for the best attempt at one."""

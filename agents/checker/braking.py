@@ -100,9 +100,8 @@ def pose_step(
         robot, K = world.robots[index], braking.matrices[claim.kind, index, HOLDING]
         for i in range(robot.inputs):
             for j in range(robot.states):
-                axis = robot.state_axes[j]  # feedback on any other would make the input vary
-                is_used = braking.backups[claim.kind].is_held[axis] or terms.residue[axis] > 0
-                rows.gains[step, robot.input_axes[i], axis] = K[i, j] if is_used else 0.0
+                gain = 0.0 if claim.is_coasting else K[i, j]
+                rows.gains[step, robot.input_axes[i], robot.state_axes[j]] = gain
     oblige(terms, braking.rules, first, last, rows.obligations[terms.stride * step + 1 :])
     seconds = LARGEST if last == FOREVER else (last - first) * world.dt
     face_others(world, braking.reach, step, seconds)

@@ -105,9 +105,11 @@ def extend(
                 world, terms, index, tube, witness, step, claim.step
             ):
                 doubtful |= 1 << index
-    for axis in range(world.states * claim.is_coasting):
-        if radii[later, axis] <= terms.residue[axis]:
-            radii[now, axis] = radii[later, axis] = 0.0
+    if tube is not None:
+        for axis in range(world.states * claim.is_coasting):
+            if radii[later, axis] <= terms.residue[axis]:
+                radii[now, axis] = radii[later, axis] = 0.0
+                tube.generators[later & np.uint64(1), axis] = 0.0
     describe_step(world, witness, step, sweep)
     doubtful |= prove_step(world, terms, sweep, witness.obligations, step)
     witness.slacks[now] = sweep.slack

@@ -64,7 +64,8 @@ class Layout:
         is_inexact = self.terms["robots"]["is_inexact"].any()
         self.may_need_tubes = bool(self.prefers_tube or mission.actions.has_levels or is_inexact)
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
-        self._worlds = copy_worlds(specification.worlds)
+        # Working copies: its own, and one for the planners, which take turns.
+        self._worlds, self.worlds = (copy_worlds(specification.worlds) for _ in range(2))
         self._sampled = self.depths(mission.model.samples[0], mission.model.samples[3])
         self.outlines, self.deepest, slopes, travels = self._outline()
         self.clearances = [self._clearance(index) for index in range(len(mission.robots))]

@@ -44,7 +44,7 @@ class Examiner:
     """Asks the checker about the candidates for one request."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._worlds = request, request.new_worlds()
+        self._request, self._worlds = request, request.worlds
         self._monitors = np.array([request.past, request.past])
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stlt_gym.compiled import Array, bind, kernel
-from stlt_gym.systems.world import copy_worlds, write_parameters
+from stlt_gym.systems.world import write_parameters
 
 from ..checker.steps import EVERYONE, advance_nominal
 from .layout import Layout
@@ -96,10 +96,11 @@ class Request:
         spread[:, : layout.count] = self.style.reserve * layout.reserve_radii
         return spread
 
-    def new_worlds(self) -> Array:
-        worlds = copy_worlds(self.layout.specification.worlds)
-        write_parameters(worlds, self.parameters)
-        return worlds
+    @property
+    def worlds(self) -> Array:
+        """The layout's working copy, with this request's parameters."""
+        write_parameters(self.layout.worlds, self.parameters)
+        return self.layout.worlds
 
     def new_ledger(self) -> Ledger:
         layout, style = self.layout, self.style
@@ -119,7 +120,7 @@ class Request:
         states[self.step] = self.state
         if self.action is not None:
             actions[self.step] = self.action
-            simulate(self.new_worlds(), states, actions, self.step, self.first)
+            simulate(self.worlds, states, actions, self.step, self.first)
         return states, actions
 
     def read_obligations(self, states: Array, actions: Array, whim: float = 0.0) -> Candidate:
@@ -136,7 +137,7 @@ class Request:
 
     def _read(self, ledger: Ledger, states: Array, actions: Array, whim: float) -> Candidate:
         obligations = np.zeros(self.layout.rules.shape, bool)
-        tables = self.new_worlds(), self.layout.terms, ledger
+        tables = self.worlds, self.layout.terms, ledger
         end = bind(reconsider, *tables, states, actions, obligations, self.step, whim)()
         shortfall = ledger.table[0, ledger.nodes["offset"][-1]]
         return Candidate(states, actions, obligations, end, shortfall=shortfall)

@@ -15,6 +15,7 @@ import numpy as np
 from .kinodynamic.planner import estimate_work, grow_tree
 from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimise
 from .plans import Examiner, Plan
+from .prospects import is_hopeless
 from .request import Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
 from .routes.planner import follow_routes, recede, sketch, slow_down
@@ -108,6 +109,7 @@ def load_kernels(request: Request) -> None:
     """Run all that mending does, with no work to spend."""
     examiner, path = Examiner(request), follow_routes(request)
     optimise(replace(request, warm=guess(request, 1)))
+    is_hopeless(replace(request, action=path.actions[request.step]))
     plan = _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
     if request.layout.mission.actions.has_levels:
         examiner.track(plan)

@@ -42,7 +42,7 @@ def grow_tree(request: Request, attempt: int = 0) -> Candidate:
         np.full(width, NONE),
         np.zeros(width),
     )
-    advance = bind(extend, request.new_worlds(), guide, given, later=(nodes, 0, 0))
+    advance = bind(extend, request.worlds, guide, given, later=(nodes, 0, 0))
     advance(nodes, -1, request.first)
 
     now, work, layers = request.first, 0.0, []
@@ -62,7 +62,7 @@ def grow_tree(request: Request, attempt: int = 0) -> Candidate:
     node = nodes.scores.argmin()
     for span, parents, held in reversed(layers):
         actions[span], node = held[node], parents[node]
-    simulate(request.new_worlds(), states, actions, request.first, now)
+    simulate(request.worlds, states, actions, request.first, now)
     states[now:] = np.nan_to_num(states[now])
     is_finished = bool(nodes.scores.min() == FINISHED)
     path = request.read_obligations(states, actions)

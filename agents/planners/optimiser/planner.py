@@ -66,7 +66,7 @@ def guess(request: Request, number: int) -> Candidate:
         periods = len(steps) * _SHORTEST_PERIOD ** rng.random((3, 1, actions.shape[1]))
         waves = np.sin(math.tau * (steps / periods + rng.random(periods.shape))).sum(axis=0)
         actions[first:] = np.clip(actions[first:] + rng.random() * waves, -1, 1)
-        simulate(request.new_worlds(), states, actions, first, layout.mission.steps)
+        simulate(request.worlds, states, actions, first, layout.mission.steps)
         strayed = np.abs(states[first:] - states[first]) / layout.sides[: layout.count]
         has_gaps = not (np.delete(strayed, layout.mission.model.angles, axis=1) < _ASTRAY).all()
     if has_gaps:
@@ -79,7 +79,7 @@ def carry_on(request: Request) -> Candidate:
     """Hold the given action for as long as that keeps the bounds. Afterwards the path stands."""
     (states, actions), first, mission = request.new_path(), request.first, request.layout.mission
     rest, actions[first:] = actions[-1].copy(), actions[request.step]
-    simulate(request.new_worlds(), states, actions, first, mission.steps)
+    simulate(request.worlds, states, actions, first, mission.steps)
     is_inside = request.layout.beyond_bounds(states[first:]) <= 0
     beyond = first + max(np.logical_and.accumulate(is_inside.all(axis=1)).sum(), 1)
     states[beyond:] = np.nan
@@ -96,7 +96,7 @@ class _Descent:
         layout, warm = request.layout, request.warm
         assert warm is not None
         self.request, self.warm, self.layout, self.end = request, warm, layout, warm.end
-        (states, actions), worlds = request.new_path(warm), request.new_worlds()
+        (states, actions), worlds = request.new_path(warm), request.worlds
         self.path = Feedback(states, actions, np.zeros((*actions.shape, layout.count)))
         self.rest = layout.rest_actions(request.parameters)
         by_clause = len(states), len(layout.outlines)

@@ -122,7 +122,7 @@ def _anneal(
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:
         job["savings"] = min(tuning.THRIFTY_TRIALS * counts.sum(), trials)
-    shortfall = bind(search, request.new_worlds(), layout.terms, ledger, plan)()
+    shortfall = bind(search, request.worlds, layout.terms, ledger, plan)()
     kept = [own[:count].copy() for own, count in zip(stops, counts, strict=True)]
     return Candidate(
         plan.states,
