@@ -3,7 +3,7 @@
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.logic.program import TRUE
-from stlt_gym.systems.motion import new_vector, to_action, to_input
+from stlt_gym.systems.motion import axis_out_of_bounds, new_vector, to_action, to_input
 from stlt_gym.systems.world import World
 
 from ..decision import NO_BREACH, Estimate, Scene
@@ -127,7 +127,8 @@ def _take_step(
     is_foreseen = is_obeyed or (follows and terms.delay > 0)
     enter(world, scratch.reach, history, step - 1)
     if follows:
-        if not is_foreseen:
+        # What a forecast allows for was bounded within the states' bounds.
+        if not is_foreseen or (terms.delay and axis_out_of_bounds(world, history.measured) >= 0):
             _predict_again(world, terms, history, inputs[0], rows)
             _expect(world, terms, history, rows)
         face_others(world, scratch.reach, 0, world.dt)
