@@ -66,7 +66,7 @@ class CBFAgent:
             "certified": controller.decision.certified.copy(),
             **controller.filter.extra_info(),
         }
-        if mission.others or mission.is_endless:
+        if mission.others or mission.task.is_endless:
             values["safe"] = controller.decision.safe.copy()
         if any(breaches := [controller.breach(index) for index in range(len(controller.serials))]):
             values["breach"] = np.array(breaches, object)
@@ -95,7 +95,9 @@ class CBFAgent:
             self._choose()
         self._steps[:], self._states[:] = records["step"], episodes.states
         self._was_certified[:], actions = controller.decision.certified, controller.decision.actions
-        return episodes.mission.actions.encode(actions[0] if count is None else actions), state
+        return episodes.mission.model.actions.encode(
+            actions[0] if count is None else actions
+        ), state
 
     def _is_usual(self) -> bool:
         """Whether the only episode made just the step that was chosen, and goes on."""

@@ -123,12 +123,12 @@ class Controller:
         """For each robot, whether its latest action was changed."""
         is_kept = np.abs(self.decision.actions[index] - self.proposed[index]) <= SAME_ACTION
         is_kept |= not self.decision.corrections[index]
-        return ~np.array([is_kept[[*robot.inputs]].all() for robot in self.mission.robots])
+        return ~np.array([is_kept[[*robot.inputs]].all() for robot in self.mission.model.robots])
 
     def changed_names(self, index: int) -> tuple[str, ...]:
         if not self.decision.corrections[index]:
             return ()
-        names = (robot.name for robot in self.mission.robots)
+        names = (robot.name for robot in self.mission.model.robots)
         return tuple(itertools.compress(names, self.changed(index).tolist()))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -48,7 +48,7 @@ class Episode:
 def time_limit(mission: Mission) -> int | None:
     """The steps after which a mission with no end is stopped. Any other ends by itself."""
     extra = min(max(round(_EXTRA_SECONDS / mission.dt), 60), _MOST_EXTRA_STEPS)
-    return mission.steps - 1 + extra if mission.is_endless else None
+    return mission.steps - 1 + extra if mission.task.is_endless else None
 
 
 def play(
@@ -77,7 +77,7 @@ def play(
         observation, _, _, truncated, info = env.step(action)
         durations.append(time.perf_counter() - began)
         samples.append([trail[min(base.steps_made, mission.steps)].copy() for trail in trails])
-        if mission.delay_steps:
+        if mission.model.delay_steps:
             samples[-1][1] = episodes.queues[0, -1].copy()
         truncated |= base.steps_made == limit
         intervened.append(info.get("filter_intervened", False))
@@ -87,7 +87,7 @@ def play(
             watch()
     states, inputs, depths = map(np.array, zip(*samples, strict=True))
     inputs, dt = inputs[1:], mission.dt
-    if mission.is_endless and base.running:
+    if mission.task.is_endless and base.running:
         info = info | _stopped(mission, depths)
     # The potential is 1 once only rules are left to keep, and drops to 0 at the end.
     done = np.append(np.array(potentials[:-1]) >= 1 - 1e-9, True)
@@ -106,7 +106,7 @@ def play(
 def _stopped(mission: Mission, depths: Array) -> dict[str, Any]:
     """The ending of a run with no end that was stopped. It succeeded if only rules were left."""
     steps = len(depths) - 1
-    program = mission.until(max(steps, mission.steps)).compile(mission.formula)
+    program = mission.until(max(steps, mission.steps)).task.compile(mission.formula)
     return {
         "is_success": steps >= mission.steps - 1,
         "robustness": root_robustness(program, depths),

@@ -43,8 +43,8 @@ class Guard:
                     "Put it outside the filter."
                 )
         self.controller, self.penalty = controller_for(env, method, options, True), penalty
-        self.actions, self.decision = self.base.mission.actions, self.controller.decision
-        self.is_team = len(self.base.mission.robots) > 1
+        self.actions, self.decision = self.base.mission.model.actions, self.controller.decision
+        self.is_team = len(self.base.mission.model.robots) > 1
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
     def refuse(self, deed: str) -> NoReturn:
@@ -80,7 +80,7 @@ class Guard:
                     if (wrong & told.get("_" + key, True) & ~is_of_next).any():
                         self.refuse("brought a verdict of its own")
         controller.observe((moved & ~was_reset).nonzero()[0])
-        is_cut = truncated & (verdicts == OPEN) & (not controller.mission.is_endless)
+        is_cut = truncated & (verdicts == OPEN) & (not controller.mission.task.is_endless)
         if np.count_nonzero(is_lost := is_cut | (moved & was_reset & (verdicts == FALSE))):
             controller.cut(is_lost.nonzero()[0])
             if controller.has_time and is_cut.any():  # or else it has warned already
@@ -112,7 +112,7 @@ class EpisodeGuard(Guard):
         self._resets = -1  # the base's count, when the controller last began
         self._step = 0  # steps made before the one in hand
         self._has_ended = True  # as the caller was told, so that an autoreset may follow
-        self._interventions = np.zeros((mission.steps, len(mission.robots)), bool)
+        self._interventions = np.zeros((mission.steps, len(mission.model.robots)), bool)
 
     def begin(self) -> None:
         """Prepare for the episode that is running, whatever steps it has made."""

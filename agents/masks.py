@@ -20,7 +20,7 @@ def action_masks(controller: Controller, index: int) -> Array:
     A policy picks each input's value on its own, so a value is let in only if all its
     combinations with those already in are proved. Past a limit, just one of them is.
     """
-    actions = controller.mission.actions
+    actions = controller.mission.model.actions
     if not actions.is_indexed:
         raise StltError("action_masks() needs discrete inputs. Give each as {values: [...]}.")
 

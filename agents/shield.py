@@ -94,7 +94,11 @@ class Shield:
     @property
     def changed(self) -> tuple[str, ...]:
         """In a team, the robots whose proposals it changed."""
-        return self._controller.changed_names(self._index) if len(self.mission.robots) > 1 else ()
+        return (
+            self._controller.changed_names(self._index)
+            if len(self.mission.model.robots) > 1
+            else ()
+        )
 
     @property
     def breach(self) -> dict[str, Any] | None:
@@ -119,7 +123,7 @@ class Shield:
         After a verdict it goes on keeping the rules.
         """
         self._expect("filter")
-        controller, actions, index = self._controller, self.mission.actions, self._index
+        controller, actions, index = self._controller, self.mission.model.actions, self._index
         if proposed is not None:
             controller.proposed[index] = self._as_action(proposed)
             actions.round(controller.proposed)
@@ -151,7 +155,7 @@ class Shield:
             raise StltError(
                 f"Inputs are {len(names)} number(s) ({', '.join(names)}), not {inputs!r}."
             ) from None
-        return actions_of(self.mission.inputs, values[0])
+        return actions_of(self.mission.model.inputs, values[0])
 
     def _expect(self, call: str) -> None:
         if call != self._due:

@@ -123,7 +123,7 @@ def cruise(climb, speed=1.5, seconds=10):
     keys["bounds"] |= {"x": [-5, 40], "y": [-5, 5], "z": [0, 10]}
     keys |= {"regions": {}, "formula": f"G[0,{seconds}] z < 3", "start": {"x": 0, "y": 0, "z": 2.5}}
     env = SafetyFilter(gym.make("stlt_gym/Mission-v0", mission=keys))
-    info, (low, high) = env.reset(seed=0)[1], env.unwrapped.mission.inputs.T
+    info, (low, high) = env.reset(seed=0)[1], env.unwrapped.mission.model.inputs.T
     while info["verdict"] == "pending":
         *_, roll, pitch, yaw, vx, vy, vz, p, q, r = info["state"]
         tilts = np.clip([0.2 * vy, 0.2 * (speed - vx)], -0.3, 0.3)

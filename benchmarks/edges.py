@@ -174,7 +174,7 @@ def fly(seed, episodes):
     ):
         warnings.simplefilter("ignore", UserWarning)  # that it is not certified
         mission = Mission(source)
-        if np.isnan(mission.depths(task.start[None])[0, : mission.watched]).any():
+        if np.isnan(mission.task.depths(task.start[None])[0, : mission.task.watched]).any():
             return place, []  # every reset says so
         ways = [
             (through_shield, Shield(mission, audit=True)),

@@ -47,8 +47,8 @@ def widened(source):
     """Each robot's position is drawn, if it was fixed. With none, its whole state is."""
     mission = Mission(source)
     keys, widths = mission.to_dict(), START_RANGE * np.ptp(mission.focused.workspace, axis=1)
-    for robot in mission.robots[: len(keys.get("robots", mission.robots))]:
-        own = keys["robots"][robot.name] if mission.is_team else keys
+    for robot in mission.model.robots[: len(keys.get("robots", mission.model.robots))]:
+        own = keys["robots"][robot.name] if mission.model.is_team else keys
         for axis in robot.position or robot.states if robot.inputs else ():
             (low, high), name = mission.start[axis], mission.state_names[axis].rpartition(".")[2]
             if low == high:

@@ -65,7 +65,7 @@ def is_won(
     keys: dict[str, Any], mission: stlt_gym.Mission, state: Callable[..., Any], infos: list[Any]
 ) -> bool:
     """By the judge, on the simulator's observations, and by the environment."""
-    ranges = dict(zip(mission.input_names, mission.inputs.tolist(), strict=True))
+    ranges = dict(zip(mission.input_names, mission.model.inputs.tolist(), strict=True))
     keys = keys | {"inputs": ranges}  # the judge reads no discrete inputs
     states = np.array([state(info["env_observation"], info) for info in infos], float)
     is_met = judge.in_bounds(keys, states) and judge.robustness(keys, states) >= 0

@@ -30,10 +30,12 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
         self.mission_env = whole.mission_env if isinstance(whole, MissionWrapper) else whole
         self.mission, self.render_mode = whole.mission, whole.render_mode
         self.metadata = whole.metadata | {"name": self.mission.name, "is_parallelizable": True}
-        robots = self.mission.robots
+        robots = self.mission.model.robots
         names = names or [robot.name or "robot" for robot in robots]
         self.inputs = {name: list(robot.inputs) for name, robot in zip(names, robots, strict=True)}
-        self.actions = {name: self.mission.actions.part(own) for name, own in self.inputs.items()}
+        self.actions = {
+            name: self.mission.model.actions.part(own) for name, own in self.inputs.items()
+        }
         self.possible_agents = list(self.inputs)
         self.agents: list[str] = []
         self.state_space = self.mission_env.episodes.observation_space
@@ -87,7 +89,7 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
         if not isinstance(actions, Mapping):
             raise StltError(f"Give a dict with an action for each of {', '.join(self.inputs)}.")
         refuse_unknown("robot", actions, self.inputs)
-        joint = np.zeros(len(self.mission.inputs))
+        joint = np.zeros(len(self.mission.model.inputs))
         for name, inputs in self.inputs.items():
             if name not in actions:
                 raise StltError(f"There is no action for {name}. Every robot acts at every step.")
@@ -96,11 +98,13 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
             except StltError as error:
                 raise StltError(f"{name}: {error}") from None
             joint[inputs] = own[0]
-        return self.mission.actions.encode(joint)
+        return self.mission.model.actions.encode(joint)
 
     def split(self, joint: Any) -> ByRobot:
         """The inverse of `join`."""
-        self.mission.actions.read(joint, actions := np.zeros((1, len(self.mission.inputs))))
+        self.mission.model.actions.read(
+            joint, actions := np.zeros((1, len(self.mission.model.inputs)))
+        )
         return {
             name: self.actions[name].encode(actions[0, own].astype(np.float32))
             for name, own in self.inputs.items()
@@ -185,8 +189,8 @@ class MissionParallelWrapper(TeamEnv):
 
 def _columns(mission: Mission, size: int) -> Array:
     """For each robot, the team's observation reordered: itself, its kind, the team, the rest."""
-    widths = [1 + (name in mission.dynamics.angles) for name in mission.dynamics.states]
-    starts, robots = np.cumsum([0, *widths]), mission.robots
+    widths = [1 + (name in mission.model.dynamics.angles) for name in mission.model.dynamics.states]
+    starts, robots = np.cumsum([0, *widths]), mission.model.robots
     kinds = [(type(r.system), len(r.inputs), [widths[axis] for axis in r.states]) for r in robots]
     rows = []
     for own, kind in enumerate(kinds):

@@ -292,7 +292,7 @@ def test_whatever_is_proved_holds_between_samples():
     for seed in range(60):
         source, rng = hazard(seed), np.random.default_rng(seed)
         mission, task = Mission(source), Task(source)
-        shape = mission.steps, len(mission.inputs)
+        shape = mission.steps, len(mission.model.inputs)
         for _ in range(20):
             actions = rng.uniform(-1, 1, shape) * rng.random() + rng.uniform(-1, 1, shape[1])
             problem = offer(mission, actions.clip(-1, 1))

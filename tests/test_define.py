@@ -40,7 +40,7 @@ ARM2 = {
 
 
 def random_states(mission, count=200):
-    low, high = mission.workspace.T
+    low, high = mission.model.workspace.T
     return np.random.default_rng(0).uniform(low, high, (count, len(low)))
 
 
@@ -83,9 +83,9 @@ def ball_depth(points, centre, radius):
 
 
 def assert_depths(mission, states, expected):
-    assert expected.keys() == mission.regions.keys()
+    assert expected.keys() == mission.task.regions.keys()
     for name, depths in expected.items():
-        assert mission.depth(parse(name), states) == pytest.approx(depths, abs=1e-12), name
+        assert mission.task.depth(parse(name), states) == pytest.approx(depths, abs=1e-12), name
 
 
 def test_the_planar_arm_has_the_depths_of_its_kinematics():
@@ -165,7 +165,7 @@ def test_every_use_has_the_judges_value(name):
     task.parameters["reach"] = 0.7
     expected = task.formula[1](task.signals(states, inputs, times))
     formula = Mission(MIXED, formula=name).formula
-    found = mission.depth(formula, states, inputs=inputs, times=times, parameters=[0.7])
+    found = mission.task.depth(formula, states, inputs=inputs, times=times, parameters=[0.7])
     assert found == pytest.approx(expected)
 
 
@@ -183,7 +183,7 @@ def test_it_survives_pickling_and_prints_as_typed():
     copy = pickle.loads(pickle.dumps(mission))
     states = random_states(mission)
     assert copy == mission == Mission(json.loads(json.dumps(mission.to_dict())))
-    assert np.array_equal(copy.depths(states), mission.depths(states))
+    assert np.array_equal(copy.depths(states), mission.task.depths(states))
     assert mission.to_dict()["define"] == MIXED["define"]
     assert str(Mission(MIXED, formula="2*ahead > -lure").formula) == "2 * ahead > -lure"
     assert "define" not in Mission("patrol").to_dict()
@@ -192,18 +192,18 @@ def test_it_survives_pickling_and_prints_as_typed():
 def test_shapes_lie_over_defined_x_and_y_by_default():
     define = dict(zip("xy", ARM2["define"].values(), strict=True))
     mission = Mission(ARM2, define=define, regions={"goal": disc(0, 1.5, 0.4)})
-    assert mission.depths(np.array([[math.pi / 2, 0]]))[0] == pytest.approx([-0.1])
+    assert mission.task.depths(np.array([[math.pi / 2, 0]]))[0] == pytest.approx([-0.1])
 
 
 @pytest.mark.parametrize("source", [ARM3, PANDA, MIXED], ids=["arm3", "panda", "mixed"])
 def test_ranges_hold_every_value_in_a_box(source):
     mission, rng = Mission(source), np.random.default_rng(1)
     ranges = Ranges(mission.model)
-    for predicate in mission.predicates:
-        ranges.add(write_depth(predicate, mission.regions, ranges.scope(mission.model.angles)))
+    for predicate in mission.task.predicates:
+        ranges.add(write_depth(predicate, mission.task.regions, ranges.scope(mission.model.angles)))
     for middle in random_states(mission, 30):
         span = middle[:, None] + rng.choice([0.001, 0.1, 1]) * np.array([-1, 1])
-        depths = mission.depths(rng.uniform(*span.T, (100, len(span))))
+        depths = mission.task.depths(rng.uniform(*span.T, (100, len(span))))
         low, high = ranges.over(span).T
         assert ((low <= depths) & (depths <= high)).all()
 
@@ -220,8 +220,11 @@ def test_ranges_hold_every_value_in_a_box(source):
 def test_a_shape_is_undefined_where_a_name_under_it_is(shape):
     mission = Mission(planar("a", define={"root": "sqrt(x - 1)"}, regions={"a": shape}))
     ranges = Ranges(mission.model)
-    ranges.add(write_depth(mission.formula, mission.regions, ranges.scope()))
-    assert np.isnan(mission.depths(np.array([[0.5, 0], [2, 0]]))[:, 0]).tolist() == [True, False]
+    ranges.add(write_depth(mission.formula, mission.task.regions, ranges.scope()))
+    assert np.isnan(mission.task.depths(np.array([[0.5, 0], [2, 0]]))[:, 0]).tolist() == [
+        True,
+        False,
+    ]
     assert ranges.may_be_undefined(np.array([[0.5, 2], [0, 1]])).all()
     assert not ranges.may_be_undefined(np.array([[1.5, 2], [0, 1]])).any()
 
@@ -232,7 +235,7 @@ def test_a_root_is_guarded_through_definitions():
     ranges = Ranges(mission.model)
     ranges.add(write_depth(mission.formula, {}, ranges.scope()))
     assert not ranges.may_be_undefined(np.array([[0.0, 2], [-1, 1]])).any()
-    assert mission.depths(np.array([[5.0, -3], [0, 2]]))[:, 0] == pytest.approx([4, 1])
+    assert mission.task.depths(np.array([[5.0, -3], [0, 2]]))[:, 0] == pytest.approx([4, 1])
 
 
 @pytest.mark.parametrize(
@@ -274,7 +277,7 @@ def test_the_grids_cache_tells_two_definitions_of_one_name_apart():
         mission = Mission(planar("F[0,2] a", **keys))
         solver = Tree(mission, "paper").sets.solver
         solver.step = 0.1  # so that nothing else tells them apart
-        target = mission.depth(parse("a"), solver.grid.points).astype(np.float32)
+        target = mission.task.depth(parse("a"), solver.grid.points).astype(np.float32)
         values = solver.maximal(target, 0, 2)
         inside.append(solver.grid.value_and_gradient(values, np.array([[1.0, 1]]))[0][0] > 0)
     assert inside == [True, False]
@@ -307,9 +310,9 @@ def test_a_chain_that_doubles_costs_no_more_than_its_length(step, length, value,
         robot = {key: keys.pop(key) for key in ("define", "dynamics", "inputs", "bounds", "start")}
         keys |= {"robots": {"red": robot}, "formula": f"all({keys['formula']})"}
     mission = Mission(keys)
-    assert mission.depths(np.ones((1, 2)))[0, 0] == pytest.approx(math.sqrt(value))
-    assert len(repr(mission.formula) + repr(mission.dynamics) + repr(mission)) < 2000
-    assert mission.build_world()[0]["tape"]["end"] < 30 * length
+    assert mission.task.depths(np.ones((1, 2)))[0, 0] == pytest.approx(math.sqrt(value))
+    assert len(repr(mission.formula) + repr(mission.model.dynamics) + repr(mission)) < 2000
+    assert mission.task.build_world()[0]["tape"]["end"] < 30 * length
     rates = rate_bounds(mission.model)
     assert (rates[:, 0] < rates[:, 1]).all()
 
@@ -329,8 +332,8 @@ def test_a_chain_of_rotations_grows_by_the_link():
         for angle in states.T:
             turned = (u + 1j * v) * np.exp(1j * angle)
             u, v, w = w, turned.real, turned.imag
-        assert mission.depths(states)[:, 0] == pytest.approx(w)
-        row = mission.build_world()[0]["predicates"][0]
+        assert mission.task.depths(states)[:, 0] == pytest.approx(w)
+        row = mission.task.build_world()[0]["predicates"][0]
         sizes.append(row["end"] - row["begin"])
     assert sizes[1] < 3 * sizes[0]
 
@@ -361,7 +364,7 @@ def test_a_name_means_its_text_in_brackets(rng):
     states = np.random.default_rng(0).uniform(0, 3, (20, 2))
     mission = Mission(planar("g > x", define=define, regions={}))
     expected = Task(planar(f"{texts['g']} > x")).formula[1](dict(zip("xy", states.T, strict=True)))
-    assert mission.depths(states)[:, 0] == pytest.approx(expected)
+    assert mission.task.depths(states)[:, 0] == pytest.approx(expected)
     columns = dict(zip("xy", states.T, strict=True))
     assert evaluate(mission.definitions["g"], columns) - states[:, 0] == pytest.approx(expected)
 
@@ -399,7 +402,7 @@ def test_a_team_has_the_judges_values(formula):
     mission, task = Mission(pair(formula)), Task(pair(formula))
     states = random_states(mission, 20)
     expected = [task.robustness(state[None], np.zeros((0, 4))) for state in states]
-    assert mission.depth(mission.formula, states) == pytest.approx(expected)
+    assert mission.task.depth(mission.formula, states) == pytest.approx(expected)
 
 
 def test_a_team_is_flown_behind_the_filter():
@@ -512,7 +515,7 @@ def test_pictures_show_each_point_and_shape_where_it_is(path, points_at):
     states = [env.reset(seed=0)[1]["state"]]
     states += [env.step(np.full(len(states[0]), -0.3))[4]["state"] for _ in range(5)]
     frame = env.render().astype(int)
-    view = View(mission, mission.compile(mission.formula))
+    view = View(mission, mission.task.compile(mission.formula))
     chart = lay_out(mission, view.roles.areas, view.bodies)[0]
 
     def is_near(point, colour):

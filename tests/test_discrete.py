@@ -78,7 +78,7 @@ def test_any_policy_completes_the_mission(system, inputs, wind):
     assert run(env, CBFAgent(env))[-1]["is_success"]
     infos = run(env := SafetyFilter(env, audit=True), sampled(env))
     assert all(info["certified"] and info["filter_action"] in env.action_space for info in infos)
-    applied = [mission.input_values(info["action"]) for info in infos[1:]]
+    applied = [mission.model.actions.inputs_for(info["action"]) for info in infos[1:]]
     assert Task(plain).judge([info["state"] for info in infos], applied).is_satisfied
 
 

@@ -126,9 +126,14 @@ def test_a_team_joins_its_robots_in_order_and_measures_over_the_axes_they_share(
     mission = Mission(keys)
     assert mission.state_names[1:6] == ("red.y", "blue.x", "blue.y", "blue.theta", "green.x")
     assert mission.input_names[3:5] == ("blue.omega", "green.thrust")
-    assert [robot.position for robot in mission.robots] == [(0, 1), (2, 3), (5, 6, 7), (17, 18, 19)]
+    assert [robot.position for robot in mission.model.robots] == [
+        (0, 1),
+        (2, 3),
+        (5, 6, 7),
+        (17, 18, 19),
+    ]
     apart = [5, 2**0.5, math.hypot(1, 0.4), 37**0.5, math.hypot(1, 5.4), 1]
-    depths = mission.depths(mission.start.T[:1])[0]
+    depths = mission.task.depths(mission.start.T[:1])[0]
     assert depths == pytest.approx([*np.subtract(apart, 0.5), 0.8])
 
 
@@ -169,10 +174,16 @@ def test_one_ode_is_split_into_its_robots(ode, shapes, robots):
     )
     found = [
         ": ".join(" ".join(mission.state_names[a] for a in axes) for axes in (r.states, r.position))
-        for r in mission.robots
+        for r in mission.model.robots
     ]
     assert found == robots
-    assert sorted(axis for robot in mission.robots for axis in robot.inputs) == [0, 1, 2, 3, 4]
+    assert sorted(axis for robot in mission.model.robots for axis in robot.inputs) == [
+        0,
+        1,
+        2,
+        3,
+        4,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def rich(mission, **options):
 def follow(env, observation):
     """Head along the way to the set that is due first. For one robot in the plane."""
     size = 3 + 2 * ("theta" in env.mission.state_names)
-    way = observation[-size * (1 + env.mission.watched) :][1:size]
+    way = observation[-size * (1 + env.mission.task.watched) :][1:size]
     return way if size == 3 else np.array([max(way[2], 0), 2 * math.atan2(way[3], way[2])])
 
 
@@ -31,7 +31,7 @@ def follow(env, observation):
 def test_under_the_trainers_discount_every_success_returns_more_than_every_failure(name):
     options = Options.with_defaults()
     env, returns = MissionEnv(name, **options.environment), {True: [], False: []}
-    potential = len(env.mission.state_names) + len(env.mission.dynamics.angles) + 1
+    potential = len(env.mission.state_names) + len(env.mission.model.dynamics.angles) + 1
     # Brisk and slow, and giving up at once, midway or at the last moment.
     for seed, (pace, share) in enumerate(
         (pace, share) for pace in (1, 0.85, 0.7, 0.5, 0.1) for share in (0, 0.2, 0.5, 0.8, 1, 1)

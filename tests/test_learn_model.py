@@ -94,8 +94,8 @@ def test_it_recovers_the_equations_and_the_delay_and_the_filter_wins(capsys):
         "x": "x + 0.1*v",
         "v": "v + 0.3*u + 0.05*cos(2.7*x) - 0.02*v^3",
     }
-    assert mission.delay_steps == 2
-    assert 0 < mission.disturbance.max() < 1e-4
+    assert mission.model.delay_steps == 2
+    assert 0 < mission.model.own_disturbance.max() < 1e-4
     assert "measured, not proved" in report and "measured, not proved" in mission.description
     assert report.splitlines()[-1].startswith("The mission can be certified")
     env = SafetyFilter(MissionWrapper(Cart(delay=2), mission))
@@ -128,13 +128,15 @@ def test_discrete_actions_on_cart_pole():
     keys = {key: keys[key] for key in ("inputs", "bounds", "start", "dt")}
     mission = learn_model(gym.make("CartPole-v1"), keys | {"formula": "G[0,1] x < 1"}, steps=500)
     assert equations(mission)["x"] == "x + 0.02*v"
-    assert mission.disturbance.max() < 0.05  # a push that was misread would leave about 10
+    assert (
+        mission.model.own_disturbance.max() < 0.05
+    )  # a push that was misread would leave about 10
     assert SafetyFilter(MissionWrapper(gym.make("CartPole-v1"), mission)).reset()[1]["certified"]
 
 
 def test_logs_give_the_equations_and_the_delay(fit):
     mission, output = fit(Cart(delay=3))
-    assert (equations(mission)["x"], mission.delay_steps) == ("x + 0.1*v", 3)
+    assert (equations(mission)["x"], mission.model.delay_steps) == ("x + 0.1*v", 3)
     assert "0.05*cos(2.7*x)" in equations(mission)["v"]
     assert output.splitlines()[-1].startswith("The mission can be certified")
 
@@ -143,14 +145,14 @@ def test_a_stated_delay_shifts_the_logs_for_typed_equations_too(fit):
     typed = {"next": {"x": "x + 0.1*v", "v": "v + gain*u - 0.02*v^3 + 0.05*cos(2.7*x)"}}
     mission, _ = fit(Cart(delay=2), dynamics=typed, parameters={"gain": 1}, delay=0.2)
     assert mission.to_dict()["parameters"]["gain"] == pytest.approx(0.3)
-    assert mission.disturbance.max() < 1e-4
+    assert mission.model.own_disturbance.max() < 1e-4
 
 
 def test_contacts_are_left_out_and_the_bound_is_named(fit, hasty):
     mission, output = fit(Cart(walled))
     assert equations(mission) == {"x": "x + 0.1*v", "v": "v - 0.1*v + 0.3*u"}
-    assert (mission.delay_steps, mission.bounds[0, 0]) == (0, -2)
-    assert mission.disturbance.max() < 1e-4
+    assert (mission.model.delay_steps, mission.model.bounds[0, 0]) == (0, -2)
+    assert mission.model.own_disturbance.max() < 1e-4
     assert -1.2 < float(output.split("lower bound of x in to ")[1].split(".\n")[0]) < -1.1
     assert "allows contacts" in output.splitlines()[-1]
     assert "contact" not in fit(Cart(walled), bounds={"x": [-1.1, 9]})[1].splitlines()[-1]
@@ -158,7 +160,7 @@ def test_contacts_are_left_out_and_the_bound_is_named(fit, hasty):
 
 def test_gusts_are_no_contacts(fit, hasty):
     mission, output = fit(Cart(gusts=0.02))
-    assert mission.disturbance[1, 1] >= 0.2 / 0.1
+    assert mission.model.own_disturbance[1, 1] >= 0.2 / 0.1
     assert "unusually large errors" in output and "left out" not in output
 
 
@@ -173,7 +175,7 @@ def test_a_steady_error_shows_beneath_the_sensors(fit, hasty):
     lacking = {"next": {"x": "x + 0.1*v", "v": "0.9*v + 0.3*u"}}
     cart = Cart(lambda x, v, u: (x + 0.1 * v + 0.001, 0.9 * v + 0.3 * u))
     mission, _ = fit(cart, dynamics=lacking, sensor_error={"x": 0.004}, bounds={})
-    assert mission.disturbance[0, 1] == pytest.approx(0.001 / 0.1, rel=0.2)
+    assert mission.model.own_disturbance[0, 1] == pytest.approx(0.001 / 0.1, rel=0.2)
 
 
 def test_the_state_whose_error_is_too_large_is_named(fit, monkeypatch):

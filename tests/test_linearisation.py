@@ -38,8 +38,8 @@ def linearised(worlds, state, inputs, tangents, jacobian, radii, remainder):
 
 def check(source, tolerance):
     mission, task, rng = Mission(source), Task(source), np.random.default_rng(0)
-    worlds, count = mission.build_world(), len(mission.state_names)
-    size, tangents, used = count + len(mission.inputs), new_tangents(worlds), 0.0
+    worlds, count = mission.task.build_world(), len(mission.state_names)
+    size, tangents, used = count + len(mission.model.inputs), new_tangents(worlds), 0.0
 
     def step(points):
         return task.advance(points[..., :count], points[..., count:], 1)

@@ -62,8 +62,8 @@ def read(tmp_path):
 
 
 def meaning(mission):
-    arrays = mission.inputs, mission.bounds, mission.start
-    return mission.formula, mission.regions, mission.dt, [array.tolist() for array in arrays]
+    arrays = mission.model.inputs, mission.model.bounds, mission.start
+    return mission.formula, mission.task.regions, mission.dt, [array.tolist() for array in arrays]
 
 
 SAVED = {

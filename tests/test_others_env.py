@@ -177,7 +177,7 @@ def test_distances_to_an_other(pair, time):
 
 def test_all_is_our_robots_alone():
     mission = Mission(team("G[0,1](distance(all) > 1 & all.x > 0)", others={"walker": walker()}))
-    assert not any(name.startswith("walker") for name in mission.states_read)
+    assert not any(name.startswith("walker") for name in mission.task.states_read)
 
 
 def test_others_are_observed_and_are_no_agents():

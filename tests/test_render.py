@@ -160,7 +160,9 @@ def test_a_moving_set_is_drawn_where_the_monitor_finds_it(kind):
     def check(step, gx):
         patches = look.outline.patches(Moment(np.ones((step + 1, 2)), np.array([gx])))
         drawn = sum(Path(ring).contains_points(points) for rings in patches for ring in rings) % 2
-        depths = mission.depth(mission.formula.child, points, times=step * 0.1, parameters=[gx])
+        depths = mission.task.depth(
+            mission.formula.child, points, times=step * 0.1, parameters=[gx]
+        )
         clear = np.abs(depths) > 0.03
         assert drawn.any()
         assert (drawn[clear] == (depths[clear] > 0)).all()
@@ -242,7 +244,7 @@ def test_any_set_shows_in_space(region):
 @pytest.mark.parametrize("name", ["delivery", "quadrotor", "pendulum", "rendezvous"])
 def test_the_tube_is_as_wide_as_its_radii_in_every_view(name):
     view, scene = viewed(name)
-    spans = view.mission.workspace
+    spans = view.mission.model.workspace
     plan = np.tile(spans.mean(axis=1), (30, 1))
     radii = np.tile(np.ptp(spans, axis=1) / 5, (30, 1))
     bare, drawn = (

@@ -68,15 +68,15 @@ def test_a_polygon_is_its_signed_distance():
     )
     distance = np.linalg.norm(points[:, None] - edge, axis=2).min(axis=1)
     expected = np.where(Path(corners).contains_points(points), distance, -distance)
-    assert mission.depth(parse("p"), points) == pytest.approx(expected, abs=2e-3)
+    assert mission.task.depth(parse("p"), points) == pytest.approx(expected, abs=2e-3)
 
 
 def test_regions_over_any_state_and_angles_that_wrap():
     regions = {"west": box(theta=[3, 3.4]), "ahead": "abs(theta) < 0.5 & x + y > 1"}
     mission = Mission(planar("F[0,1] west & F[0,1] ahead", "unicycle", regions=regions))
     states = np.array([[1, 1, 3.2 - math.tau], [1, 1, 0.1 + 2 * math.tau]])
-    assert mission.depth(parse("west"), states) == pytest.approx([0.2, -2.9])
-    assert mission.depth(parse("ahead"), states) == pytest.approx([3.7 - math.tau, 0.4])
+    assert mission.task.depth(parse("west"), states) == pytest.approx([0.2, -2.9])
+    assert mission.task.depth(parse("ahead"), states) == pytest.approx([3.7 - math.tau, 0.4])
 
 
 @pytest.mark.parametrize(

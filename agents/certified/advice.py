@@ -37,10 +37,10 @@ def explain_failure(request: Request, attempt: Plan, proof: str | None, time: fl
 
 def explain_no_tube(mission: Mission) -> str:
     """Why a plan that was found is not certified."""
-    if mission.is_estimated:
+    if mission.model.is_estimated:
         what = "for every disturbance and every error of the state's estimate"
         advice = "Leave more room, or lower `disturbance`, `sensor_error` or `delay`."
-    elif mission.disturbance.any():
+    elif mission.model.own_disturbance.any():
         what = "for every disturbance"
         advice = "`stlt-gym explain` says how large a disturbance can be certified."
     else:
@@ -63,7 +63,7 @@ def explain_unsafe(mission: Mission, state: Array) -> str:
     else:
         advice = (
             "The robot must be able to brake to rest within the rules, and to stay there"
-            + " against the disturbance" * bool(mission.disturbance.any())
+            + " against the disturbance" * bool(mission.model.own_disturbance.any())
             + ". Start further inside them, or more slowly."
         )
     where = f"{mission.name}, from {state.round(6).tolist()}"
@@ -122,7 +122,7 @@ def _diagnose_proof(request: Request, attempt: Plan) -> tuple[str, str]:
             "logarithm of a negative number. Otherwise lower dt, or let the regions that must "
             "meet overlap."
         )
-    room = np.abs(mission.bounds - states[step][:, None]).min(axis=1)
+    room = np.abs(mission.model.bounds - states[step][:, None]).min(axis=1)
     if step == request.step and (on_edge := room <= layout.step_radii).any():
         name = mission.state_names[int(on_edge.argmax())]
         return f"keeps {name} within its bounds in the first step", "Start further inside them."

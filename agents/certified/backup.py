@@ -59,7 +59,7 @@ def write_backups(
     )
     backups[:], matrices[:], own = 0, 0.0, backups[: len(kinds)]
     own["is_given"], own["is_robust"] = True, [is_robust for (is_robust, _), _ in kinds]
-    mean = mission.dt * mission.disturbance.mean(axis=1)
+    mean = mission.dt * mission.model.own_disturbance.mean(axis=1)
     for index, plant in enumerate(layout.plants(parameters)):
         axes, n, m = np.array(plant.robot.states), plant.count, len(plant.robot.inputs)
         columns, rest = np.r_[axes, count + np.array(plant.robot.inputs)], _rest(plant, state[axes])
@@ -67,10 +67,10 @@ def write_backups(
         is_known = terms["residue"][axes] > 0
         # A tail needs no feedback if nothing pushes, and all that moves the robot is known.
         can_coast = (
-            not mission.disturbance[axes].any()
+            not mission.model.own_disturbance[axes].any()
             and (is_known | ~(np.eye(n) != rest.A).any(axis=0)).all()
         )
-        has_levels = any(channel in mission.actions.choices for channel in plant.robot.inputs)
+        has_levels = any(channel in mission.model.actions.choices for channel in plant.robot.inputs)
         for backup, own_matrices, ((_, usage), effort) in zip(
             own, matrices[:, index], kinds, strict=False
         ):
@@ -92,7 +92,7 @@ def write_backups(
             )
             reserve = RESERVE * layout.step_radii[axes]
             is_on_bound = K.any(axis=0) & (
-                np.abs(mission.bounds[axes].T - point[:n]) < reserve
+                np.abs(mission.model.bounds[axes].T - point[:n]) < reserve
             ).any(axis=0)
             backup["reserve"][axes] = reserve * ~is_on_bound
 
@@ -132,12 +132,14 @@ def _holds(layout: Layout, plant: Plant, rest: _Rest) -> list[_Hold]:
     if not (is_held.any() and is_held[plant.position].all()):
         return []
     A, B = rest.A * np.outer(is_held, is_held), rest.B * is_held[:, None]
-    return _holds_of(layout, layout.mission.robots.index(plant.robot), A.tobytes(), B.tobytes())
+    return _holds_of(
+        layout, layout.mission.model.robots.index(plant.robot), A.tobytes(), B.tobytes()
+    )
 
 
 @functools.lru_cache(maxsize=64)
 def _holds_of(layout: Layout, index: int, *step: bytes) -> list[_Hold]:
-    robot, found = layout.mission.robots[index], list[_Hold]()
+    robot, found = layout.mission.model.robots[index], list[_Hold]()
     axes, n = list(robot.states), len(robot.states)
     A, B = (np.frombuffer(matrix).reshape(n, -1) for matrix in step)
     is_read = layout.reads[:, axes].any(axis=0) | np.isin(axes, layout.positions[index])
@@ -163,7 +165,7 @@ def _rank_efforts(layout: Layout, parameters: Array) -> list[float]:
     model, plants = layout.mission.model, layout.plants(parameters)
     rests, worlds = (
         [_rest(plant, plant.rest[: plant.count]) for plant in plants],
-        layout.mission.build_world(),
+        layout.mission.task.build_world(),
     )
     positions = [axis for axes in layout.positions for axis in axes]
     times, drawn = np.zeros(_TRIALS), np.tile(parameters, (_TRIALS, 1))

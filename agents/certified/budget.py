@@ -43,8 +43,8 @@ def estimate_costs(layout: Layout, is_thorough: bool) -> Array:
     costs["proof"], costs["tube_proof"] = map(work.proof_step, (False, True))
     costs["linearisation"] = 2 * costs["proof"]
     costs["iteration"] = work.riccati + 0.03 * work.sizes.sum()  # and the constraints
-    costs["projection"] = 0.005 * len(mission.inputs) ** 3
-    window = work.proof_step(mission.is_uncertain) * min(mission.steps, WINDOW)
+    costs["projection"] = 0.005 * len(mission.model.inputs) ** 3
+    window = work.proof_step(mission.model.is_uncertain) * min(mission.steps, WINDOW)
     factor = _THOROUGH if is_thorough else 1
     costs["improvement_budget"] = factor * _IMPROVEMENT * window
     costs["improvement_income"] = factor * _IMPROVEMENT_INCOME * window

@@ -66,7 +66,7 @@ class CertifiedFilter:
         refuse_keywords('option of method="certified"', unknown, _OPTIONS)
         if not isinstance(margin, numbers.Real) or not 0 <= float(margin) < math.inf:
             raise StltError(f"margin must be 0 or more, not {margin!r}.")
-        half_ranges = np.ptp(mission.inputs, axis=1) / 2
+        half_ranges = np.ptp(mission.model.inputs, axis=1) / 2
         self._weights: Array = np.eye(len(half_ranges))  # on the actions
         if Q is not None:
             self._weights = read_weights(Q, len(half_ranges)) * np.outer(half_ranges, half_ranges)
@@ -82,7 +82,7 @@ class CertifiedFilter:
         ]
         self._warns = True  # once, of a plan that is not certified
         # An agent on its own model needs none of the step, until it strays from its witness.
-        self._corrects = use.is_filter or not use.is_own_plant or mission.is_uncertain
+        self._corrects = use.is_filter or not use.is_own_plant or mission.model.is_uncertain
         self._corrects |= bool(self.store.tables.terms["puts_rules_first"][0])
         self._no_proposals, self._kernels = (
             np.zeros(self.decision.actions.shape),
@@ -175,7 +175,7 @@ class CertifiedFilter:
 
     def _load_kernels(self, *later: Any) -> list[Callable[..., bool]]:
         """One for each thread. All that a step may need are loaded now, so that none waits."""
-        layout, store, actions = self.plans.layout, self.store, self.mission.actions
+        layout, store, actions = self.plans.layout, self.store, self.mission.model.actions
         is_few = actions.is_indexed and math.prod(actions.sizes) <= MOST_CHOICES
         choices = np.array(
             [*itertools.product(*actions.choices.values())] if is_few else [], np.float32
@@ -224,7 +224,7 @@ class CertifiedFilter:
             return Overlay(label=label)
         claim = own["claim"]
         rows = slice(
-            max(claim["step"] - self.mission.delay_steps, 0) if which == GOALS else 0,
+            max(claim["step"] - self.mission.model.delay_steps, 0) if which == GOALS else 0,
             (claim["end"] or claim["last"]) + 1,
         )
         path, others = (
@@ -232,7 +232,7 @@ class CertifiedFilter:
             self.store.scene(index)[len(self.mission.parameter_names) :],
         )
         overlay = Overlay(label=label, plan=np.c_[path, np.tile(others, (len(path), 1))])
-        if claim["is_robust"] and self.mission.is_uncertain:
+        if claim["is_robust"] and self.mission.model.is_uncertain:
             overlay.tube = np.c_[
                 witness.radii[index, rows, :count], np.zeros((len(path), len(others)))
             ]

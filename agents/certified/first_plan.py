@@ -91,12 +91,12 @@ class FirstPlans:
     def request_at(self, start: Array, parameters: Array | None = None) -> Request:
         """For the first action from a start. The others' states are the last `parameters`."""
         if parameters is None:
-            parameters = self.mission.parameter_ranges.mean(axis=1)
+            parameters = self.mission.model.parameters.mean(axis=1)
         store, (estimate, scene) = self._store, new_estimate(self._source.source, 1)
         estimate.samples[0], estimate.states[0], estimate.inputs[0] = (
             start,
             start,
-            self.mission.idle_inputs,
+            self.mission.model.idle,
         )
         scene.parameters[0], scene.others[0] = np.split(parameters, [scene.parameters.size])
         with self.lock:
@@ -104,7 +104,7 @@ class FirstPlans:
             store.review(estimate, scene, 0)
             past = store.past(0, self.layout.specification.program)
             return Request(
-                self.layout, self.mission.delay_steps, store.state(0).copy(), past, parameters
+                self.layout, self.mission.model.delay_steps, store.state(0).copy(), past, parameters
             )
 
     def load_kernels(self) -> None:
@@ -116,14 +116,14 @@ class FirstPlans:
                 0,
                 mission.start.mean(axis=1),
                 past,
-                mission.parameter_ranges.mean(axis=1),
+                mission.model.parameters.mean(axis=1),
             )
         )
 
     def plan(self, request: Request, purpose: Purpose) -> FirstPlan:
         key = _key(request)
         with self.lock:
-            usual = self._usual(purpose) if self.mission.is_uncertain else None
+            usual = self._usual(purpose) if self.mission.model.is_uncertain else None
             for known in (usual, self._latest.get(purpose)):
                 if known is not None and known[0] == key:
                     return known[1]
@@ -152,10 +152,10 @@ class FirstPlans:
             purpose.is_filter
             or first.error
             or first.plan.style.is_robust
-            or self.mission.is_uncertain
+            or self.mission.model.is_uncertain
         ):
             return first
-        if self.mission.actions.has_levels:  # a polished path would not keep to them
+        if self.mission.model.actions.has_levels:  # a polished path would not keep to them
             return first
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 
@@ -186,14 +186,14 @@ class FirstPlans:
         is_unlikely = usual is not None and usual.reserve > 0
         # No discrete action can make up for the least rounding in someone else's plant.
         wants_tube = self.layout.needs_tube or (
-            self.mission.actions.has_levels and not purpose.is_exact
+            self.mission.model.actions.has_levels and not purpose.is_exact
         )
         if self.layout.prefers_tube or wants_tube:
             plan = attempt(robust, quick / (1 + 4 * is_unlikely))
             if plan and (wants_tube or plan.style.spacing != NO_CHECKPOINTS):
                 return FirstPlan(plan)
-        styles = [replace(style, is_approximate=self.mission.is_uncertain)]
-        if self.mission.is_uncertain:
+        styles = [replace(style, is_approximate=self.mission.model.is_uncertain)]
+        if self.mission.model.is_uncertain:
             styles.insert(0, replace(styles[0], reserve=_WIND_RESERVE, pace=_WIND_PACE))
         elif not purpose.is_exact:
             styles.insert(0, replace(style, reserve=RESERVE))
@@ -211,7 +211,7 @@ class FirstPlans:
             plan = plan or attempt(other, time / len(styles))
         if (
             plan is None
-            and not self.mission.is_uncertain
+            and not self.mission.model.is_uncertain
             and any(o.is_inaccurate for o in outcomes)
         ):
             styles.append(replace(style, is_approximate=True))

@@ -76,9 +76,9 @@ class Replanner:
         """
         status, layout, step = self._statuses[self._index], self._plans.layout, self._step
         corrected = self._store.own_action(self._index)
-        layout.mission.actions.round(corrected)
+        layout.mission.model.actions.round(corrected)
         proposal = status["sought"][: len(corrected)]
-        inputs = [list(robot.inputs) for robot in layout.mission.robots]
+        inputs = [list(robot.inputs) for robot in layout.mission.model.robots]
         refused = [own for own in inputs if np.abs(corrected - proposal)[own].max() > SAME_ACTION]
         attempts = [(proposal, 1.0)] if refused else []
         if len(refused) > 1:
@@ -148,7 +148,7 @@ class Replanner:
             past = store.past(self._index, layout.specification.program)
         if not terms["goals_read_others"]:  # so that one plan serves wherever they are
             drawn = len(store.specification.source.parameter_names)
-            scene[drawn:] = layout.mission.parameter_ranges[drawn:].mean(axis=1)
+            scene[drawn:] = layout.mission.model.parameters[drawn:].mean(axis=1)
         return Request(layout, self._step, store.state(self._index).copy(), past, scene)
 
     def _warm(self, style: Style) -> Request:

@@ -29,7 +29,7 @@ def audit(store: Store, index: int, sample: Array, inputs: Array, is_safe: bool)
         if (is_false & store.held.truths[index, terms["stride"] * step]).any():
             faults.append("a clause of the past is false")
     due = rules["clause"][(rules["first"] <= step) & (step <= rules["last"])]
-    if is_safe and (depths[0, due] < 0).any() and not mission.sensor_error.any():
+    if is_safe and (depths[0, due] < 0).any() and not mission.model.sensor_error.any():
         faults.append("a rule is broken")
     if own["is_proved"] and own["covers_plant"] and own["claim"]["step"] < own["claim"]["end"]:
         faults += _faults_of_witness(store, index)

@@ -72,43 +72,45 @@ class Specification:
 
 @functools.lru_cache(maxsize=8)
 def specify(source: Mission, semantics: str, margin: float) -> Specification:
-    mission, formula = source.focused, source.judged_form(source.formula, semantics)
+    mission, formula = source.focused, source.task.judged_form(source.formula, semantics)
     rules, standing = rules_of(source.formula), []
-    if puts_rules_first := source.others is not None or source.is_endless:
+    if puts_rules_first := source.others is not None or source.task.is_endless:
         # A plan that goes on for a while can be asked to end where the robots can stop.
-        more = min(stopping_steps(mission.model), source.steps) * source.is_endless
+        more = min(stopping_steps(mission.model), source.steps) * source.task.is_endless
         mission = source.part(source.formula, source.steps + more).focused
-        apart = [rule for rule in rules if source.reads_others(rule) or not rule.window.low]
+        apart = [rule for rule in rules if source.task.reads_others(rule) or not rule.window.low]
         formula = stl.all_of(*(part for part in conjuncts(formula) if part not in apart))
-        standing = [rule for rule in apart if not source.reads_others(rule)]
+        standing = [rule for rule in apart if not source.task.reads_others(rule)]
     names: Names = {}
-    goals = _name_clauses(formula, mission.regions, names)
+    goals = _name_clauses(formula, mission.task.regions, names)
     table = np.array([row for rule in rules for row in _list_rule(rule, source, names)], Rule.dtype)
-    named = [_name_clauses(rule, mission.regions, names) for rule in standing]
+    named = [_name_clauses(rule, mission.task.regions, names) for rule in standing]
     guards = _partial_predicates(source)
     clauses = [*names, *guards]
     if len(clauses) > SETS:
         raise PlanError(f"The formula has over {SETS} distinct sets. Simplify it.")
-    worlds = mission.build_world(clauses)
+    worlds = mission.task.build_world(clauses)
     reads, terms = (
         variables_read(worlds, len(clauses)),
-        describe_plant(mission, worlds, source.is_endless),
+        describe_plant(mission, worlds, source.task.is_endless),
     )
     terms["steps"], terms["horizon"] = (
         mission.steps,
-        stl.FOREVER if source.is_endless else source.steps,
+        stl.FOREVER if source.task.is_endless else source.steps,
     )
-    terms["is_endless"], terms["has_others"] = source.is_endless, source.others is not None
+    terms["is_endless"], terms["has_others"] = source.task.is_endless, source.others is not None
     terms["puts_rules_first"], terms["goals_read_others"] = (
         puts_rules_first,
-        source.reads_others(formula),
+        source.task.reads_others(formula),
     )
     terms["margin"], terms["count"], terms["guards"] = margin, len(clauses), len(guards)
     states = len(mission.state_names)
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):
-        own = [read[[*r.states, *(states + i for i in r.inputs)]].any() for r in mission.robots]
+        own = [
+            read[[*r.states, *(states + i for i in r.inputs)]].any() for r in mission.model.robots
+        ]
         row["robots"] = sum(1 << index for index in np.flatnonzero(own).tolist()) or EVERYONE
-        row["is_closed"] = _is_closed(clause, mission.regions)
+        row["is_closed"] = _is_closed(clause, mission.task.regions)
         row["reads_others"] = read[len(read) - len(source.start) + states :].any()
     program = _compile(goals, mission.dt, terms, list(names.values()))
     return Specification(
@@ -128,7 +130,9 @@ def _list_rule(rule: stl.Always, mission: Mission, names: Names) -> list[tuple[i
     if rule.window.high == math.inf or (first, last) == (0, mission.steps):
         last = stl.FOREVER
     own: Names = {}
-    is_empty = stl.Constant(False) in conjuncts(_name_clauses(rule.child, mission.regions, own))
+    is_empty = stl.Constant(False) in conjuncts(
+        _name_clauses(rule.child, mission.task.regions, own)
+    )
     clauses = [stl.Constant(False)] if is_empty else list(own)
     for clause in clauses:
         names.setdefault(clause, stl.Name(f"clause{len(names)}"))
@@ -165,10 +169,10 @@ def _is_closed(clause: stl.Formula, regions: Mapping[str, Region]) -> bool:
 
 def _partial_predicates(mission: Mission) -> list[stl.Predicate]:
     """Those that the environment reads, and that may be undefined somewhere within the bounds."""
-    watched, model = mission.predicates[: mission.watched], mission.model
-    model = replace(model, horizon=LARGEST) if mission.is_endless else model
+    watched, model = mission.task.predicates[: mission.task.watched], mission.model
+    model = replace(model, horizon=LARGEST) if mission.task.is_endless else model
     ranges, box = Ranges(model), model.bounds.clip(-LARGEST, LARGEST) + [-1e-9, 1e-9]
     for predicate in watched:
-        ranges.add(write_depth(predicate, mission.regions, ranges.scope(model.angles)))
+        ranges.add(write_depth(predicate, mission.task.regions, ranges.scope(model.angles)))
     box[model.angles] = -LARGEST, LARGEST
     return list(itertools.compress(watched, ranges.may_be_undefined(box))) if watched else []

@@ -49,7 +49,11 @@ class Store:
         self._rows = max(braking + steps * self.wants_tails, steps, terms["delay"]) + 2
         goals = self._new_witnesses((count,), self._rows if self.wants_tails else steps)
         size = max(len(robot.states) + len(robot.inputs) for robot in model.robots)
-        matrices = MATRICES if own.mission.is_uncertain or own.mission.actions.has_levels else STEP
+        matrices = (
+            MATRICES
+            if own.mission.model.is_uncertain or own.mission.model.actions.has_levels
+            else STEP
+        )
         self.held = Held(
             np.zeros(count, History.dtype),
             np.zeros((count, terms["stride"] * steps + 1, terms["count"]), bool),
@@ -82,7 +86,7 @@ class Store:
         return Scratch(
             copy_worlds(self.specification.worlds),
             self._new_witnesses((), self._rows),
-            new_reach(theirs, self._rows + self.specification.mission.delay_steps),
+            new_reach(theirs, self._rows + self.specification.mission.model.delay_steps),
             self.tables.blank.copy(),
             np.zeros(1, Certificate.dtype),
         )
@@ -98,7 +102,7 @@ class Store:
         held = self.held
         held.histories[index], held.certificates[index], held.truths[index] = 0, 0, False
         held.certificates["covers_plant"][index], own = True, held.histories[index]
-        own["is_exact"] = is_own_plant and not self.specification.mission.is_uncertain
+        own["is_exact"] = is_own_plant and not self.specification.mission.model.is_uncertain
         own["outlasts"], own["is_intact"], own["settled"] = self._outlasts, True, FOREVER
         own["step"], own["recorded"], own["breach"] = UNSEEN, UNSEEN, NO_BREACH
 
@@ -148,7 +152,7 @@ class Store:
         trial.states[step], claim["last"] = self.state(index), end
         if not is_robust:
             trial.gains[step:] = 0.0
-        covers_plant = is_robust or not (mission.is_uncertain or claim["is_approximate"][0])
+        covers_plant = is_robust or not (mission.model.is_uncertain or claim["is_approximate"][0])
         is_proved = (
             step == own["claim"]["step"] < end
             and all(np.isfinite(part[step:end]).all() for part in (trial.actions, trial.gains))
@@ -169,7 +173,7 @@ class Store:
         scratch.worlds["epoch"] = 0
         tables = scratch.worlds, self.tables.terms, self.tables.nodes, np.array([past, past])
         # Without a tube it compiles sooner, but an uncertain mission will need one anyway.
-        has_tube = claim["is_robust"][0] or self.specification.mission.is_uncertain
+        has_tube = claim["is_robust"][0] or self.specification.mission.model.is_uncertain
         return bind(check, *tables, claim, scratch.rows, tube if has_tube else None)() == PROVED
 
     def _add_tail(self, index: int, claim: Array) -> bool:

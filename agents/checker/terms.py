@@ -45,9 +45,9 @@ def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
     robots["is_timed"] = [reads_time(robot.system) for robot in model.robots]
     terms["longest"] = mission.steps if robots["is_timed"].any() and not is_endless else FOREVER
     terms["tolerance"][0, :states] = tolerance
-    if mission.is_estimated:
+    if mission.model.is_estimated:
         _describe_estimates(mission, model, worlds, terms[0])
-    is_uncertain = (mission.sensor_error > 0) | (np.ptp(model.disturbance, axis=1) > 0)
+    is_uncertain = (mission.model.sensor_error > 0) | (np.ptp(model.disturbance, axis=1) > 0)
     terms["is_disturbed"] = is_uncertain.any() or model.disturbance.any()
     for robot in model.robots:
         axes, reads = np.array(robot.states), robot.system.reads
@@ -59,14 +59,14 @@ def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
 
 
 def _describe_estimates(mission: Mission, model: Model, worlds: Array, terms: Terms) -> None:
-    errors, count = mission.sensor_error, len(mission.sensor_error)
-    terms["is_estimated"], terms["delay"] = True, mission.delay_steps
+    errors, count = mission.model.sensor_error, len(mission.model.sensor_error)
+    terms["is_estimated"], terms["delay"] = True, mission.model.delay_steps
     tolerance, slack = terms["tolerance"][:count], np.zeros(count)
     push = model.dt * np.ptp(model.disturbance, axis=1) / 2 + tolerance
     for robot, own in zip(model.robots, terms["robots"], strict=False):
         axes = list(robot.states)
         slack[axes] = own["is_inexact"] * (tolerance + _INTEGRATION * push)[axes]
-    bounds = forecast_errors(worlds, model, errors, push + slack, mission.delay_steps)
+    bounds = forecast_errors(worlds, model, errors, push + slack, mission.model.delay_steps)
     for axis in np.flatnonzero(~(bounds < LARGEST).all(axis=0))[:1]:
         raise PlanError(
             f"{mission.name}: nothing limits how fast an error in {model.state_names[axis]} grows "

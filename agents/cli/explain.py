@@ -37,15 +37,15 @@ def explain(
     state = chosen.start.mean(axis=1) if given is None else given
     tree = Tree(chosen, semantics)
     shown = tree.desired if semantics == "paper" else tree  # numbered as in the paper
-    length = "no end, in" if chosen.is_endless else chosen.steps
+    length = "no end, in" if chosen.task.is_endless else chosen.steps
     print(f"{chosen.name}: {length} steps of {chosen.dt:g} s")
     _print_cast(chosen)
     print(f"Formula, as read: {chosen.formula}\n\nTree ({semantics} semantics):")
-    horizon = math.inf if chosen.is_endless else chosen.horizon
+    horizon = math.inf if chosen.task.is_endless else chosen.horizon
     console().print(_outline(shown.root, TimeCoding(shown, chosen.dt, horizon)))
     _print_paper_form(tree)
     _print_start(tree, shown, state)
-    if chosen.disturbance.any() and not (chosen.others or chosen.is_endless):
+    if chosen.model.own_disturbance.any() and not (chosen.others or chosen.task.is_endless):
         _print_tolerance(tree, state)
     found = list(dict.fromkeys(traps(chosen)))
     print("\n" + ("\n".join(f"Warning: {trap}" for trap in found) or "No traps found."))
@@ -73,8 +73,8 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
 
 
 def _print_cast(mission: Mission) -> None:
-    if len(mission.robots) > 1:
-        for robot in mission.robots:
+    if len(mission.model.robots) > 1:
+        for robot in mission.model.robots:
             states = ", ".join(mission.state_names[axis] for axis in robot.states)
             inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)
             print(f"Robot {robot.name}: states {states}; inputs {inputs}")
@@ -87,7 +87,7 @@ def _print_cast(mission: Mission) -> None:
                 for axis in other.inputs
             )
             print(f"Other {other.name}: states {states}; any inputs {inputs}")
-    for name, (low, high) in zip(mission.parameter_names, mission.parameter_ranges, strict=True):
+    for name, (low, high) in zip(mission.parameter_names, mission.model.parameters, strict=True):
         print(
             f"Parameter {name}: drawn from [{low:g}, {high:g}]; taken as {(low + high) / 2:g} below"
         )
@@ -119,7 +119,7 @@ def _print_tolerance(tree: Tree, state: Array) -> None:
     if not share:
         print("\nNo plan was certified from there, even for a hundredth of the disturbance.")
         return
-    spans = zip(mission.state_names, share * mission.disturbance, strict=True)
+    spans = zip(mission.state_names, share * mission.model.own_disturbance, strict=True)
     bounds = [
         f"{name}: {high:.3g}" if low == -high else f"{name}: [{low:.3g}, {high:.3g}]"
         for name, (low, high) in spans
@@ -132,7 +132,7 @@ def _print_tolerance(tree: Tree, state: Array) -> None:
 
 
 def _print_start(tree: Tree, shown: Structure, state: Array) -> None:
-    mission, parameters = tree.mission, tree.mission.parameter_ranges.mean(axis=1)
+    mission, parameters = tree.mission, tree.mission.model.parameters.mean(axis=1)
     start = f"\nThe start {state.round(4).tolist()}"
     if proof := disproof(mission, tree.semantics, state, parameters):
         print(f"{start} lies outside the root set. The mission is impossible from there: {proof}.")

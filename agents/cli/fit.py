@@ -113,7 +113,9 @@ def _print_tables(result: Fit) -> None:
     held = (
         np.abs(e[result.is_held_back]).max(axis=0) for e in (result.errors_before, result.errors)
     )
-    states = zip(result.mission.state_names, *held, result.mission.disturbance[:, 1], strict=True)
+    states = zip(
+        result.mission.state_names, *held, result.mission.model.own_disturbance[:, 1], strict=True
+    )
     print_table(
         ["state (per second)", "largest error before", "after", "disturbance"],
         ([name, *(f"{value:.3g}" for value in values)] for name, *values in states),

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stlt_gym.errors import StltError
-from stlt_gym.files.schema import read_number
+from stlt_gym.files.numbers import read_number
 
 Step = Annotated[
     float | None, typer.Option(help="The step; by default the mission's, or the trace's.")

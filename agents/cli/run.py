@@ -138,7 +138,7 @@ def run(
 def _read_limit(mission: Mission, seconds: float | None) -> int | None:
     if seconds is None:
         return time_limit(mission)
-    if not mission.is_endless:
+    if not mission.task.is_endless:
         raise StltError(f"--seconds is for a mission with no end, and {mission.name} has one.")
     if not mission.dt <= seconds < np.inf:
         raise StltError(f"--seconds must be at least one step, {mission.dt:g} s, not {seconds:g}.")

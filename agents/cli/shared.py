@@ -12,6 +12,7 @@ from rich.table import Table
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.errors import StltError
+from stlt_gym.files.given import check_state
 from stlt_gym.files.numbers import read_number
 
 MISTAKE = 2  # the exit status
@@ -50,7 +51,7 @@ def read_start(mission: Mission, text: str | None) -> Array | None:
         numbers = [read_number(part.strip()) for part in text.strip("[]() ").split(",")]
     except ValueError as error:
         raise StltError(f"--start: {error}") from None
-    return mission.check_state(numbers)
+    return check_state(mission.model, numbers)
 
 
 def check_output(path: Path, suffixes: Sequence[str]) -> None:

@@ -54,12 +54,12 @@ def find_contacts(
 def _edges(mission: Mission, steps: Transitions, predicted: Array) -> list[_Edge]:
     ends, edges = np.array([steps.states, predicted]), []
     for axis, name in enumerate(mission.state_names):
-        if name not in mission.dynamics.angles:
-            for side, bound in zip((-1, 1), mission.bounds[axis], strict=True):
+        if name not in mission.model.dynamics.angles:
+            for side, bound in zip((-1, 1), mission.model.bounds[axis], strict=True):
                 edges.append(_Edge(name, side, (side * ends[..., axis]).max(axis=0), side * bound))
     point = {"inputs": steps.inputs, "times": steps.times, "parameters": steps.parameters}
     for rule in rules_of(mission.formula):
-        depth = np.minimum(*(mission.depth(rule.child, end, **point) for end in ends))
+        depth = np.minimum(*(mission.task.depth(rule.child, end, **point) for end in ends))
         if np.isfinite(depth).all():
             edges.append(_Edge(str(rule), 0, -depth, 0.0))
     return edges

@@ -48,20 +48,25 @@ def prediction_errors(mission: Mission, steps: Transitions) -> Array:
     """What the model misses in each step, divided by `dt`."""
     predicted = np.empty_like(steps.states)
     advance_rows(
-        mission.build_world(), steps.states, steps.inputs, steps.times, steps.parameters, predicted
+        mission.task.build_world(),
+        steps.states,
+        steps.inputs,
+        steps.times,
+        steps.parameters,
+        predicted,
     )
-    angles = [mission.state_names.index(name) for name in mission.dynamics.angles]
+    angles = [mission.state_names.index(name) for name in mission.model.dynamics.angles]
     return wrapped(steps.following - predicted, angles) / mission.dt
 
 
 def disturbances(mission: Mission, steps: Transitions) -> Array:
     """The least disturbance that each step needs, beyond what the stated sensor error explains."""
-    errors, noise = prediction_errors(mission, steps), mission.sensor_error / mission.dt
+    errors, noise = prediction_errors(mission, steps), mission.model.sensor_error / mission.dt
     if not noise.any():
         return np.abs(errors)
     # How far a wrong start moves the predicted end, and how far it moves the predicted change.
     end, change = np.zeros((2, *errors.shape))
-    for shift in np.diag(mission.sensor_error)[noise > 0]:
+    for shift in np.diag(mission.model.sensor_error)[noise > 0]:
         moved = errors - prediction_errors(mission, replace(steps, states=steps.states + shift))
         end += np.nan_to_num(np.abs(moved))
         change += np.nan_to_num(np.abs(moved - shift / mission.dt))

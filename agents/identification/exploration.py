@@ -50,7 +50,7 @@ def play(
                     action = (gain * action).clip(space.low, space.high)
             _, _, terminated, truncated, info = env.step(action)
             infos.append(info)
-            sent.append(mission.input_values(info.get("filter_action", action)))
+            sent.append(mission.model.actions.inputs_for(info.get("filter_action", action)))
             if terminated or truncated:
                 break
         start = Start(infos[0]["state"], infos[0].get("parameters", {}))
@@ -60,7 +60,9 @@ def play(
         record.parts.append(part[np.arange(len(part) - (infos[-1]["verdict"] == "violated"))])
         record.starts.append(start)
         # With a rule that has no end, `certified` stays false until the goals are met.
-        record.uncertified += not infos[0].get("safe" if mission.is_endless else "certified", True)
+        record.uncertified += not infos[0].get(
+            "safe" if mission.task.is_endless else "certified", True
+        )
         record.breached += any("breach" in info for info in infos)
         steps -= len(sent)
         is_enough = steps <= 0 and len(record.parts) >= len(_HOLDS) * len(_GAINS)
@@ -70,8 +72,8 @@ def play(
 
 
 def _as_steps(mission: Mission, states: Array, sent: Array, start: Start) -> Transitions:
-    count, longest = len(sent), max(LONGEST_DELAY, mission.delay_steps)
-    padded = np.vstack([np.tile(mission.idle_inputs, (longest, 1)), sent])
+    count, longest = len(sent), max(LONGEST_DELAY, mission.model.delay_steps)
+    padded = np.vstack([np.tile(mission.model.idle, (longest, 1)), sent])
     commands = padded[longest + np.arange(count)[:, None] - np.arange(longest + 1)]
     parameters = np.tile([start.parameters[name] for name in mission.parameter_names], (count, 1))
     times = mission.dt * np.arange(count)

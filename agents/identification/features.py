@@ -23,7 +23,7 @@ def find_angles(draft: Mission, steps: Transitions) -> list[int]:
     linear = np.column_stack([steps.states, steps.inputs, np.ones(len(steps))])
     for axis, (name, change) in enumerate(zip(draft.state_names, changes.T, strict=True)):
         jumps, short = np.abs(change) > math.pi, wrapped(changes, [axis])[:, axis]
-        is_angle = name in draft.dynamics.angles
+        is_angle = name in draft.model.dynamics.angles
         # Noise may be added after the wrap, so the range may be a little over a turn.
         if jumps.any() and np.ptp(steps.states[:, axis]) < 1.1 * math.tau:
             slopes = np.linalg.lstsq(linear[~jumps], change[~jumps], rcond=None)[0]
@@ -42,7 +42,7 @@ def pose_regressions(draft: Mission, steps: Transitions, angles: Sequence[int]) 
     ranges = np.ptp(steps.following, axis=0)
     return [
         Regression(variables, change, _PRECISION * (span or 1.0), bool(noise))
-        for change, span, noise in zip(changes.T, ranges, draft.sensor_error, strict=True)
+        for change, span, noise in zip(changes.T, ranges, draft.model.sensor_error, strict=True)
     ]
 
 

@@ -91,7 +91,7 @@ def learn_model(
         if flight.has_given_up:
             _say("That model is not certified. Flying with less disturbance, to gather steps.")
             parts += flight.parts
-            bounds = _OPTIMISM * model.mission.disturbance[:, 1]
+            bounds = _OPTIMISM * model.mission.model.own_disturbance[:, 1]
             flight = fly(with_disturbance(model.mission.to_dict(), draft.state_names, bounds))
         parts += flight.parts
         _say(

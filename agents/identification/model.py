@@ -26,7 +26,7 @@ class Model(NamedTuple):
 
 def identify(draft: Mission, steps: Transitions, safety: float) -> Model:
     """The draft may be an earlier model. Its angles and its delay are kept."""
-    steps = steps.delayed(draft.delay_steps)
+    steps = steps.delayed(draft.model.delay_steps)
     is_held_back = hold_back(steps)
     names, keys, angles = draft.state_names, draft.to_dict(), find_angles(draft, steps)
     keys["dynamics"]["angles"] = [names[axis] for axis in angles]
@@ -77,8 +77,8 @@ def describe(model: Model) -> str:
     lines = [f"  next {name} = {text}" for name, text in dynamics["next"].items()]
     if dynamics["angles"]:
         lines.append(f"  angles: {', '.join(dynamics['angles'])}")
-    if mission.delay_steps:
-        lines.append(f"  delay: {mission.delay_steps * mission.dt:g} s")
-    bounds = map("{} {:g}".format, mission.state_names, mission.disturbance[:, 1])
+    if mission.model.delay_steps:
+        lines.append(f"  delay: {mission.model.delay_steps * mission.dt:g} s")
+    bounds = map("{} {:g}".format, mission.state_names, mission.model.own_disturbance[:, 1])
     lines.append(f"  disturbance, per second: {', '.join(bounds)}")
     return "\n".join([f"The model, from {len(model.steps):,} steps:", *lines, *model.notes])

@@ -25,7 +25,7 @@ class Start(NamedTuple):
 
 
 def middle_start(mission: Mission) -> Start:
-    middles = mission.parameter_ranges.mean(axis=1)
+    middles = mission.model.parameters.mean(axis=1)
     return Start(
         mission.start.mean(axis=1), dict(zip(mission.parameter_names, middles, strict=True))
     )
@@ -44,12 +44,12 @@ def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False
             "The mission allows contacts, which the model lacks, so a certificate would not hold. "
             "Tighten it as above, and learn it again."
         )
-    claim = "can keep its rules for good" if mission.is_endless else "can be certified"
+    claim = "can keep its rules for good" if mission.task.is_endless else "can be certified"
     return f"The mission {claim}, from {where}."
 
 
 def _why(mission: Mission, start: Start) -> str:
-    names, bounds = mission.state_names, mission.disturbance[:, 1]
+    names, bounds = mission.state_names, mission.model.own_disturbance[:, 1]
 
     def refusal(shares: Array) -> str | None:
         lighter = with_disturbance(mission.to_dict(), names, bounds * shares.clip(min=_NEGLIGIBLE))
@@ -79,5 +79,5 @@ def _refusal(mission: Mission, start: Start, seconds: float | None = None) -> st
         except PlanError as error:
             return str(error)
     # With a rule that has no end, `certified` stays false until the goals are met.
-    is_promised = shield.safe if mission.is_endless else shield.certified
+    is_promised = shield.safe if mission.task.is_endless else shield.certified
     return None if is_promised else "A plan was found, but it leaves no room. Give it more."

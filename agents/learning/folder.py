@@ -17,7 +17,7 @@ from stlt_gym import Mission, __version__
 from stlt_gym.env.episodes import OBSERVATIONS, check_gamma
 from stlt_gym.env.rewards import OBJECTIVES, REWARDS
 from stlt_gym.errors import StltError, check_option
-from stlt_gym.mission import SEMANTICS
+from stlt_gym.task import SEMANTICS
 
 from ..controller import METHODS
 from ..episode import time_limit

@@ -70,7 +70,7 @@ class Student:
 
     def __init__(self, policy: Any, lesson: Lesson, seed: int) -> None:
         self.policy, self.lesson, self.rng = policy, lesson, np.random.default_rng(seed)
-        self.actions = lesson.teacher.mission.actions
+        self.actions = lesson.teacher.mission.model.actions
         self.network = copy.deepcopy(
             nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
         )

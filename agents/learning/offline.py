@@ -64,7 +64,7 @@ def demonstrations(
 
 def _fly(lesson: Lesson, seed: int | None) -> list[dict[str, Array]]:
     """One episode in each environment. Returns those that succeed."""
-    env, actions = lesson.env, lesson.teacher.mission.actions
+    env, actions = lesson.env, lesson.teacher.mission.model.actions
     is_open, is_won, rows = np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool), []
     seen, lengths = lesson.reset(is_open.copy(), seed), np.zeros(env.num_envs, int)
     while is_open.any():

@@ -136,7 +136,7 @@ class Planner:
             episodes.actions[:] = actions + noise * (
                 bias + _NOISE * self.rng.normal(size=bias.shape)
             )
-            mission.actions.round(episodes.actions)
+            mission.model.actions.round(episodes.actions)
             episodes.records["command"] = np.where(is_open, STEP, REST)
             episodes.run()
         return episodes.records["verdict"] == TRUE

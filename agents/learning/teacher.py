@@ -32,7 +32,7 @@ class Teacher:
         self.mission, self.starts, self.parameters = mission, drawn.states, drawn.parameters
         self.goals, self.chosen = mission, np.zeros(count, int)
         self.references: Reference | None = None
-        self.puts_rules_first = bool(mission.others or mission.is_endless)
+        self.puts_rules_first = bool(mission.others or mission.task.is_endless)
         if self.puts_rules_first:
             rules, share = rules_of(mission.formula), HASTE[0] if mission.others else 1.0
             goals = [
@@ -41,9 +41,9 @@ class Teacher:
             if not goals:
                 return
             steps = min(stl.horizon_steps(stl.all_of(*goals), mission.dt), mission.steps)
-            kept = [rule for rule in rules if not mission.reads_others(rule)]
+            kept = [rule for rule in rules if not mission.task.reads_others(rule)]
             self.goals = mission.part(stl.all_of(*goals, *kept), max(steps, 1))
-        ours = len(mission.dynamics.states)
+        ours = len(mission.model.dynamics.states)
         known = self.starts[:, :ours].copy(), np.c_[self.parameters, self.starts[:, ours:]]
         references, chosen = Planner(self.goals, semantics, seed).cover(*known)
         if not references:
@@ -86,7 +86,7 @@ class Lesson:
         if teacher.references is not None:
             ours, chosen = states[:, : len(teacher.goals.start)], teacher.chosen[self._starts]
             actions = follow(teacher.goals, teacher.references, chosen, steps, ours)
-        teacher.mission.actions.round(actions)
+        teacher.mission.model.actions.round(actions)
         if rules is None:
             return actions
         rules.begin_new()
@@ -100,13 +100,13 @@ def _with_stricter_rules(mission: Mission) -> Mission:
     """The rules alone, and the bounds, with room: a policy cannot follow their very edge."""
 
     def stricter(part: stl.Formula) -> stl.Formula:
-        if (spelled := spell_out(part, mission.regions)) is not part:
+        if (spelled := spell_out(part, mission.task.regions)) is not part:
             return stricter(spelled)
         inner = part.child if isinstance(part, stl.Not) else part
         if not isinstance(inner, stl.Comparison):
             return map_operands(part, stricter)
-        size = np.nanmean(np.abs(mission.depth(part, mission.model.samples[0])))
-        room = max(min(_STRICTER * size, _MOST_STRICTER * mission.deepest(part)), 0.0)
+        size = np.nanmean(np.abs(mission.task.depth(part, mission.model.samples[0])))
+        room = max(min(_STRICTER * size, _MOST_STRICTER * mission.task.deepest(part)), 0.0)
         value = stl.predicate_function(inner)[0]
         return stl.Comparison(
             value, *((">", Number(room)) if inner is part else ("<", Number(-room)))
@@ -114,16 +114,16 @@ def _with_stricter_rules(mission: Mission) -> Mission:
 
     rules = stl.all_of(*map(stricter, rules_of(mission.formula)))
     keys = mission.to_dict() | {"formula": str(rules)}
-    keys["horizon"] = None if mission.is_endless else mission.horizon
+    keys["horizon"] = None if mission.task.is_endless else mission.horizon
     for robot, own in keys.get("robots", {"": keys}).items():
         for name in own["bounds"]:
             axis = mission.state_names.index(qualified(robot, name))
             # The start stays inside, and so does standing still.
             (low, high), kept = (
-                mission.bounds[axis],
-                [*mission.start[axis], np.clip(0, *mission.bounds[axis])],
+                mission.model.bounds[axis],
+                [*mission.start[axis], np.clip(0, *mission.model.bounds[axis])],
             )
-            room = _STRICTER * np.ptp(mission.workspace[axis])
+            room = _STRICTER * np.ptp(mission.model.workspace[axis])
             if axis not in mission.model.angles:
                 own["bounds"][name] = [
                     float(min(low + room, (low + min(kept)) / 2)),

@@ -134,7 +134,7 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
         model = load_policy(run, env)
         model.set_random_seed((options.seed + model.num_timesteps) % 2**32)  # for new episodes
         load_buffer(model, run.path)
-    elif options.algo == "sac" and run.mission.actions.is_indexed:
+    elif options.algo == "sac" and run.mission.model.actions.is_indexed:
         raise StltError(f"SAC needs continuous inputs, and {run.mission.name} has none. Use PPO.")
     else:
         model = _CLASSES[options.algo]("MlpPolicy", env, **_settings(options))

@@ -104,10 +104,10 @@ class Design:
 
     def _bounds(self) -> list[Array]:
         """The paper has no bounds. Those on states that an input drives get a barrier each."""
-        dynamics, rows = self.mission.dynamics, []
+        dynamics, rows = self.mission.model.dynamics, []
         for axis, (state, rate) in enumerate(dynamics.equations.items()):
             is_driven = any(signal.name in dynamics.inputs for signal in signals_in(rate))
-            for sign, bound in zip((1, -1), self.mission.bounds[axis], strict=True):
+            for sign, bound in zip((1, -1), self.mission.model.bounds[axis], strict=True):
                 if is_driven and np.isfinite(bound) and state not in dynamics.angles:
                     row = np.zeros((), Barrier.dtype)
                     row["kind"], row["predicate"], row["sign"], row["growth"] = (
@@ -116,7 +116,10 @@ class Design:
                         sign,
                         -sign * bound,
                     )
-                    row["ends"], row["core"] = np.inf, 0.01 * np.ptp(self.mission.workspace[axis])
+                    row["ends"], row["core"] = (
+                        np.inf,
+                        0.01 * np.ptp(self.mission.model.workspace[axis]),
+                    )
                     rows.append(row)
         return rows
 
@@ -126,13 +129,13 @@ class Design:
         if (disc := self.sets.disc(part)) and self.sets.speed:
             row["kind"], (row["across"], row["up"]) = DISC, disc.axes
             (row["x"], row["y"]), row["radius"] = disc.center, disc.radius
-        row["predicate"] = mission.predicates.index(stl.predicates_in(part.literal)[0])
+        row["predicate"] = mission.task.predicates.index(stl.predicates_in(part.literal)[0])
         row["sign"], row["growth"], row["speed"] = (
             -1 if negated else 1,
             part.growth,
             self.sets.speed,
         )
-        row["core"] = mission.deepest(part.literal)
+        row["core"] = mission.task.deepest(part.literal)
 
     def _on_grid(
         self,
@@ -175,8 +178,8 @@ _shared_design = functools.lru_cache(maxsize=4)(Design)
 
 def design_for(tree: Tree) -> Design:
     """The design for an environment's tree, or a PlanError if the method does not cover it."""
-    dynamics, obstacle = tree.mission.dynamics, why_no_grid(tree.mission)
-    if tree.mission.is_estimated or tree.mission.actions.has_levels:
+    dynamics, obstacle = tree.mission.model.dynamics, why_no_grid(tree.mission)
+    if tree.mission.model.is_estimated or tree.mission.model.actions.has_levels:
         obstacle = "it needs continuous inputs, with no `delay` and no `sensor_error`"
     if not obstacle and (offenders := dynamics.not_affine()):
         obstacle = (

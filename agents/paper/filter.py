@@ -37,7 +37,7 @@ class PaperFilter:
             'option of method="paper"', unknown, ["branch", "Q", "gain", "margin", "solver"]
         )
         check_option("solver", solver, SOLVERS)
-        inputs = len(tree.mission.inputs)
+        inputs = len(tree.mission.model.inputs)
         self.weights = np.eye(inputs) if Q is None else read_weights(Q, inputs)
         self.design, self.decision = design_for(tree), new_decision(count, inputs)
         self.gains = np.array(gain, float)
@@ -64,7 +64,7 @@ class PaperFilter:
 
     def begin(self, estimate: Estimate, scene: Scene, index: int) -> None:
         branch = self.design.choose_branch(estimate.states[index], self.branch)
-        inputs = self.design.mission.inputs
+        inputs = self.design.mission.model.inputs
         program = functools.partial(QuadraticProgram, self.weights, inputs, solver=self.solver)
         self.runs[index] = Run(self.design, branch, self.gains, self.margin, program)
         self.feasible[index] = True

@@ -61,7 +61,7 @@ class Run:
 
     @functools.cached_property
     def _sets(self) -> Sets:
-        return Sets(self.design.mission.build_world(), self.branch.grids, self.branch.tables)
+        return Sets(self.design.mission.task.build_world(), self.branch.grids, self.branch.tables)
 
     @property
     def of_fragments(self) -> Array:

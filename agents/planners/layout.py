@@ -40,41 +40,50 @@ class Layout:
         self.mission, self.specification, self.terms = mission, specification, specification.terms
         self.count = count = len(mission.state_names)
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
-        self.positions = [self._position(robot) for robot in mission.robots]
-        self.sides = np.r_[np.ptp(mission.workspace, axis=1), np.full(len(mission.inputs), 2.0)]
+        self.positions = [self._position(robot) for robot in mission.model.robots]
+        self.sides = np.r_[
+            np.ptp(mission.model.workspace, axis=1), np.full(len(mission.model.inputs), 2.0)
+        ]
         self.changes, self.work = typical_changes(mission.model), Work(specification)
-        wind = mission.dt * np.ptp(mission.disturbance, axis=1) / 2
+        wind = mission.dt * np.ptp(mission.model.own_disturbance, axis=1) / 2
         self.step_radii = wind + self.terms["tolerance"][0, :count]
         # A path with no tube stays clear of a few of these. An estimate's error does not build up.
         self.reserve_radii = self.step_radii + self.terms["uncertainty"][0, :count] / 2
         # Effort is the sum of the squared inputs.
-        middles, half_ranges = mission.inputs.mean(axis=1), np.ptp(mission.inputs, axis=1) / 2
+        middles, half_ranges = (
+            mission.model.inputs.mean(axis=1),
+            np.ptp(mission.model.inputs, axis=1) / 2,
+        )
         self.idle_actions, self.effort_weights = -middles / half_ranges, half_ranges**2
         self.rules, self.is_kept = self._find_rules()
         self.is_rule = np.asarray(self.rules.all(axis=0))  # by clause
         self.is_static = ~specification.reads[:, len(self.sides)]
-        self.is_linear = all(is_linear(robot.system) for robot in mission.robots)
+        self.is_linear = all(is_linear(robot.system) for robot in mission.model.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
         self.period = self._find_period()
         self.is_rough = self._is_rough()
-        self.needs_tube = mission.is_uncertain or self.is_rough
+        self.needs_tube = mission.model.is_uncertain or self.is_rough
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
         self.prefers_tube = self.needs_tube or mission.steps > _LONG_HORIZON
         is_inexact = self.terms["robots"]["is_inexact"].any()
-        self.may_need_tubes = bool(self.prefers_tube or mission.actions.has_levels or is_inexact)
+        self.may_need_tubes = bool(
+            self.prefers_tube or mission.model.actions.has_levels or is_inexact
+        )
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         # Working copies: its own, and one for the planners, which take turns.
         self._worlds, self.worlds = (copy_worlds(specification.worlds) for _ in range(2))
         self._sampled = self.depths(mission.model.samples[0], mission.model.samples[3])
         self.outlines, self.deepest, slopes, travels = self._outline()
-        self.clearances = [self._clearance(index) for index in range(len(mission.robots))]
+        self.clearances = [self._clearance(index) for index in range(len(mission.model.robots))]
         self.is_coarse = bool((travels > _COARSE * self.outlines["comfort"]).any())
         self.scales = new_scales(mission.model, self.changes, self.reads, slopes, self.deepest)
         self._remembered = functools.lru_cache(_REMEMBERED)(
             lambda make, key: make(self, np.array(key))
         )
-        equations = [side for robot in mission.robots for side in robot.system.equations.values()]
+        equations = [
+            side for robot in mission.model.robots for side in robot.system.equations.values()
+        ]
         named = {signal.name for side in equations for signal in signals_in(side)}
         self.moves_robots = np.array([name in named for name in mission.parameter_names], bool)
 
@@ -82,18 +91,18 @@ class Layout:
         self, make: Callable[[Any, Array], Result], parameters: Array, matter: Any = True
     ) -> Result:
         """`make(self, parameters)`, made anew only if the parameters that `matter` are new."""
-        own = np.where(matter, parameters, self.mission.parameter_ranges.mean(axis=1))
+        own = np.where(matter, parameters, self.mission.model.parameters.mean(axis=1))
         return self._remembered(make, tuple(own))
 
     def plants(self, parameters: Array) -> list[Plant]:
         return self.derive(Layout._new_plants, parameters, self.moves_robots)
 
     def _new_plants(self, parameters: Array) -> list[Plant]:
-        pairs = zip(self.mission.robots, self.positions, strict=True)
+        pairs = zip(self.mission.model.robots, self.positions, strict=True)
         return [Plant.of(self.mission.model, *pair, parameters) for pair in pairs]
 
     def rest_actions(self, parameters: Array) -> Array:
-        actions = np.zeros(len(self.mission.inputs), np.float32)
+        actions = np.zeros(len(self.mission.model.inputs), np.float32)
         for plant in self.plants(parameters):
             actions[list(plant.robot.inputs)] = plant.rest[plant.count :]
         return actions
@@ -103,7 +112,7 @@ class Layout:
 
     def beyond_bounds(self, states: Array) -> Array:
         """How far each state lies outside its bounds; negative inside. Angles are left out."""
-        low, high = self.mission.bounds.T
+        low, high = self.mission.model.bounds.T
         excess = np.maximum(low - states, states - high)
         excess[:, self.mission.model.angles] = -np.inf
         return excess
@@ -162,7 +171,10 @@ class Layout:
 
     def _deepest(self, clauses: Array, starts: Array) -> Array:
         """The most depth that each of these clauses has, by climbing from a state for each."""
-        middle, (low, high) = self.mission.parameter_ranges.mean(axis=1), self.mission.workspace.T
+        middle, (low, high) = (
+            self.mission.model.parameters.mean(axis=1),
+            self.mission.model.workspace.T,
+        )
         nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
         best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), _FIRST_STRIDE)
         points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)

@@ -70,7 +70,7 @@ class Examiner:
         """It fills in the plan's witness."""
         layout, is_robust = self._request.layout, plan.style.is_robust
         tables = self._worlds, layout.terms, layout.specification.program.nodes, self._monitors
-        tube = self._tube if is_robust or layout.mission.is_uncertain else None
+        tube = self._tube if is_robust or layout.mission.model.is_uncertain else None
         failure = bind(check, *tables, plan.claim, plan.witness, tube)()
         work = CALL + layout.work.proof(layout.mission.steps - self._request.step, is_robust)
         return replace(plan, failure=failure, work=plan.work + work)

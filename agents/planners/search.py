@@ -111,7 +111,7 @@ def load_kernels(request: Request) -> None:
     optimise(replace(request, warm=guess(request, 1)))
     is_hopeless(replace(request, action=path.actions[request.step]))
     plan = _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
-    if request.layout.mission.actions.has_levels:
+    if request.layout.mission.model.actions.has_levels:
         examiner.track(plan)
 
 
@@ -305,7 +305,7 @@ class _Search:
             if plan.is_proved and not self.is_mending:
                 plan = add_checkpoints(examiner, plan)
         else:
-            if request.layout.mission.actions.has_levels:
+            if request.layout.mission.model.actions.has_levels:
                 steered = _with_gains(examiner, request, examiner.draft(candidate, request.style))
                 path, self.left = examiner.track(steered), self.left - steered.work
                 candidate = replace(

@@ -31,7 +31,7 @@ def first_weights(layout: Layout) -> list[tuple[float, ...]]:
     is_state = np.arange(len(layout.sides)) < layout.count
     relative = (np.where(_is_read(layout), *pair) / _ranges(layout) ** 2 for pair in _WEIGHTS)
     on_actions = np.ones(len(is_state))
-    on_actions[layout.count :][list(layout.mission.actions.choices)] = _DISCRETE_WEIGHT
+    on_actions[layout.count :][list(layout.mission.model.actions.choices)] = _DISCRETE_WEIGHT
     return [tuple(np.where(is_state, weights, on_actions).tolist()) for weights in relative]
 
 

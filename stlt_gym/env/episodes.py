@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 
 from ..compiled import Array, bind, run_split, thread_count
 from ..errors import MissionError, StltError, check_option, refuse_keywords, refuse_unknown
+from ..files.given import check_parameters, check_state
 from ..logic.blame import describe
 from ..logic.program import FALSE, VERDICTS
 from ..logic.progress import feature_count
@@ -66,7 +67,7 @@ class Episodes:
         check_option("observation", observation, OBSERVATIONS)
         check_gamma(gamma)
         self.mission = mission = as_mission(mission)
-        has_errors = bool(mission.sensor_error.any())
+        has_errors = bool(mission.model.sensor_error.any())
         self._is_doubtful = self.is_measured and has_errors
         # The outer sets need the true state.
         self.semantics, self.end_when_lost = semantics, end_when_lost and not self._is_doubtful
@@ -80,35 +81,37 @@ class Episodes:
                     objective_weight,
                     mission.steps,
                     gamma,
-                    mission.is_endless,
+                    mission.task.is_endless,
                     0,
                 )
             ],
             Settings.dtype,
         )
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
-        self.is_disturbed = bool(mission.disturbance.any())
+        self.is_disturbed = bool(mission.model.own_disturbance.any())
         self.records = np.zeros(count, Episode.dtype)
         self._plant_tree()
 
         states, inputs = len(mission.state_names), len(mission.input_names)
         size = states + len(mission.model.angles) + feature_count(self.program.fragments)
         self._shown_parameters = slice(size, size := size + len(mission.parameter_names))
-        self.queues = np.zeros((count, mission.delay_steps * self.has_delay, inputs))
+        self.queues = np.zeros((count, mission.model.delay_steps * self.has_delay, inputs))
         self.settings["shown_queue"], size = size, size + self.queues[0].size
         self.guide = Guide(mission, self.program, count) if observation == "rich" else None
         size += self.guide.size if self.guide else 0
-        self.action_space = mission.actions.new_space()
+        self.action_space = mission.model.actions.new_space()
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
-        self.recent = np.zeros((count, (mission.shown_steps + 1) * mission.is_endless, states))
+        self.recent = np.zeros(
+            (count, (mission.task.shown_steps + 1) * mission.task.is_endless, states)
+        )
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
-        self.depth_trails = np.zeros((count, mission.steps + 1, mission.watched))
+        self.depth_trails = np.zeros((count, mission.steps + 1, mission.task.watched))
         self.noises = np.zeros((count, mission.steps + 1, states * (has_errors and self.has_noise)))
-        self.doubts = np.zeros((count, mission.steps + 1, mission.watched * self._is_doubtful))
+        self.doubts = np.zeros((count, mission.steps + 1, mission.task.watched * self._is_doubtful))
         # Pushes are drawn at a reset, for every step; or else before each step, into one row.
         self.is_driven = mission.others is not None or (
-            mission.is_endless and (self.is_disturbed or has_errors)
+            mission.task.is_endless and (self.is_disturbed or has_errors)
         )
         self.pushes = np.zeros(
             (count, 1 if self.is_driven else mission.steps * self.is_disturbed, states)
@@ -117,7 +120,7 @@ class Episodes:
         self._rngs: Sequence[np.random.Generator] = ()
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
-        self.parameters = np.tile(mission.parameter_ranges.mean(axis=1), (count, 1))
+        self.parameters = np.tile(mission.model.parameters.mean(axis=1), (count, 1))
         self.observations = np.zeros((count, size), np.float32)
         self._reasons: dict[tuple[int, ...], str] = {}
         self._bind()
@@ -134,12 +137,12 @@ class Episodes:
             thread_count(len(self.records), GRAIN),
         )
         outer = self.tree.outer if self.end_when_lost else no_outer_sets()
-        self.worlds = copy_worlds(mission.build_world(), threads)
+        self.worlds = copy_worlds(mission.task.build_world(), threads)
         if self._is_doubtful:  # so that the true state is within the bounds
             low, high, periodic = (
                 self.worlds[key][:, : len(mission.start)] for key in ("low", "high", "periodic")
             )
-            errors = np.where(periodic & (high - low >= math.tau), 0.0, mission.sensor_error)
+            errors = np.where(periodic & (high - low >= math.tau), 0.0, mission.model.sensor_error)
             low += errors
             high -= errors
         arguments = (
@@ -173,7 +176,7 @@ class Episodes:
             advance_rows(
                 self.worlds, states, inputs, (steps + place) * model.dt, self.parameters, after
             )
-            states = after + model.dt * self.mission.disturbance.mean(axis=1)
+            states = after + model.dt * self.mission.model.own_disturbance.mean(axis=1)
         return steps + self.queues.shape[1], states
 
     def run(self) -> None:
@@ -188,7 +191,7 @@ class Episodes:
         """For the episodes that are about to step: the disturbance, noise and others' motion."""
         mission, rows = self.mission, np.flatnonzero(self.records["command"] == STEP)
         for index in rows.tolist():
-            self.pushes[index] = self._rngs[index].uniform(*mission.disturbance.T)
+            self.pushes[index] = self._rngs[index].uniform(*mission.model.own_disturbance.T)
             if self.records["step"][index] >= mission.steps:
                 self._draw_noise(self._rngs[index], self.noises[index, -1:])
             if mission.others:
@@ -202,7 +205,7 @@ class Episodes:
 
     def _draw_noise(self, rng: np.random.Generator, rows: Array) -> None:
         if rows.size:
-            rows[:] = self.mission.sensor_error * rng.uniform(-1, 1, rows.shape)
+            rows[:] = self.mission.model.sensor_error * rng.uniform(-1, 1, rows.shape)
 
     def reset(
         self,
@@ -255,7 +258,7 @@ class Episodes:
             starts = draw(mission.start) if self.has_random_start else mission.start[:, 0]
         self.states[indices] = starts
         if mission.parameter_names:
-            values = draw(mission.parameter_ranges)
+            values = draw(mission.model.parameters)
             if parameters is not None:
                 values = np.where(np.isnan(parameters), values, parameters)
             self.set_parameters(indices, values)
@@ -264,7 +267,7 @@ class Episodes:
         elif self.is_disturbed:
             for index in indices.tolist():
                 self.pushes[index] = rngs[index].uniform(
-                    *mission.disturbance.T, self.pushes.shape[1:]
+                    *mission.model.own_disturbance.T, self.pushes.shape[1:]
                 )
         for index in indices.tolist() if self.noises.size else ():
             self._draw_noise(rngs[index], self.noises[index])
@@ -276,18 +279,21 @@ class Episodes:
         refuse_unknown("reset option", options, ["state", "parameters"])
         state, parameters = options.get("state"), options.get("parameters")
         return (
-            None if state is None else self.mission.check_state(state),
-            None if parameters is None else self.mission.check_parameters(parameters),
+            None if state is None else check_state(self.mission.model, state),
+            None if parameters is None else check_parameters(self.mission.model, parameters),
         )
 
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
-        self.states[index], self.records["is_astray"][index] = self.mission.check_state(state), True
+        self.states[index], self.records["is_astray"][index] = (
+            check_state(self.mission.model, state),
+            True,
+        )
 
     def set_parameters(self, indices: Array, values: Array) -> None:
         """At a reset or between steps. What was out of reach may no longer be."""
         self.parameters[indices], self.records["is_astray"][indices] = values, True
-        low, high = self.mission.parameter_ranges.T
+        low, high = self.mission.model.parameters.T
         scaled = (2 * values - low - high) / np.where(high > low, high - low, 1.0)
         self.observations[indices, self._shown_parameters] = scaled.clip(-1, 1)  # no step does
 
@@ -301,9 +307,9 @@ class Episodes:
 
     def shown_trail(self, index: int) -> tuple[int, Array]:
         """A first step, and the states since. With no end, it moves on by half of what is shown."""
-        if not self.mission.is_endless:
+        if not self.mission.task.is_endless:
             return 0, self.trail(index)
-        step, shown = int(self.records["step"][index]), self.mission.shown_steps
+        step, shown = int(self.records["step"][index]), self.mission.task.shown_steps
         first = max(step - shown + shown // 2 - 1, 0) // (shown // 2) * (shown // 2)
         return first, self.recent[index].take(np.arange(first, step + 1), axis=0, mode="wrap")
 
@@ -332,7 +338,7 @@ class Episodes:
     ) -> str:
         dt, formulas = self.mission.dt, self.program.formulas
         if ending == OUT_OF_BOUNDS:
-            low, high = self.mission.bounds[part]
+            low, high = self.mission.model.bounds[part]
             name = self.mission.state_names[part]
             return f"{name} left its bounds [{low:g}, {high:g}] at t = {step * dt:.6g} s"
         if ending == kernels.HALTED:

@@ -10,6 +10,7 @@ import numpy as np
 from ..compiled import Array
 from ..errors import TraceError
 from ..files.degrees import Angles, under_waves
+from ..files.given import check_parameters
 from ..files.sources import Log
 from ..files.text import notify
 from ..files.trace import Reading, Trace, read_trace
@@ -46,17 +47,17 @@ def judge_mission(
     complete: bool = False,
 ) -> Report:
     """The environment's verdict on a log. With `complete`, windows are cut at its end."""
-    read = mission.signals_of(mission.formula)
+    read = mission.task.signals_of(mission.formula)
     drawn = [name for name in mission.parameter_names if name not in parameters]
     names = [*mission.state_names, *mission.input_names, *drawn]
     needed = [name for name in names if name in read]
     unread = [name for name in names if name not in mission.input_names or name in reading.columns]
-    horizon = math.inf if mission.is_endless else mission.horizon
+    horizon = math.inf if mission.task.is_endless else mission.horizon
     trace, flown = read_flown(mission, log, needed, unread, reading, horizon), mission
     absent = [name for name in mission.state_names if name not in trace.signals]
-    if ours := [name for name in absent if name in mission.dynamics.states]:
+    if ours := [name for name in absent if name in mission.model.dynamics.states]:
         notify(f"The trace has no {', '.join(ours)}, so no bound on that is checked.")
-    if mission.is_endless:  # its rules stay open past the last row
+    if mission.task.is_endless:  # its rules stay open past the last row
         mission = mission.until(max(mission.steps, math.ceil(trace.times[-1] / mission.dt) + 1))
     values = drawn_parameters(mission, trace, parameters)
     is_full = all(trace.recorded(n).all() for n in mission.state_names if n not in absent)
@@ -65,7 +66,7 @@ def judge_mission(
             last = max(len(trace.times) - 1, 1)
             mission = flown = (
                 mission.until(last)
-                if mission.is_endless
+                if mission.task.is_endless
                 else Mission(mission, horizon=min(last * mission.dt, mission.horizon))
             )
         flight = flight_at(mission, trace, trace.times[: mission.steps + 1], values, reading)
@@ -83,7 +84,7 @@ def judge_mission(
     columns = dict(zip(mission.state_names, flight.states.T, strict=True))
     columns |= dict(zip(mission.input_names, flight.inputs.T, strict=True))
     signals = {name: column for name, column in columns.items() if name in trace.signals}
-    margins = dict(zip(map(str, mission.predicates), depths.T, strict=False))
+    margins = dict(zip(map(str, mission.task.predicates), depths.T, strict=False))
     return Report(whole, mission.dt, len(trace.times), flight.times, signals, margins)
 
 
@@ -105,14 +106,14 @@ def read_flown(
         constants=mission.parameter_names,
         angles=_angles_of(mission),
         dt=mission.dt,
-        reach=math.inf if mission.is_endless else mission.horizon,
+        reach=math.inf if mission.task.is_endless else mission.horizon,
         horizon=horizon,
     )
 
 
 def _angles_of(mission: Mission) -> Angles:
     """Angles and their plain rates are in radians. A range of over a turn speaks for degrees."""
-    equations = mission.dynamics.equations
+    equations = mission.model.dynamics.equations
     sure = {mission.state_names[axis] for axis in mission.model.angles} | under_waves(
         equations.values()
     )
@@ -120,7 +121,7 @@ def _angles_of(mission: Mission) -> Angles:
         sure |= {rate.name for name in sure if isinstance(rate := equations.get(name), Signal)}
     names, spans = (
         mission.state_names + mission.input_names,
-        np.vstack([mission.bounds, mission.inputs]),
+        np.vstack([mission.model.bounds, mission.model.inputs]),
     )
     sizes = np.abs(spans).max(axis=1)
     is_plain = [not sure and math.tau < size < math.inf for size in sizes]
@@ -139,30 +140,30 @@ def drawn_parameters(mission: Mission, trace: Trace, given: Mapping[str, float])
                     f"{column.max():g}. Log one episode, or pass --parameter {name}=VALUE."
                 )
             found[name] = column[0]
-    values = mission.check_parameters(found)
-    return np.where(np.isnan(values), mission.parameter_ranges.mean(axis=1), values)
+    values = check_parameters(mission.model, found)
+    return np.where(np.isnan(values), mission.model.parameters.mean(axis=1), values)
 
 
 def flight_at(
     mission: Mission, trace: Trace, times: Array, parameters: Array, reading: Reading
 ) -> Flight:
     """States are interpolated between rows, unless they are a map's. Inputs are held."""
-    states = np.tile(np.clip(0.0, *mission.bounds.T), (len(times), 1))
-    inputs = np.tile(mission.idle_inputs, (len(times), 1))
+    states = np.tile(np.clip(0.0, *mission.model.bounds.T), (len(times), 1))
+    inputs = np.tile(mission.model.idle, (len(times), 1))
     for axis, name in enumerate(mission.state_names):
         if name in trace.signals:
             stamps, values = trace.own(name)
             before = np.maximum(np.searchsorted(stamps, times, "right") - 1, 0)
             states[:, axis] = values[before]
-            if not any(axis in r.states and r.system.is_discrete for r in mission.robots):
+            if not any(axis in r.states and r.system.is_discrete for r in mission.model.robots):
                 smooth = np.unwrap(values) if axis in mission.model.angles else values
                 states[:, axis] += np.interp(times, stamps, smooth) - smooth[before]
     for axis, name in enumerate(mission.input_names):
         if name in trace.signals:
             stamps, values = trace.own(name)
             sent = times[1:]  # a log has the inputs as they were commanded
-            if mission.delay_steps:
-                sent = sent - (mission.delay_steps + _ON_STEP) * mission.dt
+            if mission.model.delay_steps:
+                sent = sent - (mission.model.delay_steps + _ON_STEP) * mission.dt
             rows = np.searchsorted(stamps, sent) - (reading.input_row == "before")
             rows[sent <= times[0]] = -1
             inputs[1:, axis] = np.where(rows < 0, inputs[0, axis], values.take(rows, mode="clip"))
@@ -170,11 +171,11 @@ def flight_at(
 
 
 def _depths(mission: Mission, flight: Flight) -> Array:
-    depths = mission.depths(flight.states, flight.inputs, flight.times, flight.parameters)
-    for row, predicate in np.argwhere(np.isnan(depths[:, : mission.watched]))[:1]:
+    depths = mission.task.depths(flight.states, flight.inputs, flight.times, flight.parameters)
+    for row, predicate in np.argwhere(np.isnan(depths[:, : mission.task.watched]))[:1]:
         when = flight.times[row]
-        raise TraceError(f"{mission.predicates[predicate]} is undefined at t = {when:g} s.")
-    return np.ascontiguousarray(depths[:, : mission.watched])
+        raise TraceError(f"{mission.task.predicates[predicate]} is undefined at t = {when:g} s.")
+    return np.ascontiguousarray(depths[:, : mission.task.watched])
 
 
 def _judge_steps(
@@ -183,7 +184,7 @@ def _judge_steps(
     """For a log with a row at each of the mission's steps. `flown` is replayed, if given."""
 
     def judge(part: stl.Formula) -> Judgement:
-        program = mission.compile(part, semantics)
+        program = mission.task.compile(part, semantics)
         return judge_table(part, program, depths, root_robustness(program, depths))
 
     whole = with_parts(mission.formula, judge)
@@ -192,7 +193,7 @@ def _judge_steps(
     if flown and whole.decided_at is None and (reason := _lost(flown, flight, semantics)):
         whole.verdict, whole.decided_at, whole.reason = WORDS[FALSE], tidy(flight.times[-1]), reason
     if whole.decided_at is not None:
-        whole.robustness = root_robustness(mission.compile(mission.formula, semantics), depths)
+        whole.robustness = root_robustness(mission.task.compile(mission.formula, semantics), depths)
     return whole
 
 
@@ -200,7 +201,7 @@ def _lost(mission: Mission, flight: Flight, semantics: str) -> str | None:
     """Why the environment would give the episode up at the last row, if it would."""
     episodes = TakenEpisodes(1, mission, semantics=semantics)
     episodes.restart(0, flight.states[0], flight.parameters)
-    low, high = mission.inputs.T
+    low, high = mission.model.inputs.T
     for state, inputs in zip(flight.states[1:], flight.inputs[1:], strict=True):
         if episodes.records["verdict"][0] != OPEN:
             return None
@@ -220,7 +221,7 @@ def _every_instant(mission: Mission, trace: Trace, complete: bool) -> tuple[Arra
     steps = steps[steps <= min(end, rows[-1])]
     nearest = rows.take(np.searchsorted(rows, steps - slack), mode="clip")
     added = np.unique(steps[np.abs(nearest - steps) > slack].round(12))
-    is_map = all(robot.system.is_discrete for robot in mission.robots)
+    is_map = all(robot.system.is_discrete for robot in mission.model.robots)
     how = "held" if is_map else "found by linear interpolation"
     notify(
         f"{trace.path}: rows are not the mission's {mission.dt:g} s apart, so each is judged at "
@@ -242,9 +243,11 @@ def _judge_instants(
         @functools.cache
         def samples(predicate: stl.Predicate) -> Samples:
             strict = isinstance(predicate, stl.Comparison) and stl.predicate_function(predicate)[1]
-            return Samples(depths[rows, mission.predicates.index(predicate)], rows >= 0, strict)
+            return Samples(
+                depths[rows, mission.task.predicates.index(predicate)], rows >= 0, strict
+            )
 
-        return StampedMonitor(Timeline(instants, slack, slack), samples, end, mission.regions)
+        return StampedMonitor(Timeline(instants, slack, slack), samples, end, mission.task.regions)
 
     # The environment's robustness is that of the run with its last state held until the horizon.
     later = np.arange(mission.steps + 1) * mission.dt
@@ -253,7 +256,7 @@ def _judge_instants(
     held = monitor_of(np.append(times, later)) if len(later) else monitor
 
     def judge(part: stl.Formula) -> Judgement:
-        normal = mission.judged_form(part, semantics)
+        normal = mission.task.judged_form(part, semantics)
         judgement = judge_rows(part, normal, monitor, times)
         if judgement.robustness is not None:
             judgement.robustness = held.judge(normal).robustness
@@ -262,7 +265,9 @@ def _judge_instants(
     whole = with_parts(mission.formula, judge)
     _check_bounds(mission, flight, whole)
     if whole.decided_at is not None:
-        whole.robustness = held.judge(mission.judged_form(mission.formula, semantics)).robustness
+        whole.robustness = held.judge(
+            mission.task.judged_form(mission.formula, semantics)
+        ).robustness
     return whole
 
 
@@ -271,16 +276,16 @@ def _check_bounds(mission: Mission, flight: Flight, whole: Judgement) -> None:
     for row, axis in np.argwhere(out_of_bounds(mission, flight.states))[:1]:
         when = tidy(flight.times[row])
         if whole.decided_at is None or when <= whole.decided_at:
-            (low, high), name = mission.bounds[axis], mission.state_names[axis]
+            (low, high), name = mission.model.bounds[axis], mission.state_names[axis]
             whole.verdict, whole.decided_at = WORDS[FALSE], when
             whole.reason = f"{name} left its bounds [{low:g}, {high:g}] at t = {when:.6g} s"
 
 
 def out_of_bounds(mission: Mission, states: Array) -> Array:
     """For each row and each state, whether it is outside its bounds."""
-    low, high = mission.bounds.T
+    low, high = mission.model.bounds.T
     gaps = np.maximum(low - states, states - high)
-    for axis in map(mission.state_names.index, mission.dynamics.angles):
+    for axis in map(mission.state_names.index, mission.model.dynamics.angles):
         if (width := high[axis] - low[axis]) < math.inf:
             turn = np.angle(np.exp(1j * (states[:, axis] - low[axis] - width / 2)))
             gaps[:, axis] = np.abs(turn) - width / 2

@@ -12,6 +12,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ..compiled import Array
 from ..errors import MissionError, StltError, check_option
+from ..files.given import check_parameters, check_state, read_state
 from ..mission import Mission, MissionSource, as_mission
 from ..render.scene import Scene
 from ..tree.live import Tree
@@ -97,7 +98,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self.metadata = env.metadata | self.mission_env.metadata
 
     def _bridge(self, space: gym.Space[Any]) -> Callable[[Array], Any]:
-        return ActionBridge(self.mission, range(len(self.mission.inputs)), space)
+        return ActionBridge(self.mission, range(len(self.mission.model.inputs)), space)
 
     @property
     def tree(self) -> Tree:
@@ -122,7 +123,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             parameters = {**self._parameters_of(seen, inner), **(parameters or {})}
         state = self._read(seen, inner)
         try:
-            self.mission.check_state(state)
+            check_state(self.mission.model, state)
         except MissionError as error:
             raise MissionError(f"The simulator's start does not fit the mission: {error}") from None
         if seed is not None:  # with the simulator's own, a drawn goal would follow from its start
@@ -133,7 +134,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         own = self.mission_env
         own.require_running()
-        self.mission.actions.read(action, own.episodes.actions)
+        self.mission.model.actions.read(action, own.episodes.actions)
         if not np.isfinite(own.episodes.actions).all():
             raise StltError(f"The action {action} is not finite, so no step was made.")
         seen, env_reward, has_halted, truncated, inner = self.env.step(
@@ -155,7 +156,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             problem = f"`parameters` found no {error} after a step, so their last values are kept."
             warnings.warn(f"{self.mission.name}: {problem}", stacklevel=3)
             return
-        values = self.mission.check_parameters(given)
+        values = check_parameters(self.mission.model, given)
         values = np.where(np.isnan(values), episodes.parameters[0], values)
         if (values != episodes.parameters[0]).any():
             episodes.set_parameters(ONLY, values)
@@ -163,7 +164,7 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def _read(self, observation: Any, info: dict[str, Any]) -> Array:
         state = observation if self._state_of is None else self._state_of(observation, info)
         try:
-            return self.mission.read_state(state)
+            return read_state(self.mission.model, state)
         except MissionError as error:
             raise MissionError(
                 f"The simulator's state cannot be read. {error} "
@@ -221,7 +222,7 @@ class ActionBridge:
     """From some of a mission's actions to one of a simulator's, whose space must fit them."""
 
     def __init__(self, mission: Mission, channels: Sequence[int], space: gym.Space[Any]) -> None:
-        self._actions, self._space = mission.actions.part(channels), space
+        self._actions, self._space = mission.model.actions.part(channels), space
         names, sizes = [mission.input_names[channel] for channel in channels], self._actions.sizes
         self._is_indexed = isinstance(space, Discrete | MultiDiscrete | MultiBinary)
         start = f"{mission.name}: the inputs ({', '.join(names)}) must be the simulator's actions"

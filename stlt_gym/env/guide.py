@@ -77,16 +77,16 @@ class Guide:
 def _paces(mission: Mission) -> Array:
     """Estimated over the workspace, under full inputs."""
     states, inputs, times, parameters = mission.model.samples
-    low, high = mission.inputs.T
+    low, high = mission.model.inputs.T
     full: Array = low + (high - low) * (inputs > (low + high) / 2)
     after = np.zeros(states.shape)
-    advance_rows(mission.build_world(), states, full, times, parameters, after)
-    before = mission.depths(states, inputs, times, parameters)
+    advance_rows(mission.task.build_world(), states, full, times, parameters, after)
+    before = mission.task.depths(states, inputs, times, parameters)
     with np.errstate(invalid="ignore"):
-        changes = np.abs(mission.depths(after, full, times + mission.dt, parameters) - before)
+        changes = np.abs(mission.task.depths(after, full, times + mission.dt, parameters) - before)
     # Not the maximum, which one jump of a predicate would set.
-    paces = np.quantile(np.nan_to_num(changes, posinf=0.0), 0.98, axis=0)[: mission.watched]
-    scales = mission.build_world()["predicates"]["scale"][0, : mission.watched]
+    paces = np.quantile(np.nan_to_num(changes, posinf=0.0), 0.98, axis=0)[: mission.task.watched]
+    scales = mission.task.build_world()["predicates"]["scale"][0, : mission.task.watched]
     return np.maximum(paces, scales / mission.steps)
 
 

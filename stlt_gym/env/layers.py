@@ -18,11 +18,11 @@ def check_time_limit(env: Any, mission: Mission) -> bool:
     """Whether every time limit in the stack leaves room for the horizon. Warns if not."""
     limits = (getattr(layer, "_max_episode_steps", None) for layer in layers_of(env))
     limit = min(filter(None, limits), default=math.inf)
-    if limit < mission.steps - mission.is_endless:
+    if limit < mission.steps - mission.task.is_endless:
         warnings.warn(
             f"{mission.name}: the time limit of {limit} steps is below the mission's horizon of "
             f"{mission.steps} steps, so an episode may be cut short and none is certified. "
             f"Pass max_episode_steps={mission.steps} to make().",
             stacklevel=3,
         )
-    return limit >= mission.steps - mission.is_endless
+    return limit >= mission.steps - mission.task.is_endless

@@ -84,7 +84,7 @@ class MissionEnv(gym.Env[Array, Any]):
         episodes = self.episodes
         self._action, self._state = episodes.actions[0], episodes.states[0]
         self._observation = episodes.observations[0]
-        self._is_continuous = not self.mission.actions.has_levels
+        self._is_continuous = not self.mission.model.actions.has_levels
 
     @property
     def tree(self) -> Tree:
@@ -143,7 +143,7 @@ class MissionEnv(gym.Env[Array, Any]):
         ):
             self._action[:] = action
         else:
-            self.mission.actions.read(action, episodes.actions)
+            self.mission.model.actions.read(action, episodes.actions)
         if episodes.is_driven:
             episodes.draw_pushes()
         verdict, reward = episodes.run_first()

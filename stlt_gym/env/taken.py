@@ -7,6 +7,7 @@ import numpy as np
 
 from ..compiled import Array, kernel
 from ..errors import MissionError, StltError
+from ..files.given import check_parameters, read_state
 from ..logic.interval import AFTER_WRAP, BEFORE_WRAP, enclose
 from ..logic.program import FALSE, OPEN, TRUE
 from ..logic.quantitative import root_robustness
@@ -31,10 +32,10 @@ class TakenEpisodes(Episodes):
         names = self.mission.parameter_names
         if isinstance(parameters, np.ndarray) and parameters.shape == (len(names),):
             parameters = dict(zip(names, parameters, strict=True))
-        values = self.mission.check_parameters({} if parameters is None else parameters)
+        values = check_parameters(self.mission.model, {} if parameters is None else parameters)
         for missing in np.flatnonzero(np.isnan(values))[:1]:
             raise MissionError(f"The parameter {names[missing]} has a range. Give its value.")
-        return self.mission.read_state(state), values
+        return read_state(self.mission.model, state), values
 
     def restart(self, index: int, state: Any, parameters: Any = None) -> None:
         """Start one episode where the plant is. Outside the bounds it is violated at once."""
@@ -54,7 +55,7 @@ class TakenEpisodes(Episodes):
         if not record["serial"] or (record["verdict"] != OPEN and record["step"] and not outlasts):
             raise StltError("No episode is running. Call reset() first.")
         step, potential = record["step"] + 1, record["potential"]
-        self.trails[index, self.row(step)] = self.mission.read_state(state)
+        self.trails[index, self.row(step)] = read_state(self.mission.model, state)
         self._before_judging(index, step)
         record["command"] = kernels.TAKE
         verdict, reward = self._run(index, index + 1, 0)
@@ -77,7 +78,9 @@ class TakenEpisodes(Episodes):
         depths = self.depth_trails[index, :samples]
         record["verdict"], record["ending"] = FALSE, kernels.CUT if cuts else kernels.HALTED
         if cuts:
-            program = self.mission.until(samples - 1).compile(self.mission.formula, self.semantics)
+            program = self.mission.until(samples - 1).task.compile(
+                self.mission.formula, self.semantics
+            )
             sure = depths + self.doubts[index, :samples] if self.doubts.size else depths
             is_met = replay(program.nodes, new_cells(program), sure)[0] == TRUE
             record["verdict"] = TRUE if is_met else FALSE
@@ -101,13 +104,13 @@ class ForeignEpisodes(TakenEpisodes):
     def _before_judging(self, index: int, step: int) -> None:
         if self.doubts.size:
             mission, row = self.mission, self.row(step)
-            inputs = mission.idle_inputs
+            inputs = mission.model.idle
             if step:
                 inputs = np.vstack(
-                    [self.queues[index], mission.actions.inputs(self.actions[index])]
+                    [self.queues[index], mission.model.actions.inputs(self.actions[index])]
                 )[0]
             point = self.trails[index, row], inputs, step * mission.dt, self.parameters[index]
-            _find_doubts(self.worlds, mission.sensor_error, *point, self.doubts[index, row])
+            _find_doubts(self.worlds, mission.model.sensor_error, *point, self.doubts[index, row])
 
 
 @kernel

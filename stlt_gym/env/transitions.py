@@ -53,13 +53,13 @@ def read_transitions(
 ) -> Transitions:
     """A log's inputs are as commanded, so they are shifted by the mission's delay."""
     parts = [_read(mission, path, log, reading, parameters) for log, path in enumerate(paths)]
-    return joined(parts).delayed(mission.delay_steps)
+    return joined(parts).delayed(mission.model.delay_steps)
 
 
 def _read(
     mission: Mission, path: Path, log: int, reading: Reading, given: Mapping[str, float]
 ) -> Transitions:
-    equations = mission.dynamics.equations.values()
+    equations = mission.model.dynamics.equations.values()
     used = {signal.name for equation in equations for signal in signals_in(equation)}
     drawn = [name for name in mission.parameter_names if name not in given]
     needed = [*mission.state_names, *mission.input_names, *(n for n in drawn if n in used)]
@@ -83,7 +83,7 @@ def _read(
     begin, end = rows[is_step], rows[after[is_step]]
     first, last = (begin, end - 1) if reading.input_row == "before" else (begin + 1, end)
     changes = np.append(0, np.diff(inputs, axis=0).any(axis=1).cumsum())
-    low, high = mission.inputs.T
+    low, high = mission.model.inputs.T
     slack = (high - low) * _ROUNDING
     is_outside = out_of_bounds(mission, states).sum(axis=1) > 0
     input_flaws = {
@@ -101,7 +101,7 @@ def _read(
     parameters = np.tile(drawn_parameters(mission, trace, given), (len(begin), 1))
     logs = np.full(len(begin), log)
     sent = np.where(np.any([*input_flaws.values()], axis=0)[:, None], np.nan, inputs[first])
-    commands = _history(sent, begin, end, max(LONGEST_DELAY, mission.delay_steps))
+    commands = _history(sent, begin, end, max(LONGEST_DELAY, mission.model.delay_steps))
     steps = Transitions(
         logs, trace.times[begin], states[begin], sent, parameters, states[end], commands
     )

@@ -159,7 +159,7 @@ class MissionVectorEnv(VectorEnv):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         episodes, records = self.episodes, self.episodes.records
         self.require_running()
-        self.mission.actions.read(actions, episodes.actions)
+        self.mission.model.actions.read(actions, episodes.actions)
         moved, restarting = ~self.ended, np.flatnonzero(self.ended)
         if not np.isfinite(episodes.actions).all():  # refuse before any episode has moved
             for index in np.flatnonzero(moved & ~np.isfinite(episodes.actions).all(axis=1))[:1]:

@@ -8,14 +8,13 @@ import numpy as np
 from .. import limits
 from ..logic.expression import Expression, Signal, substitute
 from ..logic.formula import QUANTIFIERS
-from ..systems import blocks
 from ..systems.others import Others
 from ..systems.workspace import find_workspace
 from ..systems.world import Model
 from .document import Document, located, match_keys
 from .keys import MissionKeys
 from .names import Parameters, check_name, qualified
-from .robots import Member, read_member
+from .robots import Member, describe_robots, read_member
 
 
 def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -> dict[str, Member]:
@@ -49,21 +48,10 @@ def describe_others(
     parameters: Parameters,
     ours: Model,
 ) -> Others:
-    systems = {name: member.system for name, member in members.items()}
-    whole, start = blocks.joined(systems), np.vstack([member.start for member in members.values()])
-    model = replace(
-        ours,
-        robots=blocks.team(systems, ()),
-        state_names=whole.states,
-        input_names=whole.inputs,
-        inputs=np.vstack([member.inputs for member in members.values()]),
-        bounds=np.vstack([member.bounds for member in members.values()]),
-        workspace=start,
-        disturbance=np.zeros(start.shape),
-        levels=(),  # an other may use all of each range
-    )
+    model = describe_robots(document, keys, members, parameters, (), ours.horizon)
+    model, start = replace(model, levels=()), model.workspace  # an other may use all of each range
     workspace = find_workspace(model, start, (), ())
-    for axis, name in enumerate(whole.states):  # with no bounds, they share the robots' ground
+    for axis, name in enumerate(model.state_names):  # with no bounds, they share the robots' ground
         bare = name.partition(".")[2]
         alike = [i for i, own in enumerate(ours.state_names) if own.rpartition(".")[2] == bare]
         if alike and np.ptp(model.bounds[axis]) == math.inf and axis not in model.angles:
@@ -73,15 +61,17 @@ def describe_others(
 
     behaviours: dict[int, Expression] = {}
     for name, own in (keys.others or {}).items():
-        states = [state for state in systems[name].states if state not in ours.state_names]
+        states = [state for state in members[name].system.states if state not in ours.state_names]
 
         def in_full(signal: Signal, name: str = name, states: list[str] = states) -> Signal:
             return Signal(qualified(name, signal.name)) if signal.name in states else signal
 
         with located(document, "others", name, "behaviour"):
-            texts = match_keys(own.behaviour or {}, systems[name].inputs, "input")
+            texts = match_keys(own.behaviour or {}, members[name].system.inputs, "input")
         for channel, text in texts.items():
             with located(document, "others", name, "behaviour", channel):
                 read = parameters.read(text, [*ours.state_names, *states])
-            behaviours[whole.inputs.index(qualified(name, channel))] = substitute(read, in_full)
+            behaviours[model.input_names.index(qualified(name, channel))] = substitute(
+                read, in_full
+            )
     return Others(replace(model, substeps=model.count_substeps()), start, behaviours)

@@ -9,12 +9,14 @@ import numpy as np
 from .. import limits
 from ..compiled import Array
 from ..errors import StltError
+from ..logic.expression import signals_in
 from ..logic.formula import QUANTIFIERS
+from ..systems import blocks
 from ..systems.dynamics import BUILT_IN, Map, Ode, System
 from ..systems.integrators import integrated
-from ..systems.regions import arc
+from ..systems.regions import Shape, arc
 from ..systems.stepping import TIME
-from ..systems.world import PARAMETERS
+from ..systems.world import PARAMETERS, Model
 from .definitions import Definitions
 from .document import Document, KeyProblem, located, match_keys
 from .keys import EquationKeys, MissionKeys, RobotKeys, ValueKeys
@@ -46,9 +48,9 @@ def read_parameters(document: Document, keys: MissionKeys) -> Parameters:
 
 
 def read_members(
-    document: Document, keys: MissionKeys, parameters: Parameters, definitions: Definitions
+    document: Document, keys: MissionKeys, definitions: Definitions, theirs: Sequence[str]
 ) -> dict[str, Member]:
-    """By name. A mission with no `robots` has one, named ""."""
+    """By name. A mission with no `robots` has one, named "". `theirs` are the others' states."""
     members = {}
     for name, own in keys.members().items():
         place = ("robots", name) if keys.robots else ()
@@ -56,6 +58,12 @@ def read_members(
             with located(document, "robots"):
                 check_name(name, QUANTIFIERS, "a word for robots in formulas")
         members[name] = read_member(document, place, own, definitions.of_robot(name), keys.dt)
+        read = (
+            s.name for side in members[name].system.equations.values() for s in signals_in(side)
+        )
+        for other in filter(theirs.__contains__, read):
+            problem = f"A robot's equations cannot read {other}. Others may only be in the formula."
+            raise document.error(["robots" if keys.robots else "dynamics"], problem)
     states = sum(len(member.bounds) for member in members.values())
     inputs = sum(len(member.inputs) for member in members.values())
     if states > limits.STATES or inputs > limits.INPUTS:
@@ -67,7 +75,40 @@ def read_members(
     return members
 
 
-def read_delay(document: Document, keys: MissionKeys) -> int:
+def describe_robots(
+    document: Document,
+    keys: MissionKeys,
+    members: Mapping[str, Member],
+    parameters: Parameters,
+    shapes: Sequence[Shape],
+    horizon: float,
+) -> Model:
+    """Its workspace is only the start as yet, and its substeps are not counted."""
+    systems, own = {name: member.system for name, member in members.items()}, members.values()
+    is_team = "" not in systems
+    whole = blocks.joined(systems) if is_team else systems[""]
+    over = [[whole.states[axis] for axis in shape.axes] for shape in shapes]
+    return Model(
+        dynamics=whole,
+        robots=blocks.team(systems, over) if is_team else blocks.split(whole, over),
+        is_team=is_team,
+        state_names=whole.states,
+        input_names=whole.inputs,
+        parameter_names=tuple(parameters.drawn),
+        parameters=np.array([*parameters.drawn.values()]).reshape(-1, 2),
+        inputs=np.vstack([member.inputs for member in own]),
+        levels=[values for member in own for values in member.levels],
+        bounds=np.vstack([member.bounds for member in own]),
+        workspace=np.vstack([member.start for member in own]),
+        disturbance=np.vstack([member.disturbance for member in own]),
+        sensor_error=np.concatenate([member.sensor_error for member in own]),
+        delay_steps=_read_delay(document, keys),
+        dt=keys.dt,
+        horizon=horizon,
+    )
+
+
+def _read_delay(document: Document, keys: MissionKeys) -> int:
     """In steps."""
     exact = (keys.delay or 0.0) / keys.dt
     with located(document, "delay"):

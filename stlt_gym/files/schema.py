@@ -10,11 +10,9 @@ from typing import Any
 import pydantic
 
 from ..logic.expression import Number
-from .document import Document, KeyProblem, fold, located, match_keys
+from .document import Document, KeyProblem, fold
 from .keys import FORMAT, MISSING, ROBOT_NEEDS, MissionKeys
 from .numbers import read_arithmetic, read_number
-
-__all__ = ["KeyProblem", "as_data", "json_schema", "located", "match_keys", "validate"]
 
 
 def validate(document: Document) -> MissionKeys:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, inline_kernel, kernel, scratch
 from ..errors import MissionError
+from ..files.meaning import plane_of
 from ..logic.expression import signals_in
 from ..logic.tape import wrap
 from ..mission import Mission
@@ -73,19 +74,21 @@ class Grid:
 
 def why_no_grid(mission: Mission) -> str | None:
     """What keeps a mission's sets from being fixed sets of a few states, if anything does."""
-    dynamics, states = mission.dynamics, set(mission.state_names)
-    if mission.is_team:
+    dynamics, states = mission.model.dynamics, set(mission.state_names)
+    if mission.model.is_team:
         return "it has a team of robots"
     if mission.others:
         return "it has others, which someone else drives"
-    if mission.is_endless:
+    if mission.task.is_endless:
         return "it has a rule with no end"
     if len(states) > limits.GRID_STATES:
         return f"it has {len(states)} states, and a grid takes {limits.GRID_STATES} at most"
     if dynamics.is_discrete:
         return "its dynamics are a map in discrete time"
     in_rates = {signal.name for rate in dynamics.equations.values() for signal in signals_in(rate)}
-    for name in sorted(mission.signals_of(mission.formula) | (in_rates - set(dynamics.inputs))):
+    for name in sorted(
+        mission.task.signals_of(mission.formula) | (in_rates - set(dynamics.inputs))
+    ):
         if name in dynamics.inputs:
             return f"its formula reads the input {name}"
         if name in mission.parameter_names:
@@ -100,19 +103,20 @@ def grid_for(mission: Mission, points: Mapping[str, int] | None = None) -> Grid:
     names = mission.state_names
     if obstacle := why_no_grid(mission):
         raise MissionError(f"The sets of {mission.name} cannot be solved on a grid: {obstacle}.")
-    periodic = [name in mission.dynamics.angles for name in names]
+    periodic = [name in mission.model.dynamics.angles for name in names]
     unread = 1.0 if len(names) < 3 else np.where(periodic, 0.55, 0.3)
-    weights = np.where([name in mission.states_read for name in names], 1.0, unread)
+    weights = np.where([name in mission.task.states_read for name in names], 1.0, unread)
     if "x" in names and "y" in names:  # square cells
-        lengths = np.ptp(mission.workspace[mission.plane], axis=1)
-        weights[mission.plane] *= np.clip(lengths / np.sqrt(lengths.prod()), 0.25, 4)
+        plane = [names.index(name) for name in plane_of(names)]
+        lengths = np.ptp(mission.model.workspace[plane], axis=1)
+        weights[plane] *= np.clip(lengths / np.sqrt(lengths.prod()), 0.25, 4)
     counts = weights * (_CELLS[len(names)] / weights.prod()) ** (1 / len(names))
     chosen = mission.grid | dict(points or {})
     # An odd count puts a point in the middle, where a speed is zero.
     shape = [
         chosen.get(name, max(int(count) | 1, 5)) for name, count in zip(names, counts, strict=True)
     ]
-    return Grid(mission.workspace, shape, periodic)
+    return Grid(mission.model.workspace, shape, periodic)
 
 
 @inline_kernel

@@ -60,15 +60,19 @@ class OuterSet(Record):
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
     """An OuterSet by predicate and sign."""
-    outer = np.zeros((mission.watched, 2), OuterSet.dtype)
+    outer = np.zeros((mission.task.watched, 2), OuterSet.dtype)
     rates = travel.rate_bounds(mission.model)
-    travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.robots]
-    for predicate, pair, boxes in zip(mission.predicates, outer, _boxes(mission), strict=False):
-        region = mission.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
-        read = mission.signals_of(predicate)
+    travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.model.robots]
+    for predicate, pair, boxes in zip(
+        mission.task.predicates, outer, _boxes(mission), strict=False
+    ):
+        region = (
+            mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+        )
+        read = mission.task.signals_of(predicate)
         axes = {axis for axis, name in enumerate(mission.state_names) if name in read}
-        mover = next((i for i, r in enumerate(mission.robots) if axes & set(r.position)), 0)
-        plane = mission.robots[mover].position[:2]
+        mover = next((i for i, r in enumerate(mission.model.robots) if axes & set(r.position)), 0)
+        plane = mission.model.robots[mover].position[:2]
         pair["travel"], pair["pace"] = travels[mover], math.inf
         pair["speed"] = _speed(mission, region, np.abs(rates).max(axis=1))
         if isinstance(region, Shape) and region.axes and axes <= set(plane):
@@ -131,21 +135,23 @@ def _own_speed(mission: Mission, shape: Shape) -> float:
 def _boxes(mission: Mission) -> Array:
     """By predicate and sign, a (low, high) for each state, that holds the set at all times."""
     angles, ranges, shaved = mission.model.angles, Ranges(mission.model), []
-    boxes = np.tile([-math.inf, math.inf], (mission.watched, 2, len(mission.bounds), 1))
-    for index, predicate in enumerate(mission.predicates[: mission.watched]):
-        shape = mission.regions[predicate.name] if isinstance(predicate, stl.Name) else None
+    boxes = np.tile([-math.inf, math.inf], (mission.task.watched, 2, len(mission.model.bounds), 1))
+    for index, predicate in enumerate(mission.task.predicates[: mission.task.watched]):
+        shape = mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else None
         if isinstance(shape, Shape) and not shape.signals:
             for axis, span in zip(shape.axes, shape.extent, strict=True):
                 boxes[index, 0, axis] = arc(*span) if axis in angles else span
             continue
         for sign, literal in enumerate([predicate] if shape else [predicate, ~predicate]):
             # A comparison sees an angle within one turn, which is all that is searched.
-            ranges.add(write_depth(literal, mission.regions, ranges.scope(angles if shape else ())))
+            ranges.add(
+                write_depth(literal, mission.task.regions, ranges.scope(angles if shape else ()))
+            )
             shaved.append((index, sign))
     if shaved:
-        whole = mission.bounds + [-travel.SLACK, travel.SLACK]
+        whole = mission.model.bounds + [-travel.SLACK, travel.SLACK]
         whole[angles] = -math.pi, math.pi
-        read = (mission.signals_of(mission.predicates[index]) for index, _ in shaved)
+        read = (mission.task.signals_of(mission.task.predicates[index]) for index, _ in shaved)
         reads = np.array([[name in own for name in mission.state_names] for own in read])
         reads[:, 0] |= ~reads.any(axis=1)  # such a set is all or nothing, which any axis shows
         found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)), reads)

@@ -41,14 +41,14 @@ class Solver:
         self._started = time.monotonic()
         self._known: dict[int, Array] = {}
         # In steps. A system that can stand still keeps its peaks, and needs no leaps.
-        self._leap = 0 if mission.dynamics.is_driftless else 8
+        self._leap = 0 if mission.model.dynamics.is_driftless else 8
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_known": {}}
 
     def values_of(self, formula: Formula) -> Array:
         """The set of states in which a formula with no temporal operator holds."""
-        return as_values(self.mission.depth(formula, self.grid.points))
+        return as_values(self.mission.task.depth(formula, self.grid.points))
 
     def maximal(self, target: Array, low: float, high: float, within: Array | None = None) -> Array:
         """R^M: some input reaches the target at some time in [low, high], staying `within`."""
@@ -119,7 +119,7 @@ class Solver:
             berth = max(min(care * self.cell_change(within), peak / 2), 1e-6)
             cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
             price = as_values(self.step * cost)
-            reach = np.abs(self.mission.inputs).max(axis=1)
+            reach = np.abs(self.mission.model.inputs).max(axis=1)
             prices = 0.02 * self.step * ((self.controls / reach) ** 2).mean(axis=1)
             horizon = min(max(self.mission.horizon, 20 * self.step), 400 * self.step)
             discount = np.float32(math.exp(-self.step / horizon))
@@ -199,14 +199,14 @@ class Solver:
             tables = self.grid.records, self.grid.points, self.controls, steps * self.step
 
             def fill(begin: int, end: int, _thread: int) -> None:
-                find_successors(begin, end, self.mission.build_world(), *tables, successors)
+                find_successors(begin, end, self.mission.task.build_world(), *tables, successors)
 
             run_split(fill, self.grid.size, _GRAIN)
             self._known[steps] = successors
         return self._known[steps]
 
     def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
-        dynamics = self.mission.dynamics
+        dynamics = self.mission.model.dynamics
         # Not their text, in which a defined name does not show what it stands for.
         equations = [(state, identity(rate)) for state, rate in dynamics.equations.items()]
         system = type(dynamics).__name__, dynamics.inputs, equations
@@ -227,7 +227,9 @@ class Solver:
             self.grid.spans[:, 0], self.grid.spans[:, 1], (512, len(self.grid.shape))
         )
         inputs = self.controls[np.arange(len(probes)) % len(self.controls)]
-        rates = np.nan_to_num(np.abs(evaluate_equations(self.mission.dynamics, probes, inputs, {})))
+        rates = np.nan_to_num(
+            np.abs(evaluate_equations(self.mission.model.dynamics, probes, inputs, {}))
+        )
         cells_per_second = (np.quantile(rates, 0.9, axis=0) / self.grid.spacing).max()
         return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
 
@@ -253,11 +255,11 @@ def as_values(values: Array) -> Array:
 
 def _controls(mission: Mission) -> Array:
     """The inputs to try: the box's corners and the rest between them, gentlest first."""
-    count = len(mission.inputs)
+    count = len(mission.model.inputs)
     levels = []
-    for low, high in mission.inputs:
+    for low, high in mission.model.inputs:
         middle = 0.0 if low < 0 < high else (low + high) / 2
-        fine = count == 1 or (count == 2 and bool(mission.dynamics.not_affine()))
+        fine = count == 1 or (count == 2 and bool(mission.model.dynamics.not_affine()))
         levels.append([low, middle, high] + [(low + middle) / 2, (high + middle) / 2] * fine)
     if count <= 4:
         controls = np.array(list(itertools.product(*levels)))

@@ -31,9 +31,9 @@ class Heading(NamedTuple):
 
 class Body:
     def __init__(self, mission: Mission, number: int) -> None:
-        self.mission, self.number, self.robot = mission, number, mission.robots[number]
-        self.name = self.robot.name if len(mission.robots) > 1 else ""
-        self.colour = style.robot_colours([robot.name for robot in mission.robots])[number]
+        self.mission, self.number, self.robot = mission, number, mission.model.robots[number]
+        self.name = self.robot.name if len(mission.model.robots) > 1 else ""
+        self.colour = style.robot_colours([robot.name for robot in mission.model.robots])[number]
         self._position = [self.robot.states.index(axis) for axis in self.robot.position]
         axes = {
             self._plain(name): axis
@@ -66,7 +66,7 @@ class Body:
 
     def _plain(self, name: str) -> str:
         """A state's name without the robot's: roll, for roll2 and red_roll."""
-        if self.name and not self.mission.is_team:
+        if self.name and not self.mission.model.is_team:
             mark = self.name.removeprefix("robot")
             name = name.removesuffix(mark) if name.endswith(mark) else name.removeprefix(mark)
         return name.strip("_").lower()
@@ -90,12 +90,12 @@ class Body:
         """The state that turns the velocity, or else the acceleration, through a full circle."""
         mission, robot, turn = self.mission, self.robot, np.arange(8) * math.tau / 8
         # Slightly positive, so that it moves forwards and hardly steers.
-        inputs = np.tile(np.clip(0.1, *mission.inputs[list(robot.inputs)].T), (len(turn), 1))
+        inputs = np.tile(np.clip(0.1, *mission.model.inputs[list(robot.inputs)].T), (len(turn), 1))
         for order in (0, 1):
             for place, axis in enumerate(robot.states):
                 states = np.full((len(turn), len(robot.states)), 0.1)
                 states[:, place] = turn
-                motion = self._motion(states, inputs, 0.0, mission.parameter_ranges.mean(axis=1))
+                motion = self._motion(states, inputs, 0.0, mission.model.parameters.mean(axis=1))
                 waves = np.fft.fft(motion[order][:, 0] + 1j * motion[order][:, 1])
                 for sense in (1, -1):
                     size = abs(waves[sense])
@@ -125,7 +125,7 @@ class Body:
         """Which way an action moves the position, or else accelerates it. At most 1 long."""
         own, count = list(self.robot.inputs), len(self.robot.inputs)
         extremes = np.vstack([np.eye(count), -np.eye(count), np.ones(count), -np.ones(count)])
-        inputs = inputs_of(self.mission.inputs[own], np.vstack([action[own], extremes]))
+        inputs = inputs_of(self.mission.model.inputs[own], np.vstack([action[own], extremes]))
         states = np.tile(scene.trail[-1, list(self.robot.states)], (len(inputs), 1))
         time = scene.step * self.mission.dt
         velocity, acceleration = self._motion(states, inputs, time, scene.parameters)

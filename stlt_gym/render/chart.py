@@ -64,7 +64,7 @@ class Chart(ABC):
         self.others = others_in(plane)
         for other in self.others:  # they may go where our robots cannot
             for span, axis in zip(plane.spans[plane.is_timed :], other.axes, strict=False):
-                low, high = self.mission.workspace[axis]
+                low, high = self.mission.model.workspace[axis]
                 span[:] = min(span[0], low), max(span[1], high)
         self._fixed_rings: list[tuple[Look, Array]] = []
         self.labels = Labels([], np.empty((0, 2)))  # of the latest picture
@@ -74,7 +74,7 @@ class Chart(ABC):
 
     def follow(self, scene: Scene) -> None:
         """Move on to what the scene shows."""
-        steps = scene.first_step + np.array([0, self.mission.shown_steps])
+        steps = scene.first_step + np.array([0, self.mission.task.shown_steps])
         self.plane.times = steps * self.mission.dt
 
     @abstractmethod
@@ -192,7 +192,7 @@ class Chart(ABC):
 
         if not self.is_small:
             for step in range(
-                0, len(scene.trail) - 1, max(self.mission.shown_steps // _PAST_LINKS, 1)
+                0, len(scene.trail) - 1, max(self.mission.task.shown_steps // _PAST_LINKS, 1)
             ):
                 draw_links(step, 0.85, 2.5)
         for point, path in paths.items():

@@ -28,7 +28,7 @@ _FEW_NODES, _MOST_NODES = 40, 120  # past the first, a set of states is drawn wi
 def _sets_at_start(mission: Mission) -> tuple[Plane, list[tuple[Look, list[Patch]]]]:
     plane = Plane(mission)
     areas = plane.areas()
-    moment = Moment(mission.start.mean(axis=1)[None], mission.parameter_ranges.mean(axis=1))
+    moment = Moment(mission.start.mean(axis=1)[None], mission.model.parameters.mean(axis=1))
     looks = Scenery(plane, areas).looks([area.role for area in areas])
     return plane, [(look, look.outline.patches(moment)) for look in looks]
 
@@ -128,7 +128,7 @@ def tree_figure(
             )
         else:
             _fill_named(axes, mission, node)
-        colours = style.robot_colours([robot.name for robot in mission.robots])
+        colours = style.robot_colours([robot.name for robot in mission.model.robots])
         for robot in plane.tracks:
             at = plane.project(start[None], 0, robot).T
             axes.plot(*at, "o", color=as_fractions(colours[robot]), markersize=3)

@@ -44,8 +44,11 @@ def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> 
     read = [own for own in signals if any(axis in asked for (axis,) in own.values())]
     if places:
         signals = read[:_MOST_UNDER_A_MAP]
-    elif len(mission.robots) == 1 and len(mission.robots[0].position) == len(signals) == 2:
-        top = {0: mission.robots[0].position}  # a phase plane, since its shapes lie in one
+    elif (
+        len(mission.model.robots) == 1
+        and len(mission.model.robots[0].position) == len(signals) == 2
+    ):
+        top = {0: mission.model.robots[0].position}  # a phase plane, since its shapes lie in one
     signals = signals[:_MOST_STRIPS]
     weights = np.array([1.0 + (own in read) for own in signals])
     share = _STRIP / 2 if places else (_HEIGHT + _GAP) / (weights.sum() + 4 * bool(top))
@@ -64,7 +67,7 @@ def _signals(mission: Mission, shown: set[int]) -> list[dict[int, Sequence[int]]
     """Tracks for the other states, those that the formula reads first. A team shares each name."""
     strips: dict[str, dict[int, Sequence[int]]] = {}
     for axis in by_interest(mission):
-        for number, robot in enumerate(mission.robots):
+        for number, robot in enumerate(mission.model.robots):
             if axis in robot.states and axis not in shown:
                 name = robot.system.states[robot.states.index(axis)]
                 strips.setdefault(name, {})[number] = [axis]

@@ -40,11 +40,11 @@ class Map(Chart):
         """Others, and a run with no end, may go far beyond the workspace. A strip keeps up."""
         super().follow(scene)
         plane, (left, top, width, height) = self.plane, self.frame
-        if not plane.is_timed or not (self.others or self.mission.is_endless):
+        if not plane.is_timed or not (self.others or self.mission.task.is_endless):
             return
         plane.spans[:] = plane.times, self._usual
         tracks = [other.axes for other in self.others]
-        if not np.isfinite(self.mission.bounds[plane.axes[0]]).all():
+        if not np.isfinite(self.mission.model.bounds[plane.axes[0]]).all():
             tracks += plane.tracks.values()
         if tracks and not plane.wraps[1]:
             # In whole quarters of the usual span, so that the axis seldom changes.
@@ -76,7 +76,7 @@ class Map(Chart):
         canvas.text(plane.labels[1], (left, top - 9), size + 1, colour, width=200)
         canvas.box(left, top, width, height, style.MUTED, line=2)
         if plane.is_timed and not plane.wraps[1]:
-            for bound in self.mission.bounds[plane.axes[0]]:
+            for bound in self.mission.model.bounds[plane.axes[0]]:
                 if np.isfinite(bound):
                     ends = np.column_stack([plane.spans[0], [bound, bound]])
                     canvas.line(self.pixels(ends), style.VERMILION, 1.8)

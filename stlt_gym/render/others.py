@@ -32,7 +32,7 @@ class Other(NamedTuple):
         mission, now = plane.mission, self.path(plane, scene)[-1]
         assert mission.others is not None
         own = slice(int(plane.is_timed), int(plane.is_timed) + len(self.axes))
-        theirs = np.subtract(self.axes, len(mission.dynamics.states))
+        theirs = np.subtract(self.axes, len(mission.model.dynamics.states))
         bounds = mission.others.model.bounds[theirs]
         bounds[plane.wraps[own]] = -np.inf, np.inf
         # One that is already outside a bound may stay where it is.
@@ -51,7 +51,7 @@ class Other(NamedTuple):
 def others_in(plane: Plane) -> list[Other]:
     """On a map, those with a position. Elsewhere, those with a state like each of the plane's."""
     mission, found = plane.mission, []
-    for robot in mission.model.robots[len(mission.robots) :]:
+    for robot in mission.model.robots[len(mission.model.robots) :]:
         if plane.is_metric:
             places = plane.points.places[
                 next(r for r, a in plane.tracks.items() if a == plane.axes)

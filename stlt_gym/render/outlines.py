@@ -65,7 +65,7 @@ class Outline:
         self.mission = mission = plane.mission
         self.axes, predicate = plane.tracks[robot], area.predicate
         self.shape = placed_shape(mission, predicate)
-        self.signals, self.read = mission.signals_of(predicate), axes_read(mission, predicate)
+        self.signals, self.read = mission.task.signals_of(predicate), axes_read(mission, predicate)
         self._hidden = self.read - set(self.axes)
         self._anchors: dict[Hashable, Array] = {}
 
@@ -73,24 +73,28 @@ class Outline:
     def key(self) -> Hashable:
         """Equal for two robots' copies of one shape."""
         if self.shape is None:
-            predicate, owner = self.area.predicate, self.mission.robots[self.robot].name
+            predicate, owner = self.area.predicate, self.mission.model.robots[self.robot].name
             return str(predicate).replace(f"{owner}.", "") if owner else predicate
-        own = self.plane.points.places.get(self.robot, self.mission.robots[self.robot].position)
+        own = self.plane.points.places.get(
+            self.robot, self.mission.model.robots[self.robot].position
+        )
         places = tuple(own.index(axis) if axis in own else -1 for axis in self.shape.axes)
         return type(self.shape), places, tuple(map(str, self.shape.numbers))
 
     @functools.cached_property
     def follows(self) -> bool:
         """Whether it is cut where the other states are now."""
-        own = set(self.mission.robots[self.robot].position) if self.plane.is_metric else set()
+        own = set(self.mission.model.robots[self.robot].position) if self.plane.is_metric else set()
         if self.shape or self._hidden <= own:
             return False
-        if not self._hidden <= set(self.mission.robots[self.robot].states):
+        if not self._hidden <= set(self.mission.model.robots[self.robot].states):
             return True  # it goes with another robot
-        probes = self.mission.probes
+        probes = self.mission.task.probes
         states = probes[:16, None].repeat(256, axis=1)
         states[..., self.axes] = probes[:256, self.axes]
-        inside = self.mission.depth(self.area.predicate, states.reshape(-1, probes.shape[1])) >= 0
+        inside = (
+            self.mission.task.depth(self.area.predicate, states.reshape(-1, probes.shape[1])) >= 0
+        )
         return bool(inside.reshape(16, -1).any(axis=1).mean() > 0.5)
 
     @property
@@ -104,7 +108,9 @@ class Outline:
         """Whether the set is most of a map, so that what it leaves out is drawn instead."""
         if self.shape or not self.plane.is_metric or self.area.role == "keep out":
             return False
-        share = np.mean(self.mission.depth(self.area.predicate, self.mission.probes[:1024]) >= 0)
+        share = np.mean(
+            self.mission.task.depth(self.area.predicate, self.mission.task.probes[:1024]) >= 0
+        )
         return bool(share > (0.5 if self.area.role == "stay in" else 0.95))
 
     def time(self, moment: Moment) -> float:
@@ -146,7 +152,7 @@ class Outline:
         return np.array([[extent(pose, *pair).mean() for pair in pairs] for pose in poses])
 
     def _depth(self, moment: Moment, states: Array, times: Array | float) -> Array:
-        depths = self.mission.depth(
+        depths = self.mission.task.depth(
             self.area.predicate, states, times=times, parameters=moment.parameters
         )
         return np.nan_to_num(-depths if self.is_inverted else depths, nan=-1e9).clip(-1e9, 1e9)
@@ -158,7 +164,7 @@ class Outline:
         time = self.time(moment) if self.moves else 0.0
         if (key := (time, moment.parameters.tobytes())) not in self._anchors:
             depth = functools.partial(self._depth, moment, times=time)
-            self._anchors = {key: find_deepest(depth, self.mission.probes)}
+            self._anchors = {key: find_deepest(depth, self.mission.task.probes)}
         return self._anchors[key]
 
     def cut(self, moment: Moment, through: Array) -> list[Patch]:
@@ -231,7 +237,7 @@ class Scenery:
     def _is_clock(self) -> bool:
         """Whether the strip's state runs by itself. A band on it would be no help."""
         mission = self.plane.mission
-        rate = mission.dynamics.equations[mission.state_names[self.plane.axes[0]]]
+        rate = mission.model.dynamics.equations[mission.state_names[self.plane.axes[0]]]
         return isinstance(rate, Number)
 
     def _gap(self, area: Area, one: int, other: int) -> float:
@@ -243,7 +249,7 @@ class Scenery:
         offsets = CIRCLE[::13, None] * lengths[:, None]
         states = np.zeros((*offsets.shape[:2], len(mission.state_names)))
         states[..., plane.tracks[one][:2]] = offsets
-        depths = mission.depth(area.predicate, states.reshape(-1, states.shape[2]))
+        depths = mission.task.depth(area.predicate, states.reshape(-1, states.shape[2]))
         allowed = ((depths >= 0) == (area.role == "stay in")).reshape(offsets.shape[:2])
         first = allowed[0].argmax()
         is_circle = first > 0 and (allowed == (np.arange(len(lengths)) >= first)).all()

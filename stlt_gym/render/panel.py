@@ -37,11 +37,11 @@ class Panel:
             size[0] - left - 40,
             size[1],
         )
-        names, rows = [robot.name for robot in mission.robots], program.fragments.tolist()
-        self._begin, self._span = 0.0, mission.shown_steps * mission.dt  # of the time axis
+        names, rows = [robot.name for robot in mission.model.robots], program.fragments.tolist()
+        self._begin, self._span = 0.0, mission.task.shown_steps * mission.dt  # of the time axis
         self._colours = style.robot_colours(names)
         self._labels = {
-            row: str(shorten(formula, names) if mission.is_team else formula)
+            row: str(shorten(formula, names) if mission.model.is_team else formula)
             for row, formula in [(-1, mission.formula), *((r, program.formulas[r]) for r in rows)]
         }
         for predicate, mark in footnotes(mission).items():
@@ -68,7 +68,7 @@ class Panel:
         for index, line in enumerate(canvas.wrap(words, 11, width, 3)):
             canvas.text(line, (left, 88 + 15 * index), 11, style.MUTED, width=width)
         legend = self._draw_legend(canvas, scene, keys)
-        changes = scene.overlay.changes(len(self.mission.robots))
+        changes = scene.overlay.changes(len(self.mission.model.robots))
         by_robot = np.ndim(scene.overlay.interventions) == 2
         changes = changes if by_robot else changes[:, :1]
         room = legend - _TOP - 24 - (self._changes_height(changes) if len(changes) else 0)
@@ -159,7 +159,7 @@ class Panel:
 
     def _draw_legend(self, canvas: Canvas, scene: Scene, keys: set[str]) -> float:
         """Returns where it begins."""
-        overlay, robots = scene.overlay, self.mission.robots
+        overlay, robots = scene.overlay, self.mission.model.robots
         entries = [("■", role, style.ROLE[role]) for role in style.ROLE if role in keys]
         if "arrows" in keys:
             entries.append(("→", "applied", style.BLUE))

@@ -47,7 +47,7 @@ class Plane:
             set(axes) <= set(places.get(robot, ())) for robot, axes in self.tracks.items()
         )
         self.wraps = [axis in mission.model.angles for axis in self.axes]
-        self.times = np.array([0, mission.shown_steps * mission.dt])  # those that are shown
+        self.times = np.array([0, mission.task.shown_steps * mission.dt])  # those that are shown
         self.labels, spans = [], []
         for place in range(len(self.axes)):
             shared = [(r, axes[place]) for r, axes in self.tracks.items() if place < len(axes)]
@@ -89,7 +89,7 @@ class Plane:
         self, states: Array, first_step: int, axes: Sequence[int], parameters: Array | None
     ) -> Array:
         times = (first_step + np.arange(len(states))) * self.mission.dt
-        drawn = self.mission.parameter_ranges.mean(axis=1) if parameters is None else parameters
+        drawn = self.mission.model.parameters.mean(axis=1) if parameters is None else parameters
         points = self.points.columns(states, axes, times, drawn)
         points = self.lift(np.column_stack([times, points]) if self.is_timed else points)
         return wrapped(points, self.wraps)
@@ -113,7 +113,7 @@ class Plane:
     def areas(self) -> list[Area]:
         """With the roles that the formula gives them, in the order in which to paint them."""
         roles: dict[stl.Predicate, str] = {
-            stl.Name(name): "unused" for name in self.mission.regions
+            stl.Name(name): "unused" for name in self.mission.task.regions
         }
         order = ["stay in", "unused", "keep out", "goal"]
 
@@ -151,7 +151,7 @@ def cover(axes: Sequence[int], across: Array, up: Array, through: Array) -> Arra
 def by_interest(mission: Mission) -> list[int]:
     """The states, first those that the formula reads."""
     names = mission.state_names
-    return sorted(range(len(names)), key=lambda axis: names[axis] not in mission.states_read)
+    return sorted(range(len(names)), key=lambda axis: names[axis] not in mission.task.states_read)
 
 
 def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
@@ -163,14 +163,14 @@ def placed_shape(mission: Mission, predicate: stl.Predicate) -> Shape | None:
     """The shape that a predicate is, over the axes that it is drawn on; else None."""
     if not isinstance(predicate, stl.Name):
         return None
-    region = points_of(mission).shapes.get(predicate.name, mission.regions[predicate.name])
+    region = points_of(mission).shapes.get(predicate.name, mission.task.regions[predicate.name])
     return None if isinstance(region, DefinedShape | stl.Formula) else region
 
 
 def axes_read(mission: Mission, predicate: stl.Predicate) -> set[int]:
     if shape := placed_shape(mission, predicate):
         return set(shape.axes)
-    signals = mission.signals_of(predicate)
+    signals = mission.task.signals_of(predicate)
     return {axis for axis, name in enumerate(mission.state_names) if name in signals}
 
 
@@ -180,7 +180,7 @@ def footnotes(mission: Mission) -> dict[stl.Predicate, str]:
     roles = {area.predicate: area.role for area in Plane(mission).areas()}
     for predicate in stl.predicates_in(mission.formula):
         read = axes_read(mission, predicate)
-        is_mutual = sum(not read.isdisjoint(robot.states) for robot in mission.robots) > 1
+        is_mutual = sum(not read.isdisjoint(robot.states) for robot in mission.model.robots) > 1
         is_spacing = is_mutual and roles.get(predicate) != "goal"  # drawn as circles, unlabelled
         is_long = isinstance(predicate, stl.Comparison) and len(str(predicate)) > _LONGEST_LABEL
         long += [predicate] * (is_long and not is_spacing and "distance(" not in str(predicate))

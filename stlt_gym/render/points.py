@@ -51,7 +51,7 @@ class Points:
         self._own: set[int] = set()  # the robots whose place is a point
         # The formula's order first, in which goals tend to come before obstacles.
         used = [p.name for p in stl.predicates_in(mission.formula) if isinstance(p, stl.Name)]
-        regions = {name: mission.regions[name] for name in [*used, *mission.regions]}
+        regions = {name: mission.task.regions[name] for name in [*used, *mission.task.regions]}
         shapes = {k: region for k, region in regions.items() if isinstance(region, DefinedShape)}
         found = {k: point for k, shape in shapes.items() if (point := self._point_under(shape))}
         self.points = list(dict.fromkeys(found.values()))
@@ -85,11 +85,11 @@ class Points:
     def span(self, robot: int, axis: int) -> Array:
         """How much of an axis to show: for a point, all that the points and shapes cover."""
         if robot not in self._own or axis not in self.places[robot]:
-            return self.mission.workspace[axis]
+            return self.mission.model.workspace[axis]
         mission, place = self.mission, self.places[robot].index(axis)
         own = [point for point in self.points if point.robot == robot and place < len(point.axes)]
         marks = [self._sampled[point][:, place] for point in own]
-        middle = dict(zip(mission.parameter_names, mission.parameter_ranges.mean(1), strict=True))
+        middle = dict(zip(mission.parameter_names, mission.model.parameters.mean(1), strict=True))
         for shape in self.shapes.values():
             if axis in shape.axes:
                 marks.append(
@@ -114,7 +114,7 @@ class Points:
             return []
         mission, candidates = self.mission, []
         states, _, times, _ = mission.model.samples
-        middle = mission.parameter_ranges.mean(axis=1)
+        middle = mission.model.parameters.mean(axis=1)
         states_too = [Point(r, axes) for r, axes in self.places.items() if r not in self._own]
         points = [*self.points, *states_too]
         where = {point: self.columns(states, point.axes, times, middle) for point in points}
@@ -141,7 +141,7 @@ class Points:
     def _sampled(self) -> dict[Point, Array]:
         """Where each point is, at the start and at states spread over the workspace."""
         mission = self.mission
-        states = np.vstack([mission.start.mean(axis=1), mission.probes])
+        states = np.vstack([mission.start.mean(axis=1), mission.task.probes])
         _, _, times, parameters = mission.model.samples
         rows = np.arange(len(states)) % len(times)
         return {p: self.columns(states, p.axes, times[rows], parameters[rows]) for p in self.points}
@@ -159,7 +159,9 @@ class Points:
         axes = tuple(map(self._axis, names or shape.names))
         read = {signal.name for axis in axes for signal in signals_in(self._expressions[axis])}
         states = {axis for axis, name in enumerate(mission.state_names) if name in read}
-        robots = [number for number, robot in enumerate(mission.robots) if states & {*robot.states}]
+        robots = [
+            number for number, robot in enumerate(mission.model.robots) if states & {*robot.states}
+        ]
         if not robots or read & set(mission.input_names):  # a trail does not hold the inputs
             return None
         is_place = len(axes) in (2, 3) and set(axes).isdisjoint(mission.model.angles)
@@ -200,7 +202,7 @@ def _places_in_states(mission: Mission) -> tuple[dict[int, tuple[int, ...]], set
     tanks that feed each other, are no place.
     """
     found, named = {}, set()
-    for number, robot in enumerate(mission.robots):
+    for number, robot in enumerate(mission.model.robots):
         system = robot.system
         names = [system.states[robot.states.index(axis)] for axis in robot.position]
         is_coupled = any(

@@ -43,9 +43,11 @@ class Roles:
 
     def _was_entered(self, predicate: stl.Predicate, scene: Scene) -> bool:
         mission, times = self.mission, np.arange(len(scene.trail)) * self.mission.dt
-        if scene.first_step or mission.signals_of(predicate) & set(mission.input_names):
+        if scene.first_step or mission.task.signals_of(predicate) & set(mission.input_names):
             return predicate in scene.reached  # the trail lacks its beginning, or the inputs
-        depths = mission.depth(predicate, scene.trail, times=times, parameters=scene.parameters)
+        depths = mission.task.depth(
+            predicate, scene.trail, times=times, parameters=scene.parameters
+        )
         return bool((depths >= 0).any())
 
 

@@ -208,7 +208,7 @@ class Space(Chart):
         return whole
 
     def draw_beneath(self, canvas: Canvas, scene: Scene) -> None:
-        plan, stride = scene.overlay.plan, max(self.mission.shown_steps // _DROPS, 1)
+        plan, stride = scene.overlay.plan, max(self.mission.task.shown_steps // _DROPS, 1)
         for body in self.bodies:
             points = self.trails[body.number]
             above, below = self.pixels(points), self._floor(points)

@@ -90,6 +90,11 @@ class Actions:
             inputs[..., channel] = np.take(self.levels[channel], self._nearest(actions, channel))
         return inputs
 
+    def inputs_for(self, given: Any) -> Array:
+        """Those that an action of the environment stands for."""
+        self.read(given, actions := np.zeros((1, len(self.spans))))
+        return self.inputs(actions[0])
+
     def _nearest(self, actions: Array, channel: int) -> Array:
         return np.abs(actions[..., channel, None] - self.choices[channel]).argmin(axis=-1)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..compiled import Array
 from ..errors import MissionError
+from ..limits import ROBOTS, STATES
 from ..logic.expression import Expression, Number, evaluate
 from .dynamics import Ode, Robot
 from .motion import advance_rows
@@ -30,6 +31,8 @@ class Others:
     def beside(self, ours: Model) -> Model:
         """A model in which their states follow ours. All their motion is a disturbance there."""
         count, theirs = len(ours.state_names), self.model
+        if count + len(self.start) > STATES or len([*ours.robots, *theirs.robots]) > ROBOTS:
+            raise MissionError(f"The limit is {ROBOTS} robots and others, with {STATES} states.")
         robots = [
             Robot(
                 robot.name,
@@ -47,6 +50,7 @@ class Others:
             bounds=np.vstack([ours.bounds, np.full(theirs.bounds.shape, [-np.inf, np.inf])]),
             workspace=np.vstack([ours.workspace, theirs.workspace]),
             disturbance=np.vstack([ours.disturbance, rate_bounds(theirs)]),
+            sensor_error=np.r_[ours.sensor_error, theirs.sensor_error],
         )
 
     @functools.cached_property

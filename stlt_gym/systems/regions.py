@@ -232,3 +232,7 @@ def arc(low: float, high: float) -> tuple[float, float]:
     if math.isinf(low) and math.isinf(high):
         return low, high
     return -math.pi if math.isinf(low) else low, math.pi if math.isinf(high) else high
+
+
+def shapes_among(regions: Mapping[str, Region]) -> list[Shape]:
+    return [region for region in regions.values() if isinstance(region, Shape)]

@@ -18,7 +18,7 @@ from ..logic.tape import SLOTS, Assembler, Segment, Tape, copy_tape
 from ..records import Record, Rows
 from . import stepping
 from .actions import Actions
-from .dynamics import DURATION, Robot
+from .dynamics import DURATION, Robot, System
 from .regions import Region, Scope, arc, write_depth
 from .separation import SEPARATORS, Separator, find_separators
 
@@ -98,7 +98,9 @@ class World(Record):
 class Model:
     """All that a mission says about its robots. Each array has a (low, high) row for each name."""
 
+    dynamics: System  # of our robots together. Any others' states follow theirs.
     robots: Sequence[Robot]
+    is_team: bool  # whether it was written with `robots`
     state_names: Sequence[str]
     input_names: Sequence[str]
     parameter_names: Sequence[str]  # those that are drawn
@@ -107,10 +109,28 @@ class Model:
     bounds: Array
     workspace: Array
     disturbance: Array
+    sensor_error: Array  # one number for each state
+    delay_steps: int
     dt: float
     horizon: float
+    levels: Sequence[Sequence[float]]  # by input: its values, if it is discrete
     substeps: int = 1  # of RK4, that make a step
-    levels: Sequence[Sequence[float]] = ()  # by input: its values, if it is discrete
+
+    @functools.cached_property
+    def own_disturbance(self) -> Array:
+        """Without the others' motion, which `disturbance` takes in."""
+        is_ours = np.arange(len(self.bounds)) < len(self.dynamics.states)
+        return np.where(is_ours[:, None], self.disturbance, 0.0)
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether a controller must act on an estimate of the state."""
+        return bool(self.delay_steps or self.sensor_error.any())
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether a path may leave the one that a controller expects."""
+        return self.is_estimated or bool(self.own_disturbance.any())
 
     @property
     def idle(self) -> Array:

@@ -38,8 +38,8 @@ def traps(mission: Mission) -> Iterator[str]:
     def is_empty(*sets: stl.Formula) -> bool:
         together = stl.all_of(*sets)
         # The search is over states alone, so it says nothing of a set that moves.
-        is_fixed = mission.signals_of(together) <= set(mission.state_names)
-        return is_fixed and stl.is_propositional(together) and mission.deepest(together, 0) < 0
+        is_fixed = mission.task.signals_of(together) <= set(mission.state_names)
+        return is_fixed and stl.is_propositional(together) and mission.task.deepest(together, 0) < 0
 
     for part in stl.walk(formula):
         if isinstance(part, stl.Until) and is_empty(part.left, part.right):
@@ -81,7 +81,7 @@ def traps(mission: Mission) -> Iterator[str]:
     used = {
         part.name.rpartition(".")[2] for part in stl.walk(formula) if isinstance(part, stl.Name)
     }
-    for name in dict.fromkeys(name.rpartition(".")[2] for name in mission.regions):
+    for name in dict.fromkeys(name.rpartition(".")[2] for name in mission.task.regions):
         if name not in used:
             yield f"The region {name} is not used by the formula."
 

@@ -60,9 +60,9 @@ class Tree(Structure):
     nodes: list[Node]  # type: ignore[assignment]
 
     def __init__(self, mission: Mission, semantics: str = "exact", episodes: int = 1) -> None:
-        super().__init__(mission.judged_form(mission.formula, semantics))
+        super().__init__(mission.task.judged_form(mission.formula, semantics))
         self.mission, self.semantics = mission, semantics
-        self.program = mission.compile(self.formula)
+        self.program = mission.task.compile(self.formula)
         self.nodes[0].row = len(self.program.nodes) - 1
         for node in self.nodes:
             node.tree = self

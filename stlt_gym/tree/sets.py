@@ -45,9 +45,9 @@ class TreeSets:
     def __init__(self, mission: Mission) -> None:
         self.mission = mission
         # As in the paper, closed forms use the largest disc of velocities inside the input box.
-        slowest = float(min(-mission.inputs[:, 0].max(), mission.inputs[:, 1].min()))
-        self.speed = max(slowest, 0.0) if mission.dynamics.is_holonomic else 0.0
-        self.can_stand = mission.dynamics.is_driftless and slowest >= 0
+        slowest = float(min(-mission.model.inputs[:, 0].max(), mission.model.inputs[:, 1].min()))
+        self.speed = max(slowest, 0.0) if mission.model.dynamics.is_holonomic else 0.0
+        self.can_stand = mission.model.dynamics.is_driftless and slowest >= 0
         self._known: dict[stl.Formula, StateSet] = {}
 
     @functools.cached_property
@@ -62,7 +62,7 @@ class TreeSets:
     def depth(self, states_in: StateSet, states: Array) -> Array:
         """The set's value function at each row of `states`: 0 or more inside."""
         if isinstance(states_in, Grown):
-            return self.mission.depth(states_in.literal, states) + states_in.growth
+            return self.mission.task.depth(states_in.literal, states) + states_in.growth
         if isinstance(states_in, OnGrid):
             return self.solver.grid.value_and_gradient(states_in.values, states)[0]
         join = np.maximum if states_in.is_union else np.minimum
@@ -77,7 +77,7 @@ class TreeSets:
         """The shape that a set is grown from, or the complement of; None for any other set."""
         literal = states_in.literal if isinstance(states_in, Grown) else None
         name = literal.child if isinstance(literal, stl.Not) else literal
-        region = self.mission.regions[name.name] if isinstance(name, stl.Name) else None
+        region = self.mission.task.regions[name.name] if isinstance(name, stl.Name) else None
         # Growing a set by a distance needs a depth that is a distance between states.
         return None if isinstance(region, DefinedShape | stl.Formula) else region
 
@@ -147,7 +147,7 @@ class TreeSets:
         if (
             not isinstance(outer, Ball | Box)
             or not isinstance(inner, Ball | Box)
-            or inner.axes != self.mission.robots[0].position
+            or inner.axes != self.mission.model.robots[0].position
         ):
             return False
         corners = (

@@ -84,14 +84,14 @@ def _new_grid(layout: Layout, axes: list[int]) -> Grid:
     crossings = 1 / np.maximum(layout.changes[axes] / layout.sides[axes], 1 / tuning.CELLS)
     shape = np.maximum(crossings * (tuning.CELLS / crossings.prod()) ** (1 / count), 2).astype(int)
     grid["dimensions"], grid["axes"][:count], grid["shape"][:count] = count, axes, shape
-    grid["low"][:count] = layout.mission.workspace[axes, 0]
+    grid["low"][:count] = layout.mission.model.workspace[axes, 0]
     grid["side"][:count] = layout.sides[axes] / shape
     return grid
 
 
 def _depths_on(grid: Grid, layout: Layout, parameters: Array, sets: list[Array]) -> Array:
     """By set and cell: the most depth that it has there, over some draws of the other states."""
-    count, (low, high) = grid["dimensions"], layout.mission.workspace.T
+    count, (low, high) = grid["dimensions"], layout.mission.model.workspace.T
     axes, rng = grid["axes"][:count], np.random.default_rng(0)
     cells = np.indices(grid["shape"][:count]).reshape(count, -1).T
     reads_others = np.delete(layout.reads[np.concatenate(sets)], axes, axis=1).any()

@@ -51,7 +51,7 @@ def grow_tree(request: Request, attempt: int = 0) -> Candidate:
         children, later = Nodes(*(array[parents] for array in nodes)), min(now + hold, steps)
         children.actions[:] = _sample(layout, children.actions, rest, rng).clip(-limits, limits)
         if not request.style.is_robust:
-            layout.mission.actions.round(children.actions)
+            layout.mission.model.actions.round(children.actions)
         advance(children, now, later)
         work += _layer_work(layout, width, hold)
         if children.scores.min() == DEAD:
@@ -149,6 +149,6 @@ def _select(layout: Layout, nodes: Nodes, width: int, rng: np.random.Generator) 
 
 def _normalise(layout: Layout, states: Array) -> Array:
     """As shares of the workspace."""
-    offsets, angles = states - layout.mission.workspace[:, 0], layout.mission.model.angles
+    offsets, angles = states - layout.mission.model.workspace[:, 0], layout.mission.model.angles
     offsets[:, angles] %= math.tau
     return (offsets / layout.sides[: layout.count]).clip(-1e6, 1e6)

@@ -102,7 +102,7 @@ def _lay_out(layout: Layout, parameters: Array) -> Array:
     roadmaps = np.zeros(len(layout.positions), Roadmap.dtype)
     places = layout.derive(_find_places, parameters, False)
     for robot, (roadmap, axes) in enumerate(zip(roadmaps, layout.positions, strict=True)):
-        spans = layout.mission.workspace[axes]
+        spans = layout.mission.model.workspace[axes]
         roadmap["robot"], roadmap["clearance"] = robot, layout.clearances[robot]
         roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
         own = (places["obstacle"] != 0) & (places["robot"] == robot)
@@ -120,7 +120,7 @@ def _room(
     states, places = np.zeros((len(points), layout.count)), places[own]
     states[:, axes] = points
     rooms = (layout.depths(states, parameters)[:, own] - places["offset"]) / places["slope"]
-    is_rule, (low, high) = places["obstacle"] == RULES, layout.mission.bounds[axes].T
+    is_rule, (low, high) = places["obstacle"] == RULES, layout.mission.model.bounds[axes].T
     room = np.c_[rooms[:, is_rule], points - low, high - points].min(axis=1)
     edge = np.abs(rooms[:, ~is_rule]).min(axis=1, initial=np.inf)
     return np.where(room > 0, np.minimum(room, (room + 3 * edge) / 4), room)
