@@ -16,7 +16,7 @@ __all__ = ["SafetyFilter", "VectorSafetyFilter"]
 
 
 class SafetyFilter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Changes an action only when the mission could not be completed after it.
+    """Corrects actions after which it cannot prove that the mission will be completed.
 
     `info` gains `filter_intervened`, `filter_action` (the action applied), `correction`, `barrier`
     and `certified`.

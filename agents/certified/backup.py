@@ -77,7 +77,7 @@ def write_backups(
             K, point = _braking_gains(layout, plant, rest, effort), rest.point.copy()
             slow = _SLOW * AT_REST * terms["tolerance"][axes] + np.abs(mean[axes])
             own_matrices[BRAKING, :m, :n] = K
-            own_matrices[HOLDING, :m, :n] = K * is_known * (not has_levels)
+            own_matrices[HOLDING, :m, :n] = K * is_known * (not (has_levels or terms["delay"]))
             if holds and usage and not (can_coast and usage == _USAGES[0]):
                 usage /= 1.0 if layout.is_linear else _BOXED
                 hold = min(holds, key=lambda each: (max(each.usage, usage), each.width))

@@ -237,8 +237,9 @@ def _seek_rules(
         if not is_found:
             status.sought_at, until = history.step, terms.horizon
             # Past the verdict, a witness that ends is no promise, but it is better than none.
-            if history.outlasts and is_over(history) and not terms.has_others:
+            if history.outlasts and is_over(history):
                 until = ahead + FORESIGHT
+                own.suffices &= ahead < own.claim.until  # or it has run out
             is_found = until <= min(terms.longest, FOREVER - 1) and brake_at_once(
                 world, terms, trial, tube, until, -1
             )

@@ -24,7 +24,7 @@ _COLUMNS = limits.STATES + limits.INPUTS
 
 
 class Backup(Record):
-    """One kind of backup policy. Nothing is assumed of it."""
+    """One kind of backup policy. Only its matrices for a hold are trusted."""
 
     is_given: bool
     is_robust: bool  # for a witness with a tube
@@ -100,8 +100,7 @@ def pose_step(
         robot, K = world.robots[index], braking.matrices[claim.kind, index, HOLDING]
         for i in range(robot.inputs):
             for j in range(robot.states):
-                gain = 0.0 if claim.is_coasting else K[i, j]
-                rows.gains[step, robot.input_axes[i], robot.state_axes[j]] = gain
+                rows.gains[step, robot.input_axes[i], robot.state_axes[j]] = K[i, j]
     oblige(terms, braking.rules, first, last, rows.obligations[terms.stride * step + 1 :])
     seconds = LARGEST if last == FOREVER else (last - first) * world.dt
     face_others(world, braking.reach, step, seconds)

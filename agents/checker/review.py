@@ -242,7 +242,8 @@ def _has_strayed(world: World, terms: Terms, history: History, now: Situation) -
     for axis in range(world.states):
         excess = abs(now.state[axis] - held.states[row, axis])
         if own.claim.is_robust:
-            excess -= estimate_radius(terms, held.radii[row], axis)
+            rounding = terms.residue[axis] * own.claim.is_coasting  # which has no tube there
+            excess -= max(estimate_radius(terms, held.radii[row], axis), rounding)
             if excess > terms.tolerance[axis]:
                 history.breach, history.excess, has_strayed = axis, excess, True
         if not excess <= 0:

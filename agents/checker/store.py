@@ -60,7 +60,7 @@ class Store:
             np.zeros((count, *self.tables.blank.shape), np.int32),
             np.zeros((count, 2), Certificate.dtype),
             goals,
-            self._new_witnesses((count,), self._rows if self.wants_tails else braking + 2),
+            self._new_witnesses((count,), self._rows),
             np.zeros(goals.gains.shape),
             np.zeros((count, KINDS), Backup.dtype),
             np.zeros((count, KINDS, len(model.robots), matrices, size, size)),
@@ -144,6 +144,7 @@ class Store:
             self.spare,
         )
         claim, step, end = claim.copy(), int(claim["step"][0]), int(claim["end"][0])
+        claim[["epoch", "until", "has_tail", "is_coasting"]] = 0  # not a planner's to say
         trial, is_robust = scratch.rows, claim["is_robust"][0]
         _copy_from(step, plan, trial)
         trial.obligations[len(plan.obligations) :] = False

@@ -80,9 +80,7 @@ class Claim(Record):
     has_tail: bool  # that row repeats
     is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
     is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
-    is_coasting: (
-        bool  # no feedback brings errors into the states that have none, so they have no tube
-    )
+    is_coasting: bool  # feedback reads only states with no error, so those need no tube
     spacing: int  # steps between the tube's checkpoints
     reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
     waives_reserve: bool
