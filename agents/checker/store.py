@@ -100,7 +100,8 @@ class Store:
 
     def forget(self, index: int, is_own_plant: bool) -> None:
         held = self.held
-        held.histories[index], held.certificates[index], held.truths[index] = 0, 0, False
+        for rows in (held.histories, held.certificates, held.truths, held.pasts):
+            rows[index] = 0
         held.certificates["covers_plant"][index], own = True, held.histories[index]
         own["is_exact"] = is_own_plant and not self.specification.mission.model.is_uncertain
         own["outlasts"], own["is_intact"], own["settled"] = self._outlasts, True, FOREVER
