@@ -45,10 +45,8 @@ class CBFAgent:
         self._suspects = "" if is_filtered else ", ".join(extra)
         # Where each episode was when its latest action was chosen.
         self._steps = np.full(len(controller.serials), -1)
-        self._states, self._was_certified = (
-            base.episodes.states.copy(),
-            controller.decision.certified.copy(),
-        )
+        self._states = base.episodes.states.copy()
+        self._was_certified = controller.decision.certified.copy()
         self._is_vector = not isinstance(base, gym.Env)
         if not self._is_vector and base.overlay is None:
             base.overlay = self._overlay

@@ -32,11 +32,9 @@ class Controller:
         mission: Mission | None = None,
     ) -> None:
         check_option("method", method, METHODS)
-        self.episodes, self.mission, count = (
-            episodes,
-            mission or episodes.mission,
-            len(episodes.records),
-        )
+        self.episodes = episodes
+        self.mission = mission or episodes.mission
+        count = len(episodes.records)
         self.filter: Filter
         if method == "paper":
             from .paper.filter import PaperFilter

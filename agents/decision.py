@@ -52,14 +52,10 @@ class Use(NamedTuple):
 
 
 def new_estimate(mission: Mission, count: int) -> tuple[Estimate, Scene]:
-    ours, inputs = (
-        len(mission.model.dynamics.states),
-        (mission.model.delay_steps + 1, len(mission.model.inputs)),
-    )
-    (steps, verdicts), (samples, states) = (
-        np.zeros((2, count), np.int64),
-        np.zeros((2, count, ours)),
-    )
+    ours = len(mission.model.dynamics.states)
+    inputs = (mission.model.delay_steps + 1, len(mission.model.inputs))
+    (steps, verdicts) = np.zeros((2, count), np.int64)
+    (samples, states) = np.zeros((2, count, ours))
     return (
         Estimate(
             steps, samples, states, np.zeros((count, *inputs)), verdicts, np.zeros(count, bool)

@@ -23,10 +23,8 @@ class TeamSafetyFilter(BaseParallelWrapper[str, Any, Any]):
         **options: Any,
     ) -> None:
         super().__init__(env)
-        self._guard, self._team = (
-            EpisodeGuard(env, method, correction_penalty, options),
-            env.unwrapped,
-        )
+        self._guard = EpisodeGuard(env, method, correction_penalty, options)
+        self._team = env.unwrapped
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

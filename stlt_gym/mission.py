@@ -66,10 +66,8 @@ class Mission:
             raise document.error(["delay"], problem)
         with located(document, "grid"):
             self.grid: dict[str, int] = match_keys(keys.grid, model.state_names, "state")
-        self.start, self.definitions = (
-            np.vstack([m.start for m in members.values()]),
-            readable.defined,
-        )
+        self.start = np.vstack([m.start for m in members.values()])
+        self.definitions = readable.defined
         with located(document):
             _check_sizes(model, shapes, len(predicates), watched)
             model = replace(model, workspace=find_workspace(model, self.start, shapes, predicates))

@@ -72,11 +72,9 @@ def explain_unsafe(mission: Mission, state: Array) -> str:
 
 def _diagnose(request: Request, attempt: Plan) -> tuple[str, str]:
     layout, (states, actions, *_) = request.layout, attempt.witness
-    mission, specification, values = (
-        layout.mission,
-        layout.specification,
-        request.shortfalls(states, actions),
-    )
+    mission = layout.mission
+    specification = layout.specification
+    values = request.shortfalls(states, actions)
     rows = specification.program.nodes["offset"]
     is_lost, shortfall, index = max(
         (request.past[rows[index], JUMP] < 0, values[rows[index]], index)

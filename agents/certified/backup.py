@@ -86,10 +86,8 @@ def write_backups(
                 backup["is_held"][columns] = np.r_[hold.responses[0, :n].any(axis=1), [True] * m]
                 point -= np.linalg.lstsq(np.c_[rest.A - np.eye(n), rest.B], mean[axes])[0]
                 slow = _SLOW * layout.step_radii[axes] + terms["tolerance"][axes]
-            backup["rest"][columns], backup["slow"][axes] = (
-                point,
-                np.where(rest.braked, slow, math.inf),
-            )
+            backup["rest"][columns] = point
+            backup["slow"][axes] = np.where(rest.braked, slow, math.inf)
             reserve = RESERVE * layout.step_radii[axes]
             is_on_bound = K.any(axis=0) & (
                 np.abs(mission.model.bounds[axes].T - point[:n]) < reserve
@@ -163,10 +161,8 @@ def _rank_efforts(layout: Layout, parameters: Array) -> list[float]:
     if not layout.has_inertia:
         return list(_EFFORTS)
     model, plants = layout.mission.model, layout.plants(parameters)
-    rests, worlds = (
-        [_rest(plant, plant.rest[: plant.count]) for plant in plants],
-        layout.mission.task.build_world(),
-    )
+    rests = [_rest(plant, plant.rest[: plant.count]) for plant in plants]
+    worlds = layout.mission.task.build_world()
     positions = [axis for axes in layout.positions for axis in axes]
     times, drawn = np.zeros(_TRIALS), np.tile(parameters, (_TRIALS, 1))
 

@@ -191,11 +191,9 @@ def _secure(
 ) -> int:
     """See to it that some witness keeps the rules, if one can. Returns a request."""
     world, terms, history = scratch.worlds[0], shared.terms[0], episode.history
-    goals, rules, braking = (
-        episode.goals.certificate,
-        episode.rules.certificate,
-        episode.rules.braking,
-    )
+    goals = episode.goals.certificate
+    rules = episode.rules.certificate
+    braking = episode.rules.braking
     if tube is not None:
         with_rules = terms.puts_rules_first and not terms.has_others
         ground(world, terms, braking, history, goals, tube, inputs, with_rules)

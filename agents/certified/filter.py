@@ -84,10 +84,8 @@ class CertifiedFilter:
         # An agent on its own model needs none of the step, until it strays from its witness.
         self._corrects = use.is_filter or not use.is_own_plant or mission.model.is_uncertain
         self._corrects |= bool(self.store.tables.terms["puts_rules_first"][0])
-        self._no_proposals, self._kernels = (
-            np.zeros(self.decision.actions.shape),
-            list[Callable[..., bool]](),
-        )
+        self._no_proposals = np.zeros(self.decision.actions.shape)
+        self._kernels = list[Callable[..., bool]]()
 
     @functools.cached_property
     def plans(self) -> FirstPlans:
@@ -227,10 +225,8 @@ class CertifiedFilter:
             max(claim["step"] - self.mission.model.delay_steps, 0) if which == GOALS else 0,
             (claim["end"] or claim["last"]) + 1,
         )
-        path, others = (
-            witness.states[index, rows],
-            self.store.scene(index)[len(self.mission.parameter_names) :],
-        )
+        path = witness.states[index, rows]
+        others = self.store.scene(index)[len(self.mission.parameter_names) :]
         overlay = Overlay(label=label, plan=np.c_[path, np.tile(others, (len(path), 1))])
         if claim["is_robust"] and self.mission.model.is_uncertain:
             overlay.tube = np.c_[

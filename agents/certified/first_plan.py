@@ -93,11 +93,9 @@ class FirstPlans:
         if parameters is None:
             parameters = self.mission.model.parameters.mean(axis=1)
         store, (estimate, scene) = self._store, new_estimate(self._source.source, 1)
-        estimate.samples[0], estimate.states[0], estimate.inputs[0] = (
-            start,
-            start,
-            self.mission.model.idle,
-        )
+        estimate.samples[0] = start
+        estimate.states[0] = start
+        estimate.inputs[0] = self.mission.model.idle
         scene.parameters[0], scene.others[0] = np.split(parameters, [scene.parameters.size])
         with self.lock:
             store.forget(0, is_own_plant=False)

@@ -215,10 +215,8 @@ def _differentiate_worst(
     profile = scales.profiles[clause]
     for own in range(profile.end - profile.begin):
         column = scales.readings[profile.begin + own].column
-        slot, nudge = (
-            world.tape.slots[variable_of(world, column)],
-            _NUDGE * scales.columns[column].change,
-        )
+        slot = world.tape.slots[variable_of(world, column)]
+        nudge = _NUDGE * scales.columns[column].change
         unit = 1.0 if column < world.states else half_range(world, column - world.states)
         slot.low = slot.high = slot.value + nudge * unit
         gradient[own] = (least_depth(world, np.uint64(clause)) - depth) / nudge
@@ -252,11 +250,9 @@ def _tangent(
         entry = constraints.entries[np.uint64(row.begin + own)]
         reading = scales.readings[np.uint64(profile.begin + own)]
         entry.column = column = reading.column
-        entry.origin, entry.gradient, entry.curvature = (
-            point[column],
-            gradient[own],
-            reading.slope**2,
-        )
+        entry.origin = point[column]
+        entry.gradient = gradient[own]
+        entry.curvature = reading.slope**2
         if column < world.states:
             change = abs(entry.gradient) * motion[column]
             total, largest = total + change, max(largest, change)

@@ -111,10 +111,8 @@ def _simulate(world: World, now: Situation, step: int) -> None:
         )
     advance_nominal(world, EVERYONE, trial.states, trial.actions, step)
     for axis in range(world.states):
-        trial.radii[step + 1, axis], trial.errors[step, axis] = (
-            like.radii[row + 1, axis],
-            like.errors[row, axis],
-        )
+        trial.radii[step + 1, axis] = like.radii[row + 1, axis]
+        trial.errors[step, axis] = like.errors[row, axis]
 
 
 @inline_kernel

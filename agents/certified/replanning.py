@@ -128,11 +128,9 @@ class Replanner:
 
     def _adopt(self, plan: Plan) -> bool:
         """Returns whether the checker proved it."""
-        store, step, had_witness = (
-            self._store,
-            self._step,
-            self._store.held.certificates["suffices"][self._index, GOALS],
-        )
+        store = self._store
+        step = self._step
+        had_witness = self._store.held.certificates["suffices"][self._index, GOALS]
         is_proved = store.adopt(self._index, plan.witness, plan.claim)
         if is_proved or not had_witness:
             store.held.gains[self._index, step : len(plan.witness.gains)] = plan.witness.gains[

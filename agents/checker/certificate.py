@@ -140,12 +140,10 @@ def brake_at_once(
 
     Unless `turn` is negative, only that kind and the first are tried.
     """
-    own, claim, backups, action = (
-        now.certificate,
-        now.certificate.claim,
-        now.braking.backups,
-        new_action(),
-    )
+    own = now.certificate
+    claim = now.certificate.claim
+    backups = now.braking.backups
+    action = new_action()
     for way in range(2 * len(backups)):
         kind, waives_reserve = way % len(backups), way >= len(backups)
         backup, own.suffices = backups[kind], True
@@ -155,12 +153,10 @@ def brake_at_once(
             or (turn >= 0 and kind not in (0, turn))
         ):
             continue
-        claim.epoch, claim.until, claim.kind, claim.is_robust = (
-            world.epoch,
-            until,
-            kind,
-            backup.is_robust,
-        )
+        claim.epoch = world.epoch
+        claim.until = until
+        claim.kind = kind
+        claim.is_robust = backup.is_robust
         own.covers_plant = backup.is_robust or not terms.is_disturbed
         claim.is_coasting = backup.is_robust
         for axis in range(world.states):

@@ -90,19 +90,13 @@ def specify(source: Mission, semantics: str, margin: float) -> Specification:
     if len(clauses) > SETS:
         raise PlanError(f"The formula has over {SETS} distinct sets. Simplify it.")
     worlds = mission.task.build_world(clauses)
-    reads, terms = (
-        variables_read(worlds, len(clauses)),
-        describe_plant(mission, worlds, source.task.is_endless),
-    )
-    terms["steps"], terms["horizon"] = (
-        mission.steps,
-        stl.FOREVER if source.task.is_endless else source.steps,
-    )
+    reads = variables_read(worlds, len(clauses))
+    terms = describe_plant(mission, worlds, source.task.is_endless)
+    terms["steps"] = mission.steps
+    terms["horizon"] = stl.FOREVER if source.task.is_endless else source.steps
     terms["is_endless"], terms["has_others"] = source.task.is_endless, source.others is not None
-    terms["puts_rules_first"], terms["goals_read_others"] = (
-        puts_rules_first,
-        source.task.reads_others(formula),
-    )
+    terms["puts_rules_first"] = puts_rules_first
+    terms["goals_read_others"] = source.task.reads_others(formula)
     terms["margin"], terms["count"], terms["guards"] = margin, len(clauses), len(guards)
     states = len(mission.state_names)
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):

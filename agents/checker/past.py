@@ -10,14 +10,7 @@ from stlt_gym.systems.world import World
 
 from .integration import bound_error, enclose_step
 from .logic import record_truths
-from .steps import (
-    EVERYONE,
-    advance_nominal,
-    describe_step,
-    new_flags,
-    prove_at_end,
-    prove_between,
-)
+from .steps import EVERYONE, advance_nominal, describe_step, new_flags, prove_at_end, prove_between
 from .tube import disturbance_radius
 from .witness import Terms, Witness
 

@@ -31,11 +31,9 @@ def review(
     world, terms, history = scratch.worlds[0], tables.terms[0], episode.history
     goals, rules = episode.goals.certificate, episode.rules.certificate
     step, inputs, values = estimate.steps[index], estimate.inputs[index], new_vector()
-    is_new, count, history.verdict = (
-        step != history.step,
-        scene.parameters.shape[1],
-        estimate.verdicts[index],
-    )
+    is_new = step != history.step
+    count = scene.parameters.shape[1]
+    history.verdict = estimate.verdicts[index]
     is_moved = have_others_moved = is_pushed = False
     for at in range(world.parameters):
         values[at] = scene.parameters[index, at] if at < count else scene.others[index, at - count]

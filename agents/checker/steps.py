@@ -64,10 +64,8 @@ def applied_range(world: World, rows: Witness, step: int, channel: int) -> tuple
     beyond that before it is rounded, and is still within half a gap of what is applied.
     """
     now, at = np.uint64(step), np.uint64(channel)
-    action, spread = (
-        np.float64(rows.actions[now, at]),
-        rows.radii[now, np.uint64(world.states + channel)],
-    )
+    action = np.float64(rows.actions[now, at])
+    spread = rows.radii[now, np.uint64(world.states + channel)]
     if not world.half_gap[at]:
         return action - spread, action + spread
     spread += world.half_gap[at] * (spread != 0)

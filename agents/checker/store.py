@@ -139,11 +139,9 @@ class Store:
         One that fails never displaces a witness, nor does one with no tail displace one that has.
         With no witness, it is held as an attempt.
         """
-        own, mission, (scratch, _) = (
-            self.held.certificates[index, GOALS],
-            self.specification.mission,
-            self.spare,
-        )
+        own = self.held.certificates[index, GOALS]
+        mission = self.specification.mission
+        (scratch, _) = self.spare
         claim, step, end = claim.copy(), int(claim["step"][0]), int(claim["end"][0])
         claim[["epoch", "until", "has_tail", "is_coasting"]] = 0  # not a planner's to say
         trial, is_robust = scratch.rows, claim["is_robust"][0]
@@ -180,11 +178,9 @@ class Store:
 
     def _add_tail(self, index: int, claim: Array) -> bool:
         """To the plan that has just been checked, by the first backup policy that can."""
-        (scratch, tube), backups, reserve = (
-            self.spare,
-            self.held.backups[index],
-            claim["reserve"].copy(),
-        )
+        (scratch, tube) = self.spare
+        backups = self.held.backups[index]
+        reserve = claim["reserve"].copy()
         braking = Braking(
             self.tables.rules, backups, self.held.matrices[index], scratch.reach, scratch.rows
         )

@@ -179,15 +179,11 @@ def _bound_held(
         drift = abs(rows.states[step + 1, axis] - state[axis])
         pushes[i] = disturbance_radius(world, terms, axis) + error + drift
     for i, channel in enumerate(robot.input_axes[: robot.inputs], n):
-        inputs[channel], units[i], sizes[i] = (
-            sweep.inputs.low[channel],
-            half_range(world, channel),
-            0.0,
-        )
-        action, noise = (
-            rows.actions[step, channel],
-            sensor_noise(robot, terms, rows.gains[step, channel]),
-        )
+        inputs[channel] = sweep.inputs.low[channel]
+        units[i] = half_range(world, channel)
+        sizes[i] = 0.0
+        action = rows.actions[step, channel]
+        noise = sensor_noise(robot, terms, rows.gains[step, channel])
         for row in range(hold.since, step + 1):
             low, high = applied_range(world, rows, row, channel)
             sizes[i] = max(sizes[i], units[i] * max(high - action, action - low))

@@ -32,10 +32,8 @@ def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
     """An array of one Terms, with nothing of the formula in it."""
     terms, states = np.zeros(1, Terms.dtype), len(mission.state_names)
     model, tolerance = mission.model, _tolerance(mission.model)
-    robots, is_inexact = (
-        terms["robots"][0, : len(model.robots)],
-        [_is_inexact(model, robot, tolerance) for robot in model.robots],
-    )
+    robots = terms["robots"][0, : len(model.robots)]
+    is_inexact = [_is_inexact(model, robot, tolerance) for robot in model.robots]
     model = replace(model, horizon=LARGEST) if is_endless else model
     found = survey(worlds, model)
     terms["stride"] = 2 - all(robot.system.is_discrete for robot in model.robots)

@@ -119,10 +119,8 @@ def _with_stricter_rules(mission: Mission) -> Mission:
         for name in own["bounds"]:
             axis = mission.state_names.index(qualified(robot, name))
             # The start stays inside, and so does standing still.
-            (low, high), kept = (
-                mission.model.bounds[axis],
-                [*mission.start[axis], np.clip(0, *mission.model.bounds[axis])],
-            )
+            (low, high) = mission.model.bounds[axis]
+            kept = [*mission.start[axis], np.clip(0, *mission.model.bounds[axis])]
             room = _STRICTER * np.ptp(mission.model.workspace[axis])
             if axis not in mission.model.angles:
                 own["bounds"][name] = [

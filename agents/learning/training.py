@@ -62,12 +62,7 @@ _GUIDED: dict[str, Any] = {
     "gae_lambda": 0.9,
     "policy_kwargs": {"log_std_init": -0.5},
 }
-_TAUGHT: dict[str, Any] = {
-    "n_steps": 32,
-    "n_epochs": 4,
-    "ent_coef": 0.0,
-    "policy_kwargs": POLICY,
-}
+_TAUGHT: dict[str, Any] = {"n_steps": 32, "n_epochs": 4, "ent_coef": 0.0, "policy_kwargs": POLICY}
 # For a taught policy that wins every episode, and for one that is far short of that.
 _TAUGHT_RATES, _TAUGHT_NOISES, _FAR_SHORT = (3e-5, 1e-3), (0.05, 0.4), 0.25
 _LOOK_AHEAD = 5  # steps of reward in each of SAC's targets, so that progress is learned sooner
@@ -190,10 +185,8 @@ def _teach(run: RunFolder, model: Any, steps: int, recorder: Recorder) -> list[B
         model.shortfall = min((1 - validation.success) / _FAR_SHORT, 1.0)
         model.learning_rate = float(np.interp(model.shortfall, [0, 1], _TAUGHT_RATES))
         model._setup_lr_schedule()
-    weight, noise = (
-        run.options.guidance * model.shortfall,
-        np.interp(model.shortfall, [0, 1], _TAUGHT_NOISES),
-    )
+    weight = run.options.guidance * model.shortfall
+    noise = np.interp(model.shortfall, [0, 1], _TAUGHT_NOISES)
     if hasattr(model.policy, "log_std"):
         model.policy.log_std.data.clamp_(max=math.log(noise))
         validation.keep()  # it is the best still, as a check flies with no noise

@@ -110,16 +110,12 @@ class Design:
             for sign, bound in zip((1, -1), self.mission.model.bounds[axis], strict=True):
                 if is_driven and np.isfinite(bound) and state not in dynamics.angles:
                     row = np.zeros((), Barrier.dtype)
-                    row["kind"], row["predicate"], row["sign"], row["growth"] = (
-                        BOUND,
-                        axis,
-                        sign,
-                        -sign * bound,
-                    )
-                    row["ends"], row["core"] = (
-                        np.inf,
-                        0.01 * np.ptp(self.mission.model.workspace[axis]),
-                    )
+                    row["kind"] = BOUND
+                    row["predicate"] = axis
+                    row["sign"] = sign
+                    row["growth"] = -sign * bound
+                    row["ends"] = np.inf
+                    row["core"] = 0.01 * np.ptp(self.mission.model.workspace[axis])
                     rows.append(row)
         return rows
 
@@ -130,11 +126,9 @@ class Design:
             row["kind"], (row["across"], row["up"]) = DISC, disc.axes
             (row["x"], row["y"]), row["radius"] = disc.center, disc.radius
         row["predicate"] = mission.task.predicates.index(stl.predicates_in(part.literal)[0])
-        row["sign"], row["growth"], row["speed"] = (
-            -1 if negated else 1,
-            part.growth,
-            self.sets.speed,
-        )
+        row["sign"] = -1 if negated else 1
+        row["growth"] = part.growth
+        row["speed"] = self.sets.speed
         row["core"] = mission.task.deepest(part.literal)
 
     def _on_grid(

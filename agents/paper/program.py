@@ -67,10 +67,8 @@ class QuadraticProgram:
 
         if relaxed not in self._problems:
             inputs, violation = cp.Variable(self.count, name="u"), cp.Variable(len(self.matrix))
-            target, floor = (
-                cp.Parameter(self.count, name="wanted"),
-                cp.Parameter(len(self.matrix), name="floor"),
-            )
+            target = cp.Parameter(self.count, name="wanted")
+            floor = cp.Parameter(len(self.matrix), name="floor")
             reached = cp.Parameter(self.matrix.shape, name="matrix") @ inputs
             cost = cp.sum_squares(np.linalg.cholesky(self.weights).T @ (inputs - target))
             if relaxed:

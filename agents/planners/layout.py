@@ -50,10 +50,8 @@ class Layout:
         # A path with no tube stays clear of a few of these. An estimate's error does not build up.
         self.reserve_radii = self.step_radii + self.terms["uncertainty"][0, :count] / 2
         # Effort is the sum of the squared inputs.
-        middles, half_ranges = (
-            mission.model.inputs.mean(axis=1),
-            np.ptp(mission.model.inputs, axis=1) / 2,
-        )
+        middles = mission.model.inputs.mean(axis=1)
+        half_ranges = np.ptp(mission.model.inputs, axis=1) / 2
         self.idle_actions, self.effort_weights = -middles / half_ranges, half_ranges**2
         self.rules, self.is_kept = self._find_rules()
         self.is_rule = np.asarray(self.rules.all(axis=0))  # by clause
@@ -171,10 +169,8 @@ class Layout:
 
     def _deepest(self, clauses: Array, starts: Array) -> Array:
         """The most depth that each of these clauses has, by climbing from a state for each."""
-        middle, (low, high) = (
-            self.mission.model.parameters.mean(axis=1),
-            self.mission.model.workspace.T,
-        )
+        middle = self.mission.model.parameters.mean(axis=1)
+        (low, high) = self.mission.model.workspace.T
         nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
         best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), _FIRST_STRIDE)
         points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)
@@ -214,11 +210,9 @@ class Layout:
 
     def _outline(self) -> tuple[Array, Array, Array, Array]:
         """By clause: its Outline, its most depth, its slopes, and its change in a step."""
-        terms, sides, outlines = (
-            self.terms[0],
-            self.sides[: self.count],
-            np.zeros(len(self.reads), Outline.dtype),
-        )
+        terms = self.terms[0]
+        sides = self.sides[: self.count]
+        outlines = np.zeros(len(self.reads), Outline.dtype)
         states, _, _, parameters = self.mission.model.samples
         depths = self._sampled
         sizes = np.abs(np.nan_to_num(depths, posinf=0, neginf=0))

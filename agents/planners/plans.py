@@ -57,11 +57,9 @@ class Examiner:
         witness = new_witnesses((), layout.mission.steps, self._worlds, layout.terms)
         witness.states[:], witness.actions[:] = candidate.states, candidate.actions
         witness.obligations[:] = candidate.obligations
-        claims["step"], claims["end"], claims["spacing"] = (
-            self._request.step,
-            candidate.end,
-            style.spacing,
-        )
+        claims["step"] = self._request.step
+        claims["end"] = candidate.end
+        claims["spacing"] = style.spacing
         claims["is_robust"], claims["is_approximate"] = style.is_robust, style.is_approximate
         claims["reserve"][0, : layout.count] = style.reserve * layout.reserve_radii
         return Plan(witness, claims, style, candidate.routes, self._request.step, 0.0)

@@ -89,10 +89,8 @@ class Plant:
         point, limits = (point, self.workspace) if start is None else (start.copy(), self.bounds)
         free = [*(row for row in movers if row not in self.position), *range(self.count, len(low))]
         for _ in range(_NEWTON_STEPS):
-            error, slopes = (
-                self.rates(point)[0, movers],
-                self.jacobian(point)[movers] * (high - low),
-            )
+            error = self.rates(point)[0, movers]
+            slopes = self.jacobian(point)[movers] * (high - low)
             if not np.isfinite(error).all():
                 return point, False
             if (np.abs(error) <= _ZERO * np.abs(slopes).sum(axis=1)).all():

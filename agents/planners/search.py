@@ -116,11 +116,9 @@ def load_kernels(request: Request) -> None:
 
 
 def as_candidate(plan: Plan) -> Candidate:
-    states, actions, obligations = (
-        plan.witness.states,
-        plan.witness.actions,
-        plan.witness.obligations,
-    )
+    states = plan.witness.states
+    actions = plan.witness.actions
+    obligations = plan.witness.obligations
     has_gaps = plan.end + 1 < len(states)  # the checker simulates no further
     return Candidate(states, actions, obligations, plan.end, has_gaps=has_gaps, routes=plan.routes)
 

@@ -131,11 +131,9 @@ class Episodes:
         self.program, self.cells = self.tree.program, self.tree.cells
 
     def _bind(self) -> None:
-        mission, program, threads = (
-            self.mission,
-            self.program,
-            thread_count(len(self.records), GRAIN),
-        )
+        mission = self.mission
+        program = self.program
+        threads = thread_count(len(self.records), GRAIN)
         outer = self.tree.outer if self.end_when_lost else no_outer_sets()
         self.worlds = copy_worlds(mission.task.build_world(), threads)
         if self._is_doubtful:  # so that the true state is within the bounds
@@ -285,10 +283,8 @@ class Episodes:
 
     def push(self, index: int, state: Any) -> None:
         """Move a running episode to another state. What was out of reach may no longer be."""
-        self.states[index], self.records["is_astray"][index] = (
-            check_state(self.mission.model, state),
-            True,
-        )
+        self.states[index] = check_state(self.mission.model, state)
+        self.records["is_astray"][index] = True
 
     def set_parameters(self, indices: Array, values: Array) -> None:
         """At a reset or between steps. What was out of reach may no longer be."""

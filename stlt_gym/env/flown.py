@@ -119,10 +119,8 @@ def _angles_of(mission: Mission) -> Angles:
     )
     for _ in range(2):  # speeds, and then accelerations
         sure |= {rate.name for name in sure if isinstance(rate := equations.get(name), Signal)}
-    names, spans = (
-        mission.state_names + mission.input_names,
-        np.vstack([mission.model.bounds, mission.model.inputs]),
-    )
+    names = mission.state_names + mission.input_names
+    spans = np.vstack([mission.model.bounds, mission.model.inputs])
     sizes = np.abs(spans).max(axis=1)
     is_plain = [not sure and math.tau < size < math.inf for size in sizes]
     return Angles(sure, [name for name, own in zip(names, is_plain, strict=True) if not own])

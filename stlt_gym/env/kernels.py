@@ -221,10 +221,8 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
             # A plant may wrap its angles. Take the turn that is nearest the model's.
             if world.periodic[axis] and math.isfinite(after[axis]):
                 taken += math.tau * np.rint((after[axis] - taken) / math.tau)
-            rate, rounding = (
-                (taken - after[axis]) / world.dt,
-                _FLOAT32 * max(abs(taken), 1.0) / world.dt,
-            )
+            rate = (taken - after[axis]) / world.dt
+            rounding = _FLOAT32 * max(abs(taken), 1.0) / world.dt
             episode.is_astray |= (
                 not world.push_low[axis] - rounding <= rate <= world.push_high[axis] + rounding
             )

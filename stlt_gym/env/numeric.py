@@ -62,10 +62,8 @@ class VectorNumericInfo(gym.vector.VectorWrapper):
     def _converted(self, infos: Info, observations: Array) -> Info:
         numbers = self._convert(infos)
         if self._has_final:
-            ended, last = (
-                infos.get("_final_obs", np.zeros(self.num_envs, bool)),
-                observations.copy(),
-            )
+            ended = infos.get("_final_obs", np.zeros(self.num_envs, bool))
+            last = observations.copy()
             for index in np.flatnonzero(ended):
                 last[index] = infos["final_obs"][index]
             numbers |= {"final_obs": last, "final_info": self._convert(infos.get("final_info", {}))}

@@ -175,13 +175,7 @@ def _least_slack(world: World, nodes: Array, is_rule: Array, depths: Array) -> t
 
 @inner_kernel
 def write_way(
-    world: World,
-    frame: Frame,
-    state: Array,
-    depth: float,
-    scale: float,
-    slope: Array,
-    way: Array,
+    world: World, frame: Frame, state: Array, depth: float, scale: float, slope: Array, way: Array
 ) -> None:
     """A set's depth, the unit vector that leads into it, and how fast it comes closer by itself."""
     near, length = _NEAR * scale, 0.0

@@ -170,10 +170,8 @@ def _read_times(
                 )
             return None, None
     if clock.nanoseconds is not None and stamps.dtype == np.int64:
-        stamps, has_unit = (
-            stamps * 10**9 + cells.stamps(clock.title, text[clock.nanoseconds])[0],
-            True,
-        )
+        stamps = stamps * 10**9 + cells.stamps(clock.title, text[clock.nanoseconds])[0]
+        has_unit = True
     if has_unit and reading.time_unit:
         notify(f"{table.path}: the stamps carry their own unit, so --time-unit is not used.")
     unit = "ns"

@@ -115,10 +115,8 @@ def differentiate(tape: Tape, begin: int, end: int, tangents: Array, is_bounded:
     for index in range(begin, end):
         slot = tape.slots[np.uint64(index)]
         p, q, r = _partials(tape, slot)
-        first, second = (
-            width * tangent_row(tape, slot.first),
-            width * tangent_row(tape, slot.second),
-        )
+        first = width * tangent_row(tape, slot.first)
+        second = width * tangent_row(tape, slot.second)
         third = width * tangent_row(tape, slot.third)
         if slot.operation == ops.WHERE:  # the other branch may be undefined
             first = second = third = second if q else third

@@ -31,12 +31,10 @@ class Panel:
         self, mission: Mission, program: Program, left: int, size: tuple[int, int]
     ) -> None:
         self.mission, self.program = mission, program
-        self.edge, self.left, self.width, self.height = (
-            left,
-            left + 20,
-            size[0] - left - 40,
-            size[1],
-        )
+        self.edge = left
+        self.left = left + 20
+        self.width = size[0] - left - 40
+        self.height = size[1]
         names, rows = [robot.name for robot in mission.model.robots], program.fragments.tolist()
         self._begin, self._span = 0.0, mission.task.shown_steps * mission.dt  # of the time axis
         self._colours = style.robot_colours(names)

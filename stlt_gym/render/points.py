@@ -60,10 +60,8 @@ class Points:
                 self.places[point.robot] = point.axes
                 self._own.add(point.robot)
         for name, point in found.items():
-            shape, onto = (
-                shapes[name],
-                dict(zip(point.axes, self.places[point.robot], strict=False)),
-            )
+            shape = shapes[name]
+            onto = dict(zip(point.axes, self.places[point.robot], strict=False))
             axes = [self._axis(own) for own in shape.names]
             self.shapes[name] = replace(shape.shape, axes=tuple(onto.get(a, a) for a in axes))
 

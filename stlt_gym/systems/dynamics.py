@@ -116,8 +116,7 @@ BUILT_IN: dict[str, System] = {
         angles=("theta",),
     ),
     "double_integrator": DoubleIntegrator(
-        {"x": Signal("vx"), "y": Signal("vy"), "vx": Signal("ax"), "vy": Signal("ay")},
-        ("ax", "ay"),
+        {"x": Signal("vx"), "y": Signal("vy"), "vx": Signal("ax"), "vy": Signal("ay")}, ("ax", "ay")
     ),
 }
 

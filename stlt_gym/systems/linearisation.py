@@ -72,12 +72,10 @@ def linearise(
             for row in range(robot.states):
                 slot = _variable(robot, row)
                 own = tape.slots[slot]
-                own.value, own.low, own.high, own.extra = (
-                    values[row],
-                    lows[row],
-                    highs[row],
-                    remainder[row],
-                )
+                own.value = values[row]
+                own.low = lows[row]
+                own.high = highs[row]
+                own.extra = remainder[row]
                 for column in range(width):
                     tangents[slot, column] = jacobian[row, column]
     return is_defined

@@ -79,10 +79,8 @@ def spread_probes(model: Model, shapes: Sequence[Shape]) -> Array:
             ends = np.sort(
                 span if may_wrap else np.clip(np.nan_to_num(span), low[axis], high[axis])
             )
-            batch[:, axis], batch[0, axis] = (
-                rng.uniform(ends[0], ends[1], len(batch)),
-                np.mean(ends),
-            )
+            batch[:, axis] = rng.uniform(ends[0], ends[1], len(batch))
+            batch[0, axis] = np.mean(ends)
         batches.append(batch)
     return np.vstack(batches)
 

@@ -121,12 +121,7 @@ def _is_finished(pending: Array) -> bool:
 
 @inline_kernel
 def _score(
-    world: World,
-    guide: CostToGo,
-    given: Conditions,
-    nodes: Nodes,
-    node: int,
-    now: int,
+    world: World, guide: CostToGo, given: Conditions, nodes: Nodes, node: int, now: int
 ) -> float:
     """What is left to do, how late that is, and how far the node's aim is."""
     away, steps, dice = _new_numbers(), len(given.states) - 1, given.dice[0]

@@ -129,10 +129,8 @@ def _select(layout: Layout, nodes: Nodes, width: int, rng: np.random.Generator) 
 
     # At each resolution the best of each cell takes its turn; those of better groups more often.
     by_group, turns = np.argsort(ranks, kind="stable"), np.full(len(order), math.inf)
-    shifted, weights = (
-        points[by_group] + rng.random(layout.count),
-        rng.integers(1 << 62, size=layout.count),
-    )
+    shifted = points[by_group] + rng.random(layout.count)
+    weights = rng.integers(1 << 62, size=layout.count)
     for resolution in tuning.RESOLUTIONS:
         cells = (shifted * resolution).astype(np.int64) @ weights + ranks[by_group]
         best = by_group[np.sort(np.unique(cells, return_index=True)[1])]

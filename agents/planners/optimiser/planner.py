@@ -194,11 +194,9 @@ class _Descent:
 
     def _update_multipliers(self) -> float:
         """Returns the path's worst lack, as a share of a clause's scale or a state's range."""
-        layout, states, rows = (
-            self.layout,
-            self.path.states,
-            slice(self.request.first + 1, self.end + 1),
-        )
+        layout = self.layout
+        states = self.path.states
+        rows = slice(self.request.first + 1, self.end + 1)
         scales, sides = layout.outlines["scale"], layout.sides[: layout.count]
         lacks = np.nan_to_num(self.floors[rows] - self.objective.depths[rows], neginf=-1e30)
         excesses = (layout.beyond_bounds(states) + self.inside)[rows]

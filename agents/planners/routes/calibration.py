@@ -201,19 +201,15 @@ def _fit_heading(plant: Plant, inner: list[int], controller: Tracker) -> bool:
     if not turn > 1e-9 or (speed_rows and not drive > 1e-9):
         return False
     mixer = np.round(np.linalg.pinv(mixing, rcond=1e-6), 12)
-    controller["mixer"][: len(mixer)], controller["rest"][count : len(probe)] = (
-        mixer,
-        -mixer @ drift,
-    )
+    controller["mixer"][: len(mixer)] = mixer
+    controller["rest"][count : len(probe)] = -mixer @ drift
     controller["heading"], controller["heading_map"] = plant.robot.states[heading], (sign, offset)
     controller["turn"], controller["is_car"], controller["speed_axis"] = turn, is_car, -1
     controller["speed_range"] = drift[0] - drive, drift[0] + drive
     controller["acceleration"], controller["response"] = math.inf, tuning.RESPONSE * plant.model.dt
     if speed_rows:
-        controller["speed_axis"], controller["speed_factor"] = (
-            plant.robot.states[speed_rows[0]],
-            factor,
-        )
+        controller["speed_axis"] = plant.robot.states[speed_rows[0]]
+        controller["speed_factor"] = factor
         span = np.sort(factor * plant.workspace[speed_rows[0]])
         controller["speed_range"] = span + (1 - tuning.SPEED_SHARE) * np.ptp(span) * np.array(
             [1, -1]

@@ -138,11 +138,9 @@ def _visit_source(plan: Itineraries, robot: int, index: int, dice: Dice, lapse: 
 
 @inline_kernel
 def _seed_point(plan: Itineraries, robot: int, index: int, dice: Dice, lapse: Lapse) -> None:
-    stops, controller, roadmap = (
-        plan.stops[CANDIDATE, robot],
-        plan.controllers[robot],
-        plan.roadmaps[robot],
-    )
+    stops = plan.stops[CANDIDATE, robot]
+    controller = plan.controllers[robot]
+    roadmap = plan.roadmaps[robot]
     before = stops[index - 1].point[:] if index else stops[0].origin[:]
     after = stops[min(index + 1, plan.counts[CANDIDATE, robot] - 1)].point[:]
     recent = plan.states[lapse.first]
@@ -183,18 +181,14 @@ def _schedule(
 
 @inner_kernel
 def vary(world: World, plan: Itineraries, robot: int, dice: Dice) -> int:
-    stops, count, job = (
-        plan.stops[CANDIDATE, robot],
-        plan.counts[CANDIDATE, robot],
-        plan.searches[0],
-    )
+    stops = plan.stops[CANDIDATE, robot]
+    count = plan.counts[CANDIDATE, robot]
+    job = plan.searches[0]
     index, other = _pick_stop(plan, robot, dice, count), _pick_stop(plan, robot, dice, count)
     move = pick(dice, _REPACE + 1)
-    stop, controller, clearance = (
-        stops[index],
-        plan.controllers[robot],
-        plan.roadmaps[robot].clearance,
-    )
+    stop = stops[index]
+    controller = plan.controllers[robot]
+    clearance = plan.roadmaps[robot].clearance
     if move <= _REVERSE and 1 < count < len(stops):
         _rearrange(plan, robot, move, index, other, dice)
         return index if move == _DROP else min(index, other)

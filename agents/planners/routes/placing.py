@@ -75,10 +75,10 @@ def place_stop(world: World, plan: Itineraries, index: int, stop: Stop, depth: f
             break
         wanted *= 0.5 if sweep & 1 else 1.0
     room = room_at(world, controller, places[stop.clause], stop.clause, point, point, 0.0)
-    stop.tolerance, stop.is_routed = (
-        min(max(tuning.ARRIVAL * room, tuning.TOLERANCES[0] * unit), tuning.TOLERANCES[1] * unit),
-        False,
+    stop.tolerance = min(
+        max(tuning.ARRIVAL * room, tuning.TOLERANCES[0] * unit), tuning.TOLERANCES[1] * unit
     )
+    stop.is_routed = False
     if room < 0 and controller.kind == HEADING:
         stop.tolerance = unit / 2
     if controller.kind == HEADING and controller.speed_range[0] > 0:

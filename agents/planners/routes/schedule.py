@@ -102,11 +102,9 @@ def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
 def _copy(plan: Itineraries, source: int, target: int) -> None:
     """Copy the itineraries. What changes in the candidate must be flown again."""
     for robot in range(len(plan.stale)):
-        old, new, count = (
-            plan.stops[target, robot],
-            plan.stops[source, robot],
-            plan.counts[source, robot],
-        )
+        old = plan.stops[target, robot]
+        new = plan.stops[source, robot]
+        count = plan.counts[source, robot]
         same = 0
         while same < min(count, plan.counts[target, robot]) and _is_same(old[same], new[same]):
             same += 1
@@ -162,10 +160,8 @@ def _find_lapses(terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array)
             if misses[np.uint64(sample)] < MET:
                 continue
             instant = terms.stride * sample  # the time between samples needs both its ends
-            before, after = (
-                instant - terms.stride + 1,
-                min(instant + terms.stride, len(obligations)) - 1,
-            )
+            before = instant - terms.stride + 1
+            after = min(instant + terms.stride, len(obligations)) - 1
             if not (
                 obligations[before, clause]
                 | obligations[instant, clause]
