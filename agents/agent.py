@@ -54,18 +54,15 @@ class CBFAgent:
     @property
     def info(self) -> dict[str, Any]:
         """About the latest action: `certified`, any `breach`, and the method's own keys."""
-        controller, mission = self._controller, self._controller.mission
+        controller, decision = self._controller, self._controller.decision
         current = np.flatnonzero(controller.episodes.records["serial"] == controller.serials)
         current = current[controller.serials[current] > 0]
         for index in current.tolist():
             controller.catch_up(index)
         controller.observe(current)
-        values = {
-            "certified": controller.decision.certified.copy(),
-            **controller.filter.extra_info(),
-        }
-        if mission.others or mission.task.is_endless:
-            values["safe"] = controller.decision.safe.copy()
+        values = {"certified": decision.certified.copy()} | controller.filter.extra_info()
+        if controller.mission.others or controller.mission.task.is_endless:
+            values["safe"] = decision.safe.copy()
         if any(breaches := [controller.breach(index) for index in range(len(controller.serials))]):
             values["breach"] = np.array(breaches, object)
         return values if self._is_vector else {key: value.item() for key, value in values.items()}
@@ -93,9 +90,8 @@ class CBFAgent:
             self._choose()
         self._steps[:], self._states[:] = records["step"], episodes.states
         self._was_certified[:], actions = controller.decision.certified, controller.decision.actions
-        return episodes.mission.model.actions.encode(
-            actions[0] if count is None else actions
-        ), state
+        encode = episodes.mission.model.actions.encode
+        return encode(actions[0] if count is None else actions), state
 
     def _is_usual(self) -> bool:
         """Whether the only episode made just the step that was chosen, and goes on."""

@@ -1,4 +1,4 @@
-"""A method's filter, connected to a batch of episodes: it reads them, and applies what it decides."""
+"""A method's filter, connected to a batch of episodes: it reads them, and gives its decisions."""
 
 import itertools
 from typing import Any
@@ -32,8 +32,7 @@ class Controller:
         mission: Mission | None = None,
     ) -> None:
         check_option("method", method, METHODS)
-        self.episodes = episodes
-        self.mission = mission or episodes.mission
+        self.episodes, self.mission = episodes, mission or episodes.mission
         count = len(episodes.records)
         self.filter: Filter
         if method == "paper":
@@ -124,7 +123,7 @@ class Controller:
         return ~np.array([is_kept[[*robot.inputs]].all() for robot in self.mission.model.robots])
 
     def changed_names(self, index: int) -> tuple[str, ...]:
-        if not self.decision.corrections[index]:
+        if not self.decision.corrections[index] or len(self.mission.model.robots) == 1:
             return ()
         names = (robot.name for robot in self.mission.model.robots)
         return tuple(itertools.compress(names, self.changed(index).tolist()))

@@ -52,19 +52,13 @@ class Use(NamedTuple):
 
 
 def new_estimate(mission: Mission, count: int) -> tuple[Estimate, Scene]:
-    ours = len(mission.model.dynamics.states)
-    inputs = (mission.model.delay_steps + 1, len(mission.model.inputs))
+    model, ours = mission.model, len(mission.model.dynamics.states)
+    inputs = np.zeros((count, model.delay_steps + 1, len(model.inputs)))
     (steps, verdicts) = np.zeros((2, count), np.int64)
     (samples, states) = np.zeros((2, count, ours))
-    return (
-        Estimate(
-            steps, samples, states, np.zeros((count, *inputs)), verdicts, np.zeros(count, bool)
-        ),
-        Scene(
-            np.zeros((count, len(mission.parameter_names))),
-            np.zeros((count, len(mission.start) - ours)),
-        ),
-    )
+    estimate = Estimate(steps, samples, states, inputs, verdicts, np.zeros(count, bool))
+    parameters = np.zeros((count, len(mission.parameter_names)))
+    return estimate, Scene(parameters, np.zeros((count, len(mission.start) - ours)))
 
 
 def new_decision(count: int, inputs: int) -> Decision:

@@ -93,11 +93,8 @@ class Guard:
     def columns(self) -> dict[str, Array]:
         """The filter's keys of `info` that hold a number or a flag for each episode."""
         decision, controller = self.decision, self.controller
-        columns = {
-            "certified": decision.certified,
-            "safe": decision.safe,
-            "correction": decision.corrections,
-        }
+        columns = {"certified": decision.certified, "safe": decision.safe}
+        columns["correction"] = decision.corrections
         if controller.has_barriers:
             columns["barrier"] = decision.barriers
         return columns | controller.filter.extra_info()
@@ -171,11 +168,8 @@ class EpisodeGuard(Guard):
             return
         was_reset = base.resets != self._resets
         steps, verdict, action = base.before_reset if was_reset else base.standing()
-        if (
-            was_reset
-            and self._has_ended
-            and (steps == self._step or base.resets > self._resets + 1)
-        ):
+        is_unmoved = steps == self._step or base.resets > self._resets + 1
+        if was_reset and self._has_ended and is_unmoved:
             self.begin()  # an autoreset in the step after the end
             return
         rows = np.ones(1, bool), np.array(action), np.array([verdict]), np.array([was_reset])

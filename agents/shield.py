@@ -60,9 +60,8 @@ class Shield:
             "audit": audit,
             "planning_time": planning_time,
         }
-        self._controller = Controller(
-            self._episodes, "certified", options, Use(True, False, outlasts=True)
-        )
+        use = Use(is_filter=True, is_own_plant=False, outlasts=True)
+        self._controller = Controller(self._episodes, "certified", options, use)
         self._decision, self._index = self._controller.decision, 0
         self._due = "reset"  # the call that comes next
 
@@ -94,11 +93,7 @@ class Shield:
     @property
     def changed(self) -> tuple[str, ...]:
         """In a team, the robots whose proposals it changed."""
-        return (
-            self._controller.changed_names(self._index)
-            if len(self.mission.model.robots) > 1
-            else ()
-        )
+        return self._controller.changed_names(self._index)
 
     @property
     def breach(self) -> dict[str, Any] | None:

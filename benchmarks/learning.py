@@ -46,7 +46,7 @@ LEARNERS = {
 def widened(source):
     """Each robot's position is drawn, if it was fixed. With none, its whole state is."""
     mission = Mission(source)
-    keys, widths = mission.to_dict(), START_RANGE * np.ptp(mission.focused.workspace, axis=1)
+    keys, widths = mission.to_dict(), START_RANGE * np.ptp(mission.focused.model.workspace, axis=1)
     for robot in mission.model.robots[: len(keys.get("robots", mission.model.robots))]:
         own = keys["robots"][robot.name] if mission.model.is_team else keys
         for axis in robot.position or robot.states if robot.inputs else ():

@@ -55,9 +55,8 @@ class Task:
         return read
 
     def reads_others(self, formula: stl.Formula) -> bool:
-        return not self.signals_of(formula).isdisjoint(
-            self.model.state_names[len(self.model.dynamics.states) :]
-        )
+        theirs = self.model.state_names[len(self.model.dynamics.states) :]
+        return not self.signals_of(formula).isdisjoint(theirs)
 
     @functools.cached_property
     def states_read(self) -> set[str]:
@@ -110,10 +109,8 @@ class Task:
         """
 
         def rows(values: Any, default: Any) -> Array:
-            shape = len(states), *np.shape(default)
-            return np.array(
-                np.broadcast_to(default if values is None else values, shape), float, order="C"
-            )
+            given, shape = default if values is None else values, (len(states), *np.shape(default))
+            return np.array(np.broadcast_to(given, shape), float, order="C")
 
         depths = np.empty((len(states), len(self.predicates)))
         fill_depths(
@@ -131,9 +128,8 @@ class Task:
         depths = self.depths(states, **point)
 
         def value(part: stl.Formula) -> Array:
-            if isinstance(part, stl.Name) and isinstance(
-                inner := self.regions[part.name], stl.Formula
-            ):
+            inner = self.regions[part.name] if isinstance(part, stl.Name) else None
+            if isinstance(inner, stl.Formula):
                 return value(positive_normal_form(inner))
             if isinstance(part, stl.Predicate):
                 return depths[:, self.predicates.index(part)]
@@ -152,7 +148,7 @@ class Task:
         return spread_probes(self.model, shapes_among(self.regions))
 
     def deepest(self, formula: stl.Formula, enough: float = math.inf) -> float:
-        """About the most that `depth` reaches in the workspace, or the first depth that is `enough`."""
+        """About the most that `depth` reaches in the workspace, or the first that is `enough`."""
         point = find_deepest(functools.partial(self.depth, formula), self.probes, enough)
         return float(self.depth(formula, point[None])[0])
 

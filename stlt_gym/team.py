@@ -102,9 +102,8 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
 
     def split(self, joint: Any) -> ByRobot:
         """The inverse of `join`."""
-        self.mission.model.actions.read(
-            joint, actions := np.zeros((1, len(self.mission.model.inputs)))
-        )
+        model = self.mission.model
+        model.actions.read(joint, actions := np.zeros((1, len(model.inputs))))
         return {
             name: self.actions[name].encode(actions[0, own].astype(np.float32))
             for name, own in self.inputs.items()

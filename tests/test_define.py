@@ -183,7 +183,7 @@ def test_it_survives_pickling_and_prints_as_typed():
     copy = pickle.loads(pickle.dumps(mission))
     states = random_states(mission)
     assert copy == mission == Mission(json.loads(json.dumps(mission.to_dict())))
-    assert np.array_equal(copy.depths(states), mission.task.depths(states))
+    assert np.array_equal(copy.task.depths(states), mission.task.depths(states))
     assert mission.to_dict()["define"] == MIXED["define"]
     assert str(Mission(MIXED, formula="2*ahead > -lure").formula) == "2 * ahead > -lure"
     assert "define" not in Mission("patrol").to_dict()

@@ -127,7 +127,7 @@ def test_the_tape_its_intervals_and_numpy_agree(expression, seed):
     ranges.add(ranges.scope().number(expression))
     ((least, most),) = ranges.over(np.column_stack([low, high]))
     points = np.vstack([low, high, rng.uniform(low, high, (20, 2))])
-    worlds = PLANE.build_world([stl.Comparison(expression, ">", Number(0.0))])
+    worlds = PLANE.task.build_world([stl.Comparison(expression, ">", Number(0.0))])
     values, zeros = np.empty((len(points), 1)), np.zeros_like(points)
     fill_depths(worlds, points, zeros, np.zeros(len(points)), zeros, values)
     for point, (value,) in zip(points, values, strict=True):

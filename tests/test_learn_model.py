@@ -111,7 +111,7 @@ def test_a_seed_repeats_and_the_bound_covers_the_wind(hasty):
         learn_model(Cart(wind=0.05), CART, seed=seed, steps=400) for seed in (1, 1, 2)
     )
     assert first == again != other
-    assert 2 * 0.05 <= first.disturbance[1, 1] < 3 * 0.05
+    assert 2 * 0.05 <= first.model.disturbance[1, 1] < 3 * 0.05
 
 
 def test_an_angle_stays_one_when_the_filter_unwraps_it():
@@ -165,8 +165,8 @@ def test_gusts_are_no_contacts(fit, hasty):
 
 
 def test_stated_sensor_error_is_not_counted_again(fit):
-    as_wind = fit(Cart(noise=0.002))[0].disturbance[:, 1]
-    stated = fit(Cart(noise=0.002), sensor_error=0.002)[0].disturbance[:, 1]
+    as_wind = fit(Cart(noise=0.002))[0].model.disturbance[:, 1]
+    stated = fit(Cart(noise=0.002), sensor_error=0.002)[0].model.disturbance[:, 1]
     assert (as_wind > 2 * 0.002 / 0.1).all()
     assert (stated < as_wind / 5).all()
 

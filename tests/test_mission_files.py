@@ -185,7 +185,7 @@ def test_a_team_is_kept_and_its_numbers_follow_their_parameters(read):
     assert pickle.loads(pickle.dumps(mission)).formula == mission.formula
     assert Mission(mission, formula=mission.formula).formula == mission.formula
     faster = Mission(mission, parameters={"top": 8, "gx": 3})
-    assert (faster.inputs[0].tolist(), faster.regions["red.dock"].radius) == ([-8, 8], 2)
+    assert (faster.model.inputs[0].tolist(), faster.task.regions["red.dock"].radius) == ([-8, 8], 2)
 
 
 def test_missing_things(read):

@@ -15,7 +15,6 @@ from judge import Task
 
 from stlt_agents import CBFAgent, SafetyFilter, Shield
 from stlt_agents.certified.first_plan import FirstPlans
-from stlt_agents.checker.clauses import specify
 from stlt_agents.planners.kinodynamic.cost_to_go import new_cost_to_go, steps_from
 from stlt_agents.planners.kinodynamic.planner import grow_tree
 from stlt_agents.planners.kinodynamic.progression import FIRST, NONE, list_operators, progress
@@ -34,7 +33,7 @@ WALLED = planar("F[0,12] b & G[0,12] !wall", start={"x": 4, "y": 1})
 def posed(source, **changes):
     """A request to a planner that has never been used."""
     mission = Mission(source)
-    plans = FirstPlans(specify(mission, "exact", 0.0))
+    plans = FirstPlans(mission, "exact", 0.0)
     return replace(plans.request_at(mission.start[:, 0].copy()), **{"budget": 1e6} | changes)
 
 
@@ -145,7 +144,7 @@ def test_the_tree_comes_near_to_the_least_time(share, is_enough):
 def test_the_tree_goes_on_from_what_the_past_has_done():
     source = planar("F[0,4] a & F[0,12] b & G[0,12] !wall")
     mission = Mission(source)
-    plans = FirstPlans(specify(mission, "exact", 0.0))
+    plans = FirstPlans(mission, "exact", 0.0)
     for speed, has_been in ((1, True), (0.3, False)):
         trail = np.c_[1 + speed * np.arange(41) / 10, np.ones(41)]
         past = plans._judge(trail, np.tile([speed, 0.0], (41, 1)), np.zeros(0))
@@ -218,7 +217,7 @@ def test_the_broad_phase_never_overstates_a_depth(seed):
     regions |= {"c": {"shape": "polygon", "vertices": corners}, "d": f"hypot(x - {x}, y - 1) < 2"}
     far = f"hypot(x - y, y - {y}) > {high} & {wide} < hypot(x - 1, y - 2)"
     mission = Mission(planar(f"G[0,1](!a & !b & !c & !d & {far})", regions=regions))
-    layout = FirstPlans(specify(mission, "exact", 0.0)).layout
+    layout = FirstPlans(mission, "exact", 0.0).layout
     states = rng.uniform(-5, 15, (200, 2))
     slots, world = np.c_[np.zeros(200), states], layout.specification.worlds[0]
     for depths, own in zip(layout.depths(states, np.zeros(0)).T, world["predicates"], strict=False):

@@ -49,31 +49,27 @@ def write_backups(
     layout: Layout, state: Array, parameters: Array, backups: Array, matrices: Array
 ) -> None:
     """Fill in one episode's, in the order in which they are to be tried."""
-    mission, terms, count = layout.mission, layout.terms[0], layout.count
+    model, terms, count = layout.mission.model, layout.terms[0], layout.count
     # With a delay alone, the forecast is exact, and so no tube is needed.
     is_calm = not (terms["is_disturbed"] or layout.is_rough)
     usages = [*_USAGES * (matrices.shape[2] > STEP), 0.0]  # with none, nothing is held
     ways = [(False, 0.0)] * is_calm + [(True, usage) for usage in usages] * layout.may_need_tubes
-    kinds = list(
-        itertools.product(ways, layout.derive(_rank_efforts, parameters, layout.moves_robots))
-    )
+    efforts = layout.derive(_rank_efforts, parameters, layout.moves_robots)
+    kinds = list(itertools.product(ways, efforts))
     backups[:], matrices[:], own = 0, 0.0, backups[: len(kinds)]
     own["is_given"], own["is_robust"] = True, [is_robust for (is_robust, _), _ in kinds]
-    mean = mission.dt * mission.model.own_disturbance.mean(axis=1)
+    mean = model.dt * model.own_disturbance.mean(axis=1)
     for index, plant in enumerate(layout.plants(parameters)):
         axes, n, m = np.array(plant.robot.states), plant.count, len(plant.robot.inputs)
         columns, rest = np.r_[axes, count + np.array(plant.robot.inputs)], _rest(plant, state[axes])
         holds = _holds(layout, plant, rest) if matrices.shape[2] > STEP else []
         is_known = terms["residue"][axes] > 0
         # A tail needs no feedback if nothing pushes, and all that moves the robot is known.
-        can_coast = (
-            not mission.model.own_disturbance[axes].any()
-            and (is_known | ~(np.eye(n) != rest.A).any(axis=0)).all()
-        )
-        has_levels = any(channel in mission.model.actions.choices for channel in plant.robot.inputs)
-        for backup, own_matrices, ((_, usage), effort) in zip(
-            own, matrices[:, index], kinds, strict=False
-        ):
+        is_moving = (np.eye(n) != rest.A).any(axis=0)
+        can_coast = not model.own_disturbance[axes].any() and is_known[is_moving].all()
+        has_levels = any(channel in model.actions.choices for channel in plant.robot.inputs)
+        for kind, ((_, usage), effort) in enumerate(kinds):
+            backup, own_matrices = own[kind], matrices[kind, index]
             K, point = _braking_gains(layout, plant, rest, effort), rest.point.copy()
             slow = _SLOW * AT_REST * terms["tolerance"][axes] + np.abs(mean[axes])
             own_matrices[BRAKING, :m, :n] = K
@@ -89,27 +85,23 @@ def write_backups(
             backup["rest"][columns] = point
             backup["slow"][axes] = np.where(rest.braked, slow, math.inf)
             reserve = RESERVE * layout.step_radii[axes]
-            is_on_bound = K.any(axis=0) & (
-                np.abs(mission.model.bounds[axes].T - point[:n]) < reserve
-            ).any(axis=0)
-            backup["reserve"][axes] = reserve * ~is_on_bound
+            is_on_bound = (np.abs(model.bounds[axes].T - point[:n]) < reserve).any(axis=0)
+            backup["reserve"][axes] = reserve * ~(is_on_bound & K.any(axis=0))
 
 
 def _rest(plant: Plant, state: Array) -> _Rest:
     """Near a state, for as many of the states as can stand still."""
     start = np.r_[state, plant.model.actions.idle[list(plant.robot.inputs)]]
     changing = np.flatnonzero(plant.jacobian(start).any(axis=1)).tolist()
-    found = (
-        plant.find_rest(rows, start) for rows in ([*range(plant.count)], changing, *plant.movers())
-    )
+    choices = [*range(plant.count)], changing, *plant.movers()
+    found = (plant.find_rest(rows, start) for rows in choices)
     point = next((point for point, is_found in found if is_found), plant.rest).copy()
     A, B = plant.step_matrices(point, list(range(plant.count)))
     changes = plant.model.dt * np.abs(plant.rates(point)[0])
     rounding, (low, high) = ACTION_ROUNDING * np.abs(B).sum(axis=1), plant.bounds[: plant.count].T
     point[: plant.count] = point[: plant.count].clip(low + rounding, high - rounding)
-    return _Rest(
-        point, changes <= ACTION_ROUNDING * np.ptp(plant.workspace[: plant.count], axis=1), A, B
-    )
+    braked = changes <= ACTION_ROUNDING * np.ptp(plant.workspace[: plant.count], axis=1)
+    return _Rest(point, braked, A, B)
 
 
 def _braking_gains(layout: Layout, plant: Plant, rest: _Rest, effort: float) -> Array:
@@ -130,9 +122,7 @@ def _holds(layout: Layout, plant: Plant, rest: _Rest) -> list[_Hold]:
     if not (is_held.any() and is_held[plant.position].all()):
         return []
     A, B = rest.A * np.outer(is_held, is_held), rest.B * is_held[:, None]
-    return _holds_of(
-        layout, layout.mission.model.robots.index(plant.robot), A.tobytes(), B.tobytes()
-    )
+    return _holds_of(layout, plant.model.robots.index(plant.robot), A.tobytes(), B.tobytes())
 
 
 @functools.lru_cache(maxsize=64)
@@ -172,21 +162,17 @@ def _rank_efforts(layout: Layout, parameters: Array) -> list[float]:
             axes, channels = plant.robot.states, plant.robot.inputs
             K[np.ix_(channels, axes)] = _braking_gains(layout, plant, rest, effort)
             centre[[*axes, *(layout.count + channel for channel in channels)]] = rest.point
-        states = (model.samples[0][:_TRIALS] + centre[: layout.count]) / 2
+        state, action = np.split(centre, [layout.count])
+        states = (model.samples[0][:_TRIALS] + state) / 2
         has_failed, after = np.zeros(_TRIALS, bool), np.empty(states.shape)
         for _ in range(_TRIAL_STEPS):
-            actions = (
-                centre[layout.count :]
-                + wrapped(states - centre[: layout.count], model.angles) @ K.T
-            )
+            actions = action + wrapped(states - state, model.angles) @ K.T
             advance_rows(worlds, states, inputs_of(model.inputs, actions), times, drawn, after)
             states, after = after, states
-            has_failed |= ~(np.delete(layout.beyond_bounds(states), positions, axis=1) <= 0).all(
-                axis=1
-            )
-        return int(
-            (has_failed | (np.abs(states - after) > _SLOW * layout.changes).any(axis=1)).sum()
-        )
+            beyond = np.delete(layout.beyond_bounds(states), positions, axis=1)
+            has_failed |= ~(beyond <= 0).all(axis=1)
+        is_moving = (np.abs(states - after) > _SLOW * layout.changes).any(axis=1)
+        return int((has_failed | is_moving).sum())
 
     with np.errstate(all="ignore"):
         return sorted(_EFFORTS, key=failures)

@@ -75,13 +75,12 @@ def run_batch(
         own = held.certificates[index]
         goals = Situation(own[GOALS], *rows_at(tables, held, scratch, index, GOALS))
         rules = Situation(own[RULES], *rows_at(tables, held, scratch, index, RULES))
-        episode = Episode(
-            held.histories[index], held.truths[index], held.pasts[index], goals, rules
-        )
+        past = held.histories[index], held.truths[index], held.pasts[index]
+        episode = Episode(*past, own, goals, rules, estimate.inputs[index], scratch)
         status, history, action = statuses[index], episode.history, statuses[index].proposal
         is_fresh = status.request == DONE  # or else a request has just been answered
         will_act = is_fresh and command != OBSERVE
-        if review(tables, scratch, episode, own, estimate, scene, index, will_act):
+        if review(tables, episode, estimate, scene, index, will_act):
             status.retry, status.sought_at = 0, UNSEEN
         status.command, status.request = command, DONE
         if command != OBSERVE and (is_fresh or not status.is_steered):
@@ -92,12 +91,11 @@ def run_batch(
             if command == FILTER:
                 ease(world, status.easing, action)
             enter(world, scratch.reach, history, 0)
-            status.request = _pursue_goals(world, shared, status, episode, tube, work)
+            status.request = _pursue_goals(shared, status, episode, tube, work)
         if status.request == DONE:
-            inputs = estimate.inputs[index]
-            status.request = _secure(shared, scratch, status, episode, own, tube, work, inputs)
+            status.request = _secure(shared, status, episode, tube, work)
         if status.request == DONE and command != OBSERVE:
-            is_goals = _keep_rules(shared, scratch, status, episode, own, tube, work, inputs)
+            is_goals = _keep_rules(shared, status, episode, tube, work)
         has_request |= status.request != DONE
         if status.request != DONE or command == PROBE:
             continue
@@ -125,12 +123,7 @@ def _is_pursuing(terms: Terms, episode: Episode) -> bool:
 
 @inline_kernel
 def _pursue_goals(
-    world: World,
-    shared: Shared,
-    status: Status,
-    episode: Episode,
-    tube: Tube | None,
-    work: Workspace | None,
+    shared: Shared, status: Status, episode: Episode, tube: Tube | None, work: Workspace | None
 ) -> int:
     """Run the step on the goals' witness, if there is one. Returns a request."""
     now, own, request = episode.goals, episode.goals.certificate, DONE
@@ -139,7 +132,7 @@ def _pursue_goals(
             if status.command != FOLLOW or not (has_witness(own) and own.is_proved):
                 return NEEDS_WORKSPACE
         elif has_witness(own):
-            request = _run_step(world, shared, status, now, tube, work)
+            request = _run_step(episode.scratch.worlds[0], shared, status, now, tube, work)
         elif own.claim.step >= status.retry:
             request = NEEDS_PLAN
     status.is_steered = request != NEEDS_PLAN
@@ -180,55 +173,34 @@ def _needs_rules(terms: Terms, episode: Episode) -> bool:
 
 @inline_kernel
 def _secure(
-    shared: Shared,
-    scratch: Scratch,
-    status: Status,
-    episode: Episode,
-    certificates: Array,
-    tube: Tube | None,
-    work: Workspace | None,
-    inputs: Array,
+    shared: Shared, status: Status, episode: Episode, tube: Tube | None, work: Workspace | None
 ) -> int:
     """See to it that some witness keeps the rules, if one can. Returns a request."""
-    world, terms, history = scratch.worlds[0], shared.terms[0], episode.history
-    goals = episode.goals.certificate
-    rules = episode.rules.certificate
-    braking = episode.rules.braking
+    world, terms, history = episode.scratch.worlds[0], shared.terms[0], episode.history
     if tube is not None:
         with_rules = terms.puts_rules_first and not terms.has_others
-        ground(world, terms, braking, history, goals, tube, inputs, with_rules)
+        ground(world, terms, episode, episode.goals.certificate, tube, with_rules)
     if not _needs_rules(terms, episode):
-        give_up(rules)
+        give_up(episode.rules.certificate)
     # In the step of a breach no flag is true, and the next action may regain the goals' witness.
     elif not status.is_waiting and (status.command != OBSERVE or history.breach == NO_BREACH):
         if work is None:
             return NEEDS_WORKSPACE
         if not status.kinds:
             return NEEDS_BACKUPS
-        _seek_rules(shared, scratch, status, episode, certificates, tube, inputs)
+        _seek_rules(terms, status, episode, tube)
     return DONE
 
 
 @inner_kernel
-def _seek_rules(
-    shared: Shared,
-    scratch: Scratch,
-    status: Status,
-    episode: Episode,
-    certificates: Array,
-    tube: Tube | None,
-    inputs: Array,
-) -> None:
-    """Unless their witness will do, look for one that brakes at once: for good, or else for a while."""
-    world, terms, history, now = scratch.worlds[0], shared.terms[0], episode.history, episode.rules
-    own, ahead = now.certificate, history.step + terms.delay
+def _seek_rules(terms: Terms, status: Status, episode: Episode, tube: Tube | None) -> None:
+    """Unless their witness will do, seek one that brakes at once: for good, or else for a while."""
+    history, scratch, now = episode.history, episode.scratch, episode.rules
+    world, own, ahead = scratch.worlds[0], now.certificate, history.step + terms.delay
     is_enough = own.suffices and (own.claim.until == FOREVER or not must_last(terms, history))
     if not (is_enough or status.sought_at == history.step):
-        trial = Situation(
-            scratch.certificates[0], now.state, now.held, now.tracking, now.trial, now.braking
-        )
+        trial, is_found = Situation(scratch.certificates[0], *now[1:]), False
         enter(world, scratch.reach, history, ahead)
-        is_found = False
         if (history.outlasts or terms.is_endless) and terms.longest == FOREVER:
             turn = ahead % status.kinds if status.sought_at + 1 == history.step else -1
             is_found = brake_at_once(world, terms, trial, tube, FOREVER, turn)
@@ -238,28 +210,20 @@ def _seek_rules(
             if history.outlasts and is_over(history):
                 until = ahead + FORESIGHT
                 own.suffices &= ahead < own.claim.until  # or it has run out
-            is_found = until <= min(terms.longest, FOREVER - 1) and brake_at_once(
-                world, terms, trial, tube, until, -1
-            )
+            if until <= min(terms.longest, FOREVER - 1):
+                is_found = brake_at_once(world, terms, trial, tube, until, -1)
         if is_found:
-            certificates[RULES] = trial.certificate
-    ground(world, terms, now.braking, history, own, tube, inputs, True)
+            episode.certificates[RULES] = trial.certificate
+    ground(world, terms, episode, own, tube, True)
 
 
 @inline_kernel
 def _keep_rules(
-    shared: Shared,
-    scratch: Scratch,
-    status: Status,
-    episode: Episode,
-    certificates: Array,
-    tube: Tube | None,
-    work: Workspace | None,
-    inputs: Array,
+    shared: Shared, status: Status, episode: Episode, tube: Tube | None, work: Workspace | None
 ) -> bool:
     """Leave the final action in `status.proposal`. Returns whether it is that of the goals."""
-    world, terms, history = scratch.worlds[0], shared.terms[0], episode.history
-    goals, rules, action = episode.goals, episode.rules, status.proposal
+    scratch, terms, history = episode.scratch, shared.terms[0], episode.history
+    world, goals, rules, action = scratch.worlds[0], episode.goals, episode.rules, status.proposal
     proposed, planned = new_action(), new_action()
     is_planned = _is_pursuing(terms, episode) and has_witness(goals.certificate)
     # A mere attempt at the goals is followed only within the rules, and not among others.
@@ -273,19 +237,15 @@ def _keep_rules(
         if status.command != PROBE:
             copy_action(world, planned, action)
     if not _needs_rules(terms, episode):
-        for channel in range(world.inputs):
-            planned[channel] = world.idle_action[channel]
-        _complete(world, action, planned)
+        _complete(world, action, world.idle_action)
         round_actions(world, action)
     elif work is not None:
         for _ in range(2):  # a witness that cannot be proved again may be found anew
             enter(world, scratch.reach, history, history.step + terms.delay)
-            if (
-                not rules.certificate.suffices
-                or _run_step(world, shared, status, rules, tube, work) == DONE
-            ):
+            is_held = rules.certificate.suffices
+            if not is_held or _run_step(world, shared, status, rules, tube, work) == DONE:
                 break
-            _seek_rules(shared, scratch, status, episode, certificates, tube, inputs)
+            _seek_rules(terms, status, episode, tube)
         enter(world, scratch.reach, history, history.step + terms.delay)
         if not rules.certificate.suffices:
             own = new_action()

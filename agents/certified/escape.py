@@ -1,4 +1,4 @@
-"""With no witness at all: pass the proposal, unless another action breaks the rules plainly less."""
+"""With no witness at all: pass the proposal, unless another breaks the rules plainly less."""
 
 import math
 

@@ -70,12 +70,12 @@ class CertifiedFilter:
         self._weights: Array = np.eye(len(half_ranges))  # on the actions
         if Q is not None:
             self._weights = read_weights(Q, len(half_ranges)) * np.outer(half_ranges, half_ranges)
-        self.mission, self.semantics, self.margin, self.use = mission, semantics, float(margin), use
+        self.mission, self.margin, self.use = mission, float(margin), use
         self._best_effort, self._audits = best_effort, audit
         self.store = Store(mission, semantics, self.margin, count, use.outlasts)
         self.decision = new_decision(count, len(half_ranges))
         self.statuses = np.zeros(count, Status.dtype)
-        self._costs = estimate_costs(first_plans(mission, semantics, self.margin).layout, thorough)
+        self._costs = estimate_costs(self.plans.layout, thorough)
         purpose = Purpose(use.is_filter, use.is_own_plant, read_planning_time(planning_time))
         self._replanners = [
             Replanner(self.store, self.statuses, index, purpose) for index in range(count)
@@ -89,7 +89,7 @@ class CertifiedFilter:
 
     @functools.cached_property
     def plans(self) -> FirstPlans:
-        return first_plans(self.mission, self.semantics, self.margin)
+        return first_plans(*self.store.source)
 
     def forget(self, index: int) -> None:
         self.store.forget(index, self.use.is_own_plant)
@@ -175,9 +175,7 @@ class CertifiedFilter:
         """One for each thread. All that a step may need are loaded now, so that none waits."""
         layout, store, actions = self.plans.layout, self.store, self.mission.model.actions
         is_few = actions.is_indexed and math.prod(actions.sizes) <= MOST_CHOICES
-        choices = np.array(
-            [*itertools.product(*actions.choices.values())] if is_few else [], np.float32
-        )
+        choices = [*itertools.product(*actions.choices.values())] if is_few else []
         shared = Shared(
             store.tables.terms,
             layout.rules,
@@ -186,15 +184,13 @@ class CertifiedFilter:
             self._costs,
             self._weights,
             np.linalg.inv(self._weights),
-            choices.reshape(-1, len(actions.sizes)),
+            np.array(choices, np.float32).reshape(-1, len(actions.sizes)),
         )
-        self._kernels = []
+        self._kernels, has_tube = [], self._corrects and layout.may_need_tubes
         with self.plans.lock:
             for _ in range(thread_count(len(self.statuses), _GRAIN)):
                 scratch = store.new_scratch()
-                tube = (
-                    new_tube(scratch.worlds) if self._corrects and layout.may_need_tubes else None
-                )
+                tube = new_tube(scratch.worlds) if has_tube else None
                 work = new_workspace(scratch, layout.mission.steps) if self._corrects else None
                 own = store.held, self.statuses, self.decision, scratch, tube, work
                 self._kernels.append(bind(run_batch, store.tables, shared, *own, later=later))
@@ -221,17 +217,13 @@ class CertifiedFilter:
         if not own["suffices"]:
             return Overlay(label=label)
         claim = own["claim"]
-        rows = slice(
-            max(claim["step"] - self.mission.model.delay_steps, 0) if which == GOALS else 0,
-            (claim["end"] or claim["last"]) + 1,
-        )
+        first = max(claim["step"] - self.mission.model.delay_steps, 0) if which == GOALS else 0
+        rows = slice(first, (claim["end"] or claim["last"]) + 1)
         path = witness.states[index, rows]
         others = self.store.scene(index)[len(self.mission.parameter_names) :]
         overlay = Overlay(label=label, plan=np.c_[path, np.tile(others, (len(path), 1))])
         if claim["is_robust"] and self.mission.model.is_uncertain:
-            overlay.tube = np.c_[
-                witness.radii[index, rows, :count], np.zeros((len(path), len(others)))
-            ]
+            overlay.tube = np.pad(witness.radii[index, rows, :count], [(0, 0), (0, len(others))])
         return overlay
 
     def __getstate__(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from stlt_gym.logic.rules import hurried
 from stlt_gym.logic.verdict import new_cells
 from stlt_gym.systems.accuracy import stopping_steps
 
-from ..checker.clauses import Specification, specify
+from ..checker.clauses import specify
 from ..checker.store import Store
 from ..decision import new_estimate
 from ..planners.layout import Layout
@@ -66,9 +66,9 @@ class FirstPlan(NamedTuple):
 class FirstPlans:
     """Shared by all controllers of one mission. A plan depends on its arguments alone."""
 
-    def __init__(self, specification: Specification, share: float = 1.0) -> None:
+    def __init__(self, mission: Mission, semantics: str, margin: float, share: float = 1.0) -> None:
         """Where the rules come first, goals are to be met within a `share` of their windows."""
-        self._source = own = specification
+        self._source, own = (mission, semantics, margin), specify(mission, semantics, margin)
         if own.terms["puts_rules_first"][0]:
             goals = hurried(own.formula, share, own.mission.dt)
             steps = stl.horizon_steps(goals, own.mission.dt) + stopping_steps(own.mission.model)
@@ -80,9 +80,7 @@ class FirstPlans:
 
     @functools.cached_property
     def _store(self) -> Store:
-        return Store(
-            self._source.source, self._source.semantics, float(self._source.terms["margin"][0]), 1
-        )
+        return Store(*self._source, 1)
 
     @functools.cached_property
     def _middle(self) -> Request:
@@ -90,33 +88,23 @@ class FirstPlans:
 
     def request_at(self, start: Array, parameters: Array | None = None) -> Request:
         """For the first action from a start. The others' states are the last `parameters`."""
-        if parameters is None:
-            parameters = self.mission.model.parameters.mean(axis=1)
-        store, (estimate, scene) = self._store, new_estimate(self._source.source, 1)
-        estimate.samples[0] = start
-        estimate.states[0] = start
-        estimate.inputs[0] = self.mission.model.idle
+        model = self.mission.model
+        parameters = model.parameters.mean(axis=1) if parameters is None else parameters
+        store, (estimate, scene) = self._store, new_estimate(self._source[0], 1)
+        estimate.samples[0] = estimate.states[0] = start
+        estimate.inputs[0] = model.idle
         scene.parameters[0], scene.others[0] = np.split(parameters, [scene.parameters.size])
         with self.lock:
             store.forget(0, is_own_plant=False)
             store.review(estimate, scene, 0)
             past = store.past(0, self.layout.specification.program)
-            return Request(
-                self.layout, self.mission.model.delay_steps, store.state(0).copy(), past, parameters
-            )
+            return Request(self.layout, model.delay_steps, store.state(0).copy(), past, parameters)
 
     def load_kernels(self) -> None:
         """Those that planning within an episode needs, so that no step waits for them."""
         mission, past = self.mission, new_cells(self.layout.specification.program)
-        load_kernels(
-            Request(
-                self.layout,
-                0,
-                mission.start.mean(axis=1),
-                past,
-                mission.model.parameters.mean(axis=1),
-            )
-        )
+        start, parameters = mission.start.mean(axis=1), mission.model.parameters.mean(axis=1)
+        load_kernels(Request(self.layout, 0, start, past, parameters))
 
     def plan(self, request: Request, purpose: Purpose) -> FirstPlan:
         key = _key(request)
@@ -146,14 +134,10 @@ class FirstPlans:
     def _plan(self, request: Request, purpose: Purpose, usual: Style | None) -> FirstPlan:
         with Progress(self.mission.name) as progress:
             first = self._search(request, purpose, usual, progress)
-        if (
-            purpose.is_filter
-            or first.error
-            or first.plan.style.is_robust
-            or self.mission.model.is_uncertain
-        ):
+        model = self.mission.model
+        if purpose.is_filter or first.error or first.plan.style.is_robust or model.is_uncertain:
             return first
-        if self.mission.model.actions.has_levels:  # a polished path would not keep to them
+        if model.actions.has_levels:  # a polished path would not keep to them
             return first
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 
@@ -161,13 +145,12 @@ class FirstPlans:
         self, request: Request, purpose: Purpose, usual: Style | None, progress: Progress
     ) -> FirstPlan:
         """With a tube if that is soon found; else without, and then with one if it is needed."""
-        outcomes: list[Outcome] = []
+        model, (source, semantics, _), outcomes = self.mission.model, self._source, list[Outcome]()
 
         def attempt(style: Style, seconds: float, hint: Plan | None = None) -> Plan | None:
             own = replace(request, style=style, budget=1e6 * seconds, seed=len(outcomes))
-            outcomes.append(
-                find_witness(replace(own, warm=as_candidate(hint) if hint else None), progress.tick)
-            )
+            warm = as_candidate(hint) if hint else None
+            outcomes.append(find_witness(replace(own, warm=warm), progress.tick))
             return outcomes[-1].plan
 
         def failure(style: Style, proof: str | None) -> FirstPlan:
@@ -183,35 +166,24 @@ class FirstPlans:
         # Where the usual start has only an undisturbed plan, most others have too.
         is_unlikely = usual is not None and usual.reserve > 0
         # No discrete action can make up for the least rounding in someone else's plant.
-        wants_tube = self.layout.needs_tube or (
-            self.mission.model.actions.has_levels and not purpose.is_exact
-        )
+        wants_tube = self.layout.needs_tube or (model.actions.has_levels and not purpose.is_exact)
         if self.layout.prefers_tube or wants_tube:
             plan = attempt(robust, quick / (1 + 4 * is_unlikely))
             if plan and (wants_tube or plan.style.spacing != NO_CHECKPOINTS):
                 return FirstPlan(plan)
-        styles = [replace(style, is_approximate=self.mission.model.is_uncertain)]
-        if self.mission.model.is_uncertain:
+        styles = [replace(style, is_approximate=model.is_uncertain)]
+        if model.is_uncertain:
             styles.insert(0, replace(styles[0], reserve=_WIND_RESERVE, pace=_WIND_PACE))
         elif not purpose.is_exact:
             styles.insert(0, replace(style, reserve=RESERVE))
         plan = attempt(styles[0], quick)
-        if plan is None and request.step == 0 and not self._source.source.others:
-            proof = disproof(
-                self._source.source.focused,
-                self._source.semantics,
-                request.state,
-                request.parameters,
-            )
+        if plan is None and request.step == 0 and not source.others:
+            proof = disproof(source.focused, semantics, request.state, request.parameters)
             if proof is not None:
                 return failure(style, proof)
         for other in styles:
             plan = plan or attempt(other, time / len(styles))
-        if (
-            plan is None
-            and not self.mission.model.is_uncertain
-            and any(o.is_inaccurate for o in outcomes)
-        ):
+        if plan is None and not model.is_uncertain and any(o.is_inaccurate for o in outcomes):
             styles.append(replace(style, is_approximate=True))
             plan = attempt(styles[-1], _TUBE * time)
         if plan is None:
@@ -232,6 +204,4 @@ def first_plans(mission: Mission, semantics: str, margin: float, share: float = 
     return _first_plans(mission, semantics, margin, share)
 
 
-@functools.lru_cache(maxsize=16)
-def _first_plans(mission: Mission, semantics: str, margin: float, share: float) -> FirstPlans:
-    return FirstPlans(specify(mission, semantics, margin), share)
+_first_plans = functools.lru_cache(maxsize=16)(FirstPlans)

@@ -12,7 +12,8 @@ from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import World
 
-from ..checker.witness import Feedback, Terms, Witness
+from ..checker.certificate import Situation
+from ..checker.witness import Feedback, Terms
 from ..planners.riccati import clear_rows, eliminate, substitute, take_policy
 from ..planners.scales import Scales, add_term, linearise_motion
 from .linear import (
@@ -46,13 +47,12 @@ def pose(
     terms: Terms,
     scales: Scales,
     work: Workspace,
-    held: Witness,
-    trial: Witness,
-    first: int,
+    now: Situation,
     failed: int,
     last: int,
 ) -> int:
     """Linearise about the held witness, and where a trial failed. Returns the last sample."""
+    held, trial, first = now.held, now.trial, now.certificate.claim.step
     constraints = work.constraints[0]
     constraints.count = 0
     for step in range(first, last):
@@ -124,26 +124,20 @@ def solve(
     world: World,
     scales: Scales,
     work: Workspace,
-    held: Witness,
-    state: Array,
+    now: Situation,
     proposal: Array,
     Q: Array,
-    first: int,
     last: int,
-    is_cut_short: bool,
-    gains: Array,
 ) -> int:
-    """Leave the solution in `work.points`, and its gains. Returns the number of iterations."""
-    constraints, gap = work.constraints[0], new_vector()
+    """Leave the solution in `work.points`, and its gains for tracking. Returns the iterations."""
+    constraints, gap, first = work.constraints[0], new_vector(), now.certificate.claim.step
     for axis in range(world.states):
-        gap[axis] = state[axis] - held.states[first, axis]
+        gap[axis] = now.state[axis] - now.held.states[first, axis]
     weight, iterations = _FIRST_WEIGHT, 0
     while iterations < _ITERATIONS:
         iterations += 1
-        _sweep_back(
-            world, scales, work, held, proposal, Q, weight, first, last, is_cut_short, gains
-        )
-        _sweep_forward(world, work, gap, first, last, gains)
+        _sweep_back(world, scales, work, now, proposal, Q, weight, last)
+        _sweep_forward(world, work, gap, first, last, now.tracking.gains)
         primal, dual = _step_lengths(constraints, work.moves, first)
         for k in range(last - first):
             for column in range(world.states + world.inputs):
@@ -164,28 +158,25 @@ def _sweep_back(
     world: World,
     scales: Scales,
     work: Workspace,
-    held: Witness,
+    now: Situation,
     proposal: Array,
     Q: Array,
     weight: float,
-    first: int,
     last: int,
-    is_cut_short: bool,
-    gains: Array,
 ) -> None:
     """Riccati's recursion, for each robot. Leaves the feed-forward changes in `work.moves`."""
     constraints, W, anchor = work.constraints[0], work.costs, new_vector()
-    position = constraints.count
+    position, first, end = constraints.count, now.certificate.claim.step, now.certificate.claim.end
     for index in range(world.robot_count):
         clear_rows(W[index], 0, W.shape[1])
     for step in range(last - 1, first - 1, -1):
         k = step - first
         point = work.points[k]
-        read_point(world, held, step, last, anchor)
+        read_point(world, now.held, step, last, anchor)
         for at in range(world.states + world.inputs):  # where the linearisation holds
             column = scales.columns[at]
             pull = (_STATE_PULL if at < world.states else _ACTION_PULL) / column.span**2
-            if is_cut_short and step == last - 1 and at < world.states:
+            if step + 1 == last < end and at < world.states:
                 pull = _TERMINAL / column.change**2
             add_term(world, scales, W, at, pull * (point[at] - anchor[at]), pull)
         while position and constraints.rows[position - 1].step == step:
@@ -199,7 +190,7 @@ def _sweep_back(
             F = work.jacobians[0 if robot.is_linear else k, index]
             substitute(own, F, work.product, size)
             eliminate(own, n, size)
-            take_policy(robot, own, work.moves[k, world.states :], gains[step])
+            take_policy(robot, own, work.moves[k, world.states :], now.tracking.gains[step])
 
 
 @inline_kernel
@@ -286,19 +277,12 @@ def _step_lengths(constraints: Constraints, moves: Array, first: int) -> tuple[f
 
 @inner_kernel
 def blend(
-    world: World,
-    points: Array,
-    held: Witness,
-    share: float,
-    first: int,
-    last: int,
-    end: int,
-    candidate: Feedback,
+    world: World, points: Array, now: Situation, share: float, last: int, candidate: Feedback
 ) -> None:
     """The path that is a share of the way from the held one to the solution, within its window."""
-    point = new_vector()
+    point, first, end = new_vector(), now.certificate.claim.step, now.certificate.claim.end
     for step in range(first, end):
-        read_point(world, held, step, end, point)
+        read_point(world, now.held, step, end, point)
         if step < last:
             for column in range(world.states + world.inputs):
                 point[column] += share * (points[step - first, column] - point[column])

@@ -113,12 +113,10 @@ def add_constraints(
     """
     point, motion, radii, widest = new_vector(), new_vector(), new_vector(), 0.0
     read_point(world, path, step, step + 1, point)
-    now, later = np.uint64(step), np.uint64(step + 1)
+    now, later, is_ode = np.uint64(step), np.uint64(step + 1), terms.stride == 2
     for axis in range(world.states):
-        push = world.dt * max(world.push_high[axis], -world.push_low[axis], 0.0)
-        radii[axis] = max(path.radii[later, axis], path.errors[now, axis]) + push * (
-            terms.stride - 1
-        )
+        push = world.dt * max(world.push_high[axis], -world.push_low[axis], 0.0) * is_ode
+        radii[axis] = max(path.radii[later, axis], path.errors[now, axis]) + push
         change = scales.columns[axis].change
         moved = abs(point[axis] - path.states[now, axis])
         motion[axis] = _PACE_ROOM * moved if is_pace_known else 2 * change
@@ -138,9 +136,7 @@ def add_constraints(
     # The time between samples is covered at both its ends.
     sample, is_placed = terms.stride * (step + 1), False
     before = np.uint64(sample - terms.stride + 1)
-    after = np.uint64(
-        min(sample + (terms.stride - 1) * (not is_braking), len(path.obligations) - 1)
-    )
+    after = np.uint64(min(sample + (is_ode and not is_braking), len(path.obligations) - 1))
     for clause in range(terms.count):
         lasts = path.obligations[before, clause] or path.obligations[after, clause]
         if not (lasts or path.obligations[np.uint64(sample), clause]):

@@ -23,9 +23,7 @@ _REACH = 4.0  # steps. One action cannot bring a constraint that is further off 
 _PAST_PEAK, _LOOKAHEAD = 2, 30  # the least and the most steps that it looks past a failure
 _CUSHION = 0.015  # of a slack's change in one step, for what its linearisation misses
 _MOST_ROOM = 0.3  # of what any action could give. All of it would leave one corner of the inputs.
-_LEVEL = (
-    1e-4  # of a slack's usual change: braking that loses less than this in a step has come to rest
-)
+_LEVEL = 1e-4  # of a slack's usual change: braking that loses less in a step has come to rest
 _REGAIN = 0.05  # the change of action that may be spent on regaining room
 
 
@@ -49,18 +47,14 @@ def add_cuts(
     first, normal, slope, inside = claim.step, new_vector(), new_vector(), new_vector()
     last = min(failed + _LOOKAHEAD, claim.end)
     if failed >= claim.end:  # braking may take long to reach its furthest point
-        last = (
-            failed + 1
-            if claim.stopped_at_tail
-            else min(len(trial.states) - 3, claim.until - claim.epoch)
-        )
+        last = min(len(trial.states) - 3, claim.until - claim.epoch)
+        last = failed + 1 if claim.stopped_at_tail else last
     for step in range(first, last):
         is_braking = step >= claim.end
         path = now.braking.rows if is_braking else trial
         if is_braking:
-            pose_step(
-                world, terms, now.braking, claim, step, claim.stopped_at_tail and step == failed
-            )
+            is_tail = claim.stopped_at_tail and step == failed
+            pose_step(world, terms, now.braking, claim, step, is_tail)
         if step > failed:
             _simulate(world, now, step)
         for index in range(world.robot_count):
@@ -97,18 +91,16 @@ def add_cuts(
 
 @inline_kernel
 def _simulate(world: World, now: Situation, step: int) -> None:
-    """Carry a rollout on with no proof. Its tube is taken to be the held one, or to stay as it is."""
-    trial, claim = now.trial, now.certificate.claim
+    """Carry a rollout on with no proof. Its tube is taken as the held one, or to stay as it is."""
+    trial, claim, action = now.trial, now.certificate.claim, now.trial.actions[step]
     like, row = (now.held, step) if step < claim.end else (trial, step - 1)
     if step < claim.end:
-        feedback_action(world, now.tracking, step, trial.states[step], trial.actions[step])
+        feedback_action(world, now.tracking, step, trial.states[step], action)
     else:
-        back_up(world, now.braking, claim.kind, trial.states[step], trial.actions[step])
+        back_up(world, now.braking, claim.kind, trial.states[step], action)
     for channel in range(world.inputs):
         spread = trial.radii[step, world.states + channel] = like.radii[row, world.states + channel]
-        trial.actions[step, channel] = min(
-            max(trial.actions[step, channel], spread - 1), 1 - spread
-        )
+        action[channel] = min(max(action[channel], spread - 1), 1 - spread)
     advance_nominal(world, EVERYONE, trial.states, trial.actions, step)
     for axis in range(world.states):
         trial.radii[step + 1, axis] = like.radii[row + 1, axis]

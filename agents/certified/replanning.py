@@ -43,10 +43,7 @@ class Replanner:
 
     @property
     def _plans(self) -> FirstPlans:
-        own = self._store.specification
-        return first_plans(
-            own.source, own.semantics, float(own.terms["margin"][0]), self._shares[0]
-        )
+        return first_plans(*self._store.source, self._shares[0])
 
     @property
     def _step(self) -> int:
@@ -93,7 +90,7 @@ class Replanner:
             if allowed < _FEWEST_TRIALS * layout.work.trial(steps) + proof:
                 return
             request, work = replace(self._warm(self._style), action=action, budget=allowed), allowed
-            # A hopeless one is charged all the same, or the work would go to the policy's next whim.
+            # A hopeless one is charged too, or the work would only go to the next proposal.
             if not is_hopeless(request):
                 plan, work, _ = mend_witness(request)
                 if plan is not None and self._adopt(plan):
@@ -101,7 +98,7 @@ class Replanner:
             status["search_budget"] -= _PENALTY * work
 
     def recover(self) -> None:
-        """Look for a witness from where the episode is; failing that, for the best attempt at one."""
+        """Look for a witness from where the episode is; failing that, for the best attempt."""
         while not (is_proved := self._has_time() and self._recover()) and self._relent():
             pass
         self._statuses["retry"][self._index] = self._step + (1 if is_proved else _RETRY)
@@ -128,14 +125,11 @@ class Replanner:
 
     def _adopt(self, plan: Plan) -> bool:
         """Returns whether the checker proved it."""
-        store = self._store
-        step = self._step
+        store, step, gains = self._store, self._step, plan.witness.gains
         had_witness = self._store.held.certificates["suffices"][self._index, GOALS]
         is_proved = store.adopt(self._index, plan.witness, plan.claim)
         if is_proved or not had_witness:
-            store.held.gains[self._index, step : len(plan.witness.gains)] = plan.witness.gains[
-                step:
-            ]
+            store.held.gains[self._index, step : len(gains)] = gains[step:]
             self._routes, self._statuses["retry"][self._index] = plan.routes, step + 1
         return is_proved
 
@@ -157,11 +151,7 @@ class Replanner:
             left = [own[np.count_nonzero(own["began"][1:] <= step) :] for own in routes.stops]
             routes = replace(routes, stops=left)
         end = max(int(self._store.held.certificates["claim"]["end"][self._index, GOALS]), step + 1)
-        rows = (
-            held.states[:samples],
-            held.actions[:samples],
-            held.obligations[: len(request.layout.rules)],
-        )
+        path, instants = (held.states[:samples], held.actions[:samples]), len(request.layout.rules)
         tube = np.nan_to_num(held.radii[:samples], posinf=0.0) if style.is_robust else None
-        warm = Candidate(*rows, end, has_gaps=True, routes=routes)
+        warm = Candidate(*path, held.obligations[:instants], end, has_gaps=True, routes=routes)
         return replace(request, style=style, seed=step, warm=warm, tube=tube)

@@ -11,7 +11,7 @@ from stlt_gym.systems.world import World
 from ..checker.certificate import Situation, give_up, own_action, splice
 from ..checker.steps import describe_step, prove_step
 from ..checker.tube import Tube
-from ..checker.witness import Feedback, Witness
+from ..checker.witness import Feedback
 from ..decision import SAME_ACTION
 from .budget import CORRECTION_WORK
 from .improvement import blend, pose, solve
@@ -48,9 +48,7 @@ def filter_proposal(
     if not doubtful:
         return DONE
     has_goals = first < now.certificate.claim.end  # or else it only brakes
-    breaks_a_rule = (
-        has_goals and failed == first and _breaks_a_rule(world, shared, now.trial, first)
-    )
+    breaks_a_rule = has_goals and failed == first and _breaks_a_rule(world, shared, now)
     copy_action(world, status.proposal, status.sought)
 
     start_with_box(world.inputs, cuts)
@@ -167,15 +165,13 @@ def _try_by_distance(
     world: World, shared: Shared, status: Status, now: Situation, tube: Tube | None
 ) -> None:
     """Try the other discrete actions, the nearest first. The witness's own is among them."""
-    choices, distances = shared.choices, _new_distances()
+    choices, proposal, distances = shared.choices, status.proposal, _new_distances()
     for index in range(len(choices)):
         distances[index] = 0.0
         for i in range(world.inputs):
+            change = choices[index, i] - proposal[i]
             for j in range(world.inputs):
-                change = (choices[index, i] - status.proposal[i]) * (
-                    choices[index, j] - status.proposal[j]
-                )
-                distances[index] += shared.Q[i, j] * change
+                distances[index] += shared.Q[i, j] * change * (choices[index, j] - proposal[j])
     for rank in range(len(choices)):
         nearest = 0
         for index in range(len(choices)):
@@ -238,29 +234,15 @@ def _improve(
     work: Workspace,
     failed: int,
 ) -> float:
-    """Bend the witness towards the proposal, with new gains to track it. Returns the work it took."""
+    """Bend the witness towards the proposal, with new gains to track it. Returns the work."""
     scales, costs, claim = shared.scales[0], shared.costs[0], now.certificate.claim
-    first, end = claim.step, claim.end
-    last = min(first + len(work.points), end)
-    last = pose(world, shared.terms[0], scales, work, now.held, now.trial, first, failed, last)
-    gains, before = now.tracking.gains, status.spent
-    candidate = Feedback(work.states, work.actions, gains)
-    iterations = solve(
-        world,
-        scales,
-        work,
-        now.held,
-        now.state,
-        status.proposal,
-        shared.Q,
-        first,
-        last,
-        last < end,
-        gains,
-    )
+    first, last = claim.step, min(claim.step + len(work.points), claim.end)
+    last = pose(world, shared.terms[0], scales, work, now, failed, last)
+    candidate, before = Feedback(work.states, work.actions, now.tracking.gains), status.spent
+    iterations = solve(world, scales, work, now, status.proposal, shared.Q, last)
     status.spent += (last - first) * (costs.linearisation + iterations * costs.iteration)
     for share in _SHARES:
-        blend(world, work.points, now.held, share, first, last, end, candidate)
+        blend(world, work.points, now, share, last, candidate)
         action = candidate.actions[first]
         if not _roll_out(world, shared, status, now, tube, action, candidate, last, False)[1]:
             break
@@ -268,8 +250,8 @@ def _improve(
 
 
 @inline_kernel
-def _breaks_a_rule(world: World, shared: Shared, trial: Witness, step: int) -> bool:
-    """Whether the trial's step fails in a way that no other plan could mend."""
-    sweep = new_sweeps()[0]
-    describe_step(world, trial, step, sweep)
+def _breaks_a_rule(world: World, shared: Shared, now: Situation) -> bool:
+    """Whether the trial's first step fails in a way that no other plan could mend."""
+    sweep, step = new_sweeps()[0], now.certificate.claim.step
+    describe_step(world, now.trial, step, sweep)
     return prove_step(world, shared.terms[0], sweep, shared.certain, step) != 0

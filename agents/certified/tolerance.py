@@ -5,7 +5,6 @@ from typing import Any
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 
-from ..checker.clauses import specify
 from .first_plan import FirstPlans
 
 _HALVINGS = 7  # below that share of its disturbance, a mission is as good as calm
@@ -31,7 +30,7 @@ def _has_tube(mission: Mission, semantics: str, start: Array, share: float) -> b
     for robot in keys.get("robots", {"": keys}).values():
         if "disturbance" in robot:
             robot["disturbance"] = _scaled(robot["disturbance"], share)
-    plans = FirstPlans(specify(Mission(keys), semantics, 0.0))
+    plans = FirstPlans(Mission(keys), semantics, 0.0)
     return plans.has_tube(start[: plans.layout.count], 1.0 if share == 1 else _HASTE)
 
 

@@ -80,10 +80,8 @@ def _check_again(
         for axis in range(world.states):
             if is_checkpoint:
                 trial.states[step, axis] = held.states[step, axis]
-                padding = terms[0].padding[axis]
-                trial.radii[step, axis] = (
-                    held.radii[step, axis] - padding
-                ) / CHECKPOINT_ROOM + padding
+                radius, padding = held.radii[step, axis], terms[0].padding[axis]
+                trial.radii[step, axis] = (radius - padding) / CHECKPOINT_ROOM + padding
             if trial.states[step, axis] != held.states[step, axis]:
                 return step
         if extend(world, terms[0], claim, trial, tube, step, False):

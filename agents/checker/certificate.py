@@ -120,11 +120,10 @@ def splice(
             return step, doubtful
     if commits:
         if not has_rejoined:
-            claim.last, claim.has_tail = step, claim.stopped_at_tail
-            trial.slacks[step] = trial.slacks[step] if claim.has_tail else math.inf
-        gather_slacks(
-            trial.slacks, claim.step, step, (held if has_rejoined else trial).slacks[step]
-        )
+            claim.last = step
+            trial.slacks[step] = trial.slacks[step] if claim.stopped_at_tail else math.inf
+        later = (held if has_rejoined else trial).slacks[step]
+        gather_slacks(trial.slacks, claim.step, step, later)
         for row in range(claim.step, step + (not has_rejoined)):
             copy_row(world, now.braking.rows, row, held, row, row >= claim.end)
         own.is_proved = own.holds = True
@@ -147,11 +146,8 @@ def brake_at_once(
     for way in range(2 * len(backups)):
         kind, waives_reserve = way % len(backups), way >= len(backups)
         backup, own.suffices = backups[kind], True
-        if (
-            not backup.is_given
-            or (backup.is_robust and waives_reserve)
-            or (turn >= 0 and kind not in (0, turn))
-        ):
+        is_due = backup.is_given and (turn < 0 or kind in (0, turn))
+        if not is_due or (backup.is_robust and waives_reserve):
             continue
         claim.epoch = world.epoch
         claim.until = until

@@ -98,11 +98,9 @@ def specify(source: Mission, semantics: str, margin: float) -> Specification:
     terms["puts_rules_first"] = puts_rules_first
     terms["goals_read_others"] = source.task.reads_others(formula)
     terms["margin"], terms["count"], terms["guards"] = margin, len(clauses), len(guards)
-    states = len(mission.state_names)
+    states, robots = len(mission.state_names), mission.model.robots
     for row, clause, read in zip(terms["clauses"][0], clauses, reads, strict=False):
-        own = [
-            read[[*r.states, *(states + i for i in r.inputs)]].any() for r in mission.model.robots
-        ]
+        own = [read[[*r.states, *(states + i for i in r.inputs)]].any() for r in robots]
         row["robots"] = sum(1 << index for index in np.flatnonzero(own).tolist()) or EVERYONE
         row["is_closed"] = _is_closed(clause, mission.task.regions)
         row["reads_others"] = read[len(read) - len(source.start) + states :].any()
@@ -124,10 +122,8 @@ def _list_rule(rule: stl.Always, mission: Mission, names: Names) -> list[tuple[i
     if rule.window.high == math.inf or (first, last) == (0, mission.steps):
         last = stl.FOREVER
     own: Names = {}
-    is_empty = stl.Constant(False) in conjuncts(
-        _name_clauses(rule.child, mission.task.regions, own)
-    )
-    clauses = [stl.Constant(False)] if is_empty else list(own)
+    named = conjuncts(_name_clauses(rule.child, mission.task.regions, own))
+    clauses = [stl.Constant(False)] if stl.Constant(False) in named else list(own)
     for clause in clauses:
         names.setdefault(clause, stl.Name(f"clause{len(names)}"))
     return [(list(names).index(clause), first, last) for clause in clauses]

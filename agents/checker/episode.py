@@ -79,8 +79,11 @@ class Episode(NamedTuple):
     history: History
     truths: Array
     past: Array
+    certificates: Array  # those of the two Situations, to be copied whole
     goals: Situation
     rules: Situation
+    inputs: Array  # as in an Estimate
+    scratch: Scratch
 
 
 @inline_kernel

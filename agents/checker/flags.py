@@ -2,14 +2,14 @@
 
 import math
 
-from stlt_gym.compiled import Array, inline_kernel, inner_kernel
+from stlt_gym.compiled import inline_kernel, inner_kernel
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.logic.program import FALSE
 from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_action
 from stlt_gym.systems.world import World
 
 from ..decision import NO_BREACH, Decision
-from .braking import Braking, oblige
+from .braking import oblige
 from .certificate import Certificate
 from .episode import Episode, History, enter, is_finished, is_over
 from .proof import extend, new_claims
@@ -55,19 +55,18 @@ def _stands(terms: Terms, history: History, own: Certificate) -> bool:
 def ground(
     world: World,
     terms: Terms,
-    braking: Braking,
-    history: History,
+    episode: Episode,
     own: Certificate,
     tube: Tube | None,
-    inputs: Array,
-    keeps_rules: bool,
+    is_ruled: bool,
 ) -> None:
-    """Prove the steps before a witness's first free one, whose `inputs` are on their way.
+    """Prove the steps before a witness's first free one, whose inputs are on their way.
 
-    They must keep the bounds, on which the forecast's error rests, and perhaps the rules.
+    They must keep the bounds, on which the forecast's error rests, and the rules if `is_ruled`.
     """
     if own.is_grounded or not (own.holds and own.covers_plant):
         return
+    history, inputs, braking = episode.history, episode.inputs, episode.rules.braking
     claim, rows = new_claims()[0], braking.rows
     claim.step, claim.end, claim.is_approximate, claim.waives_reserve = 0, 0, False, True
     claim.is_robust = claim.is_coasting = own.claim.is_robust or not own.suffices
@@ -76,7 +75,7 @@ def ground(
     enter(world, braking.reach, history, history.step)
     for axis in range(world.states):
         rows.states[0, axis], claim.reserve[axis] = history.measured[axis], 0.0
-    if keeps_rules and terms.stride == 1:  # no step of a map speaks of its start
+    if is_ruled and terms.stride == 1:  # no step of a map speaks of its start
         nothing = new_vector()
         for channel in range(world.inputs):
             nothing[channel] = math.nan  # rules over the inputs are left to the steps
@@ -89,7 +88,7 @@ def ground(
             rows.actions[step, channel] = to_action(world, channel, inputs[step + 1, channel])
             for axis in range(world.states):
                 rows.gains[step, channel, axis] = 0.0
-        rules, sample = braking.rules[: len(braking.rules) * keeps_rules], history.step + step
+        rules, sample = braking.rules[: len(braking.rules) * is_ruled], history.step + step
         oblige(terms, rules, sample, sample + 1, rows.obligations[terms.stride * step + 1 :])
         face_others(world, braking.reach, step, world.dt)
         if extend(world, terms, claim, rows, tube, step, False):

@@ -121,10 +121,9 @@ def _bound_jumps(world: World, terms: Terms, robot: RobotRecord, sweep: Sweep) -
     axes, slots, motion = robot.state_axes[: robot.states], world.tape.slots, robot.rates
     if not picard(world, robot, sweep):
         for axis in axes:
-            sweep.path.low[axis] = sweep.start.low[axis] + world.dt * min(terms.rates.low[axis], 0)
-            sweep.path.high[axis] = sweep.start.high[axis] + world.dt * max(
-                terms.rates.high[axis], 0
-            )
+            fall, rise = min(terms.rates.low[axis], 0), max(terms.rates.high[axis], 0)
+            sweep.path.low[axis] = sweep.start.low[axis] + world.dt * fall
+            sweep.path.high[axis] = sweep.start.high[axis] + world.dt * rise
     find_rates(world, robot, sweep)
     for _ in range(robot.states + 1):  # an error in one state reaches the rates that read it
         bound_jumps(world.tape, motion.begin, motion.end)
@@ -140,14 +139,12 @@ def enclose_step(world: World, index: int, rows: Witness, step: int, sweep: Swee
 
     Returns whether the environment can step it from anywhere there.
     """
-    robot = world.robots[index]
+    robot, box = world.robots[index], sweep.start
     describe_step(world, rows, step, sweep)
     span = world.tape.slots[SPAN]
     span.low = span.high = world.dt / robot.step.repeats
     for repeat in range(robot.step.repeats):
         time = sweep.time + repeat * span.low
-        if not image_of(
-            world, robot, robot.step, sweep.inputs, sweep.start, time, time, sweep.start
-        ):
+        if not image_of(world, robot, robot.step, sweep.inputs, box, time, time, box):
             return False
     return True

@@ -18,22 +18,14 @@ from .witness import Terms, Witness
 
 @inner_kernel
 def review(
-    tables: Tables,
-    scratch: Scratch,
-    episode: Episode,
-    certificates: Array,
-    estimate: Estimate,
-    scene: Scene,
-    index: int,
-    will_act: bool,
+    tables: Tables, episode: Episode, estimate: Estimate, scene: Scene, index: int, will_act: bool
 ) -> bool:
     """Bring an episode up to its estimate and its scene. Returns whether they were a surprise."""
-    world, terms, history = scratch.worlds[0], tables.terms[0], episode.history
+    history, scratch, inputs = episode.history, episode.scratch, episode.inputs
+    world, terms = scratch.worlds[0], tables.terms[0]
     goals, rules = episode.goals.certificate, episode.rules.certificate
-    step, inputs, values = estimate.steps[index], estimate.inputs[index], new_vector()
-    is_new = step != history.step
-    count = scene.parameters.shape[1]
-    history.verdict = estimate.verdicts[index]
+    step, values, count = estimate.steps[index], new_vector(), scene.parameters.shape[1]
+    is_new, history.verdict = step != history.step, estimate.verdicts[index]
     is_moved = have_others_moved = is_pushed = False
     for at in range(world.parameters):
         values[at] = scene.parameters[index, at] if at < count else scene.others[index, at - count]
@@ -51,9 +43,8 @@ def review(
 
     is_stale, is_rewritten = is_moved or (have_others_moved and terms.goals_read_others), False
     if is_new:
-        is_expected, is_rewritten = _take_step(
-            tables, scratch, episode, step, estimate.samples[index], inputs, values, is_stale
-        )
+        sample = estimate.samples[index]
+        is_expected, is_rewritten = _take_step(tables, episode, step, sample, values, is_stale)
         is_doubted |= not is_expected
     if history.breach != NO_BREACH or (have_others_moved and not is_new):
         give_up(rules)
@@ -69,11 +60,8 @@ def review(
     if rules.suffices:
         count_from(world, rules.claim, episode.rules.held, episode.rules.held, ahead)
     for now in (episode.goals, episode.rules):
-        is_doubted |= (
-            now.certificate.is_proved
-            and not is_doubted
-            and _has_strayed(world, terms, history, now)
-        )
+        if now.certificate.is_proved and not is_doubted:
+            is_doubted = _has_strayed(world, terms, history, now)
     if is_doubted:
         give_up(rules)
     if (is_doubted or is_stale) and not (history.settled < step and is_finished(terms, history)):
@@ -86,7 +74,7 @@ def review(
 
     if is_finished(terms, history):
         if goals.claim.until and goals.holds and goals.suffices:  # its braking keeps the rules
-            certificates[RULES] = certificates[GOALS]
+            episode.certificates[RULES] = episode.certificates[GOALS]
             count_from(world, rules.claim, episode.goals.held, episode.rules.held, ahead)
         goals.claim.until, goals.suffices, goals.is_proved, goals.holds = 0, False, False, True
     elif is_over(history) and (history.verdict != TRUE or history.outlasts):
@@ -103,20 +91,14 @@ def review(
 
 @inline_kernel
 def _take_step(
-    tables: Tables,
-    scratch: Scratch,
-    episode: Episode,
-    step: int,
-    sample: Array,
-    inputs: Array,
-    scene: Array,
-    is_moved: bool,
+    tables: Tables, episode: Episode, step: int, sample: Array, scene: Array, is_moved: bool
 ) -> tuple[bool, bool]:
     """Look for a breach in the step to a sample, and judge that step unless it was proved.
 
     Returns whether the robots did as expected, and whether the past has changed.
     """
-    world, terms, history, rows = scratch.worlds[0], tables.terms[0], episode.history, scratch.rows
+    history, scratch, inputs = episode.history, episode.scratch, episode.inputs
+    world, terms, rows = scratch.worlds[0], tables.terms[0], scratch.rows
     follows, history.breach, history.excess = step == history.step + 1, NO_BREACH, 0.0
     is_obeyed = follows and history.has_acted
     for channel in range(world.inputs):
@@ -137,11 +119,9 @@ def _take_step(
     if not terms.delay:
         is_known &= history.was_witnessed
         # A path with no tube is proved only as far as its reserve.
-        for axis in range(
-            world.states * (is_known and not episode.goals.certificate.claim.is_robust)
-        ):
+        for axis in range(world.states * (not episode.goals.certificate.claim.is_robust)):
             error = abs(sample[axis] - history.expected[axis])
-            is_known &= error <= episode.goals.held.radii[step, axis]
+            is_known = is_known and error <= episode.goals.held.radii[step, axis]
     is_recorded = step <= min(history.settled, terms.steps) and not is_known
     is_watched = terms.puts_rules_first and history.is_intact and not is_kept
     if not (is_recorded or is_watched):
@@ -251,7 +231,7 @@ def _has_strayed(world: World, terms: Terms, history: History, now: Situation) -
 
 @inline_kernel
 def _record_locked_steps(world: World, terms: Terms, episode: Episode, rows: Witness) -> bool:
-    """Write the truths after the latest sample anew, along the forecast. Returns if there were any."""
+    """Write the truths after the latest sample anew, by the forecast. Returns if there are any."""
     history, before = episode.history, episode.history.recorded
     history.recorded = min(history.step + terms.delay, terms.steps)
     for step in range(history.recorded - history.step):
@@ -273,7 +253,7 @@ def commit(
     `is_own` says that it is that of the goals' witness. Returns whether they owe more after the
     step that the plant makes now.
     """
-    history, goals, rows = episode.history, episode.goals.certificate, episode.rules.braking.rows
+    history, goals, rows = episode.history, episode.goals.certificate, episode.scratch.rows
     ahead, is_pursued = history.step + terms.delay, not is_finished(terms, history)
     is_witnessed = is_own and has_witness(goals) and goals.is_proved
     if is_pursued and not is_witnessed:
@@ -301,6 +281,5 @@ def commit(
         judge_step(world, terms, rows, 0, truths)
         if record_truths(nodes, episode.past, truths, first, True) == TRUE:
             history.settled = ahead + 1
-    return history.step + 1 < history.settled and (
-        is_witnessed if is_pursued else goals.is_grounded
-    )
+    is_owed = history.step + 1 < history.settled
+    return is_owed and (is_witnessed if is_pursued else goals.is_grounded)

@@ -69,9 +69,8 @@ def applied_range(world: World, rows: Witness, step: int, channel: int) -> tuple
     if not world.half_gap[at]:
         return action - spread, action + spread
     spread += world.half_gap[at] * (spread != 0)
-    return round_action(world, channel, action - spread), round_action(
-        world, channel, action + spread
-    )
+    low, high = action - spread, action + spread
+    return round_action(world, channel, low), round_action(world, channel, high)
 
 
 @inline_kernel

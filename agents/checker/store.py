@@ -37,23 +37,16 @@ class Store:
     def __init__(
         self, mission: Mission, semantics: str, margin: float, count: int, outlasts: bool = False
     ) -> None:
-        self._source, self._outlasts = (mission, semantics, margin), outlasts
+        self.source, self._outlasts = (mission, semantics, margin), outlasts
         own, terms = self.specification, self.specification.terms[0]
         steps, model = int(terms["steps"]), own.mission.model
         braking = min(_BRAKING_STEPS + _BRAKING_SHARE * stopping_steps(model), _MOST_BRAKING_STEPS)
-        self.wants_tails = bool(
-            (outlasts or terms["is_endless"])
-            and not terms["has_others"]
-            and terms["longest"] == FOREVER
-        )
+        may_last = not terms["has_others"] and terms["longest"] == FOREVER
+        self.wants_tails = bool(may_last and (outlasts or terms["is_endless"]))
         self._rows = max(braking + steps * self.wants_tails, steps, terms["delay"]) + 2
         goals = self._new_witnesses((count,), self._rows if self.wants_tails else steps)
         size = max(len(robot.states) + len(robot.inputs) for robot in model.robots)
-        matrices = (
-            MATRICES
-            if own.mission.model.is_uncertain or own.mission.model.actions.has_levels
-            else STEP
-        )
+        matrices = MATRICES if model.is_uncertain or model.actions.has_levels else STEP
         self.held = Held(
             np.zeros(count, History.dtype),
             np.zeros((count, terms["stride"] * steps + 1, terms["count"]), bool),
@@ -68,7 +61,7 @@ class Store:
 
     @functools.cached_property
     def specification(self) -> Specification:
-        return specify(*self._source)
+        return specify(*self.source)
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -86,7 +79,7 @@ class Store:
         return Scratch(
             copy_worlds(self.specification.worlds),
             self._new_witnesses((), self._rows),
-            new_reach(theirs, self._rows + self.specification.mission.model.delay_steps),
+            new_reach(theirs, self._rows + self.tables.terms["delay"][0]),
             self.tables.blank.copy(),
             np.zeros(1, Certificate.dtype),
         )
@@ -143,7 +136,7 @@ class Store:
         mission = self.specification.mission
         (scratch, _) = self.spare
         claim, step, end = claim.copy(), int(claim["step"][0]), int(claim["end"][0])
-        claim[["epoch", "until", "has_tail", "is_coasting"]] = 0  # not a planner's to say
+        claim[["epoch", "until", "is_coasting"]] = 0  # not a planner's to say
         trial, is_robust = scratch.rows, claim["is_robust"][0]
         _copy_from(step, plan, trial)
         trial.obligations[len(plan.obligations) :] = False
@@ -184,17 +177,10 @@ class Store:
         braking = Braking(
             self.tables.rules, backups, self.held.matrices[index], scratch.reach, scratch.rows
         )
-        own = (
-            scratch.worlds,
-            self.tables.terms,
-            braking,
-            claim,
-            tube if claim["is_robust"][0] else None,
-        )
+        is_robust = claim["is_robust"][0]
+        own = scratch.worlds, self.tables.terms, braking, claim, tube if is_robust else None
         after = self.tables.terms["stride"][0] * claim["end"][0] + 1
-        for kind in np.flatnonzero(
-            backups["is_given"] & (backups["is_robust"] == claim["is_robust"])
-        ):
+        for kind in np.flatnonzero(backups["is_given"] & (backups["is_robust"] == is_robust)):
             claim["kind"], claim["until"] = kind, FOREVER
             claim["reserve"] = np.minimum(reserve, backups["reserve"][kind])
             if bind(_brake_at_end, *own)():
@@ -206,9 +192,8 @@ class Store:
         return False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("specification", "tables", "spare")
-        }
+        rebuilt = "specification", "tables", "spare"
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
 
 def _copy_from(step: int, source: Witness, target: Witness) -> None:
@@ -223,8 +208,9 @@ def _review(
     own = held.certificates[index]
     goals = Situation(own[GOALS], *rows_at(tables, held, scratch, index, GOALS))
     rules = Situation(own[RULES], *rows_at(tables, held, scratch, index, RULES))
-    episode = Episode(held.histories[index], held.truths[index], held.pasts[index], goals, rules)
-    review(tables, scratch, episode, own, estimate, scene, index, False)
+    past = held.histories[index], held.truths[index], held.pasts[index]
+    episode = Episode(*past, own, goals, rules, estimate.inputs[index], scratch)
+    review(tables, episode, estimate, scene, index, False)
 
 
 @kernel
@@ -232,8 +218,8 @@ def _brake_at_end(
     worlds: Array, terms: Array, braking: Braking, claims: Array, tube: Tube | None
 ) -> bool:
     claim, slacks = claims[0], braking.rows.slacks
-    step, doubtful, has_tail = brake(worlds[0], terms[0], braking, claim, tube, claim.end, FOREVER)
+    step, doubtful, _ = brake(worlds[0], terms[0], braking, claim, tube, claim.end, FOREVER)
     if not doubtful:
-        claim.last, claim.has_tail = step, has_tail
+        claim.last = step
         gather_slacks(slacks, claim.step, step, slacks[step])
     return not doubtful

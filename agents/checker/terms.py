@@ -1,4 +1,4 @@
-"""What the checker knows of a plant beforehand: its tolerance, and the errors that it allows for."""
+"""What the checker knows of a plant beforehand: its tolerance, and the errors allowed for."""
 
 from dataclasses import replace
 

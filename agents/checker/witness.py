@@ -76,8 +76,7 @@ class Claim(Record):
     end: int  # the last sample that has an obligation
     until: int  # after that it brakes, and keeps the rules up to this sample; 0 if it does not
     kind: int  # of the backup policy that brakes
-    last: int  # its last row
-    has_tail: bool  # that row repeats
+    last: int  # its last row, which repeats if it is a tail
     is_robust: bool  # for every disturbance, with a tube; else for the nominal path alone
     is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
     is_coasting: bool  # feedback reads only states with no error, so those need no tube

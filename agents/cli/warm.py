@@ -24,6 +24,7 @@ from ..episode import RandomPolicy, play
 from ..filter import SafetyFilter
 from ..planners.kinodynamic.planner import grow_tree
 
+_ENDLESS = "F[0,3] goal & G y < 2"
 _ERRAND = {
     "dynamics": "single_integrator",
     "inputs": {"vx": [-1, 1], "vy": [-1, 1]},
@@ -71,12 +72,12 @@ def _in_calm() -> None:
     env = _errand()
     play(env, CBFAgent(env), 0)
     _filtered(_errand())
-    _filtered(_errand(formula="G y < 2"))
+    _filtered(_errand(formula=_ENDLESS))
 
 
 def _in_wind() -> None:
     _filtered(_errand(disturbance=0.02, delay=0.25, sensor_error=0.01), audit=True)
-    _filtered(_errand(disturbance=0.02, formula="G y < 2"))
+    _filtered(_errand(disturbance=0.02, formula=_ENDLESS))
 
 
 def _by_the_paper() -> None:
