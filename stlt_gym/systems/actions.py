@@ -59,9 +59,8 @@ class Actions:
             return
         write_numbers(given, indices := np.empty(into.shape))
         is_given = ~np.isnan(indices)
-        if (
-            is_given & ((indices.round() != indices) | (indices < 0) | (indices >= self.sizes))
-        ).any():
+        is_wrong = (indices.round() != indices) | (indices < 0) | (indices >= self.sizes)
+        if (is_given & is_wrong).any():
             raise StltError(f"An action is an index in {self.new_space()}, not {given!r}.")
         for channel, choices in self.choices.items():
             into[:, channel] = choices[np.nan_to_num(indices[:, channel]).astype(int)]
@@ -70,10 +69,8 @@ class Actions:
     def round(self, actions: Array) -> None:
         """Move each finite action of a discrete input to the nearest that it has."""
         for channel, choices in self.choices.items():
-            column = actions[..., channel]
-            column[...] = np.where(
-                np.isfinite(column), choices[self._nearest(actions, channel)], column
-            )
+            column, nearest = actions[..., channel], choices[self._nearest(actions, channel)]
+            np.copyto(column, nearest, where=np.isfinite(column))
 
     def encode(self, actions: Array) -> Any:
         """The inverse of `read`, in a new array."""

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from ..logic.expression import Expression, Signal, signals_in, substitute
+from ..logic.expression import Expression, Signal, substitute
 from .dynamics import Robot, System
 
 _RATES = ("v", "w", "d", "vel", "omega")  # prefixes: vx and vy are no position
@@ -75,14 +75,12 @@ def split(system: System, shapes: Sequence[Collection[str]]) -> list[Robot]:
     blocks = [{name} for name in states + inputs]
 
     def join(names: Collection[str]) -> None:
-        touched = [block for block in blocks if not block.isdisjoint(names)]
-        if touched:
-            blocks[:] = [block for block in blocks if block not in touched] + [
-                set().union(*touched)
-            ]
+        if touched := [block for block in blocks if not block.isdisjoint(names)]:
+            apart = [block for block in blocks if block not in touched]
+            blocks[:] = [*apart, set().union(*touched)]
 
-    for state, equation in system.equations.items():
-        join([state, *(signal.name for signal in signals_in(equation))])
+    for state, names in system.signals.items():
+        join([state, *names])
     named = named_positions(states)
     positions: list[Collection[str]] = [*named.values()] or [a for a in shapes if len(a) > 1]
     for position in positions:

@@ -28,13 +28,17 @@ class System:
         return tuple(self.equations)
 
     @property
+    def signals(self) -> dict[str, set[str]]:
+        """For each state, the names that its equation reads."""
+        return {state: {s.name for s in signals_in(side)} for state, side in self.equations.items()}
+
+    @property
     def reads(self) -> list[set[int]]:
         """For each state, those that its change depends on."""
-        found = [{signal.name for signal in signals_in(side)} for side in self.equations.values()]
         return [
             {i for i, name in enumerate(self.states) if name in names}
             - ({own} if self.is_discrete else set())
-            for own, names in enumerate(found)
+            for own, names in enumerate(self.signals.values())
         ]
 
     def exact_step(self) -> Mapping[str, Expression] | None:

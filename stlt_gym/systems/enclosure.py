@@ -37,7 +37,7 @@ class Sweep(Record):
     slack: float  # the least by which a proof on it has cleared a set or a bound
 
 
-new_boxes, new_sweeps = scratch(2, Intervals.dtype), scratch(1, Sweep.dtype)
+new_sweeps = scratch(1, Sweep.dtype)
 
 _PICARD_ROUNDS, _PICARD_SEED = 16, 1e-5
 _KINKS = tape.ABS, tape.MINIMUM, tape.MAXIMUM, tape.NORM, tape.SQRT, tape.WHERE
@@ -71,9 +71,8 @@ def survey(worlds: Array, model: Model) -> Survey:
     look(LARGEST)
     operations = worlds[0]["tape"]["slots"]["operation"]
     motions = worlds[0]["robots"]["rates"][: len(model.robots)]
-    is_singular = flags[0] | [
-        np.isin(operations[m["begin"] : m["end"]], _KINKS).any() for m in motions
-    ]
+    has_kink = [np.isin(operations[m["begin"] : m["end"]], _KINKS).any() for m in motions]
+    is_singular = flags[0] | has_kink
     for attempt in range(_PICARD_ROUNDS + count + 1):
         rates = look(math.inf)
         reach = model.dt * np.maximum(-rates["low"], rates["high"])[0, :count] + 1e-9

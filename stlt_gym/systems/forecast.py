@@ -17,9 +17,8 @@ def forecast_errors(worlds: Array, model: Model, errors: Array, push: Array, ste
     worlds, sweeps, bounds = copy_worlds(worlds), np.zeros(1, Sweep.dtype), [errors]
     sweep, box = sweeps[0], model.bounds.copy()
     box[model.angles], sweep["until"] = (-np.inf, np.inf), model.horizon + steps * model.dt
-    sweep["inputs"]["low"][: len(model.inputs)], sweep["inputs"]["high"][: len(model.inputs)] = (
-        model.inputs.T
-    )
+    sweep["inputs"]["low"][: len(model.inputs)] = model.inputs[:, 0]
+    sweep["inputs"]["high"][: len(model.inputs)] = model.inputs[:, 1]
     for _ in range(steps):
         sweep["start"]["low"][: len(box)] = box[:, 0] - bounds[-1]
         sweep["start"]["high"][: len(box)] = box[:, 1] + bounds[-1]

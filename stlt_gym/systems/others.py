@@ -76,9 +76,8 @@ class Others:
     ) -> Array:
         """Their next states, from rows of all the mission's. They keep their bounds if they can."""
         model, inputs = self.model, held.copy()
-        values = dict(
-            zip([*names, *model.parameter_names], [*states.T, *parameters.T], strict=True)
-        )
+        values = dict(zip(names, states.T, strict=True))
+        values |= zip(model.parameter_names, parameters.T, strict=True)
         for channel, behaviour in self.behaviours.items():
             inputs[:, channel] = evaluate(behaviour, {TIME: times} | values)
         for row, channel in np.argwhere(np.isnan(inputs))[:1]:
@@ -92,13 +91,10 @@ class Others:
         after, low, high = np.empty(own.shape), *np.tile(model.bounds.T[:, None], (1, len(own), 1))
         for axis in model.angles:  # its bounds are those of the turn that it is in
             first, last = arc(*model.bounds[axis])
-            turns = (
-                np.rint((own[:, axis] - (first + last) / 2) / math.tau)
-                if last - first < math.tau
-                else np.nan
-            )
-            low[:, axis] = np.nan_to_num(first + math.tau * turns, nan=-np.inf)
-            high[:, axis] = np.nan_to_num(last + math.tau * turns, nan=np.inf)
+            low[:, axis], high[:, axis] = -np.inf, np.inf
+            if last - first < math.tau:
+                shift = math.tau * np.rint((own[:, axis] - (first + last) / 2) / math.tau)
+                low[:, axis], high[:, axis] = first + shift, last + shift
         low, high = np.minimum(low, own), np.maximum(high, own)  # one put outside does not jump in
         advance_rows(worlds, own, inputs, times, parameters, after)
         for share in _RESTRAINT:

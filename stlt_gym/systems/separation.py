@@ -18,6 +18,7 @@ from .regions import Region, Scope, Shape
 
 SEPARATORS = 3  # for one set
 _LONGEST_SUM = 64  # operations; definitions could make one too long to write out
+_Fields = tuple[int, int, float, float]  # of a Separator
 
 
 class Separator(Record):
@@ -31,7 +32,7 @@ class Separator(Record):
 
 def find_separators(
     formula: stl.Formula, regions: Mapping[str, Region], scope: Scope, is_negated: bool = False
-) -> list[tuple[int, int, float, float]]:
+) -> list[_Fields]:
     """Those of the outside of a fixed shape, and of a distance that must exceed a number."""
     if isinstance(formula, stl.Not):
         return find_separators(formula.child, regions, scope, not is_negated)
@@ -47,16 +48,14 @@ def find_separators(
     return []
 
 
-def _of_shape(shape: Shape, scope: Scope) -> Iterator[tuple[int, int, float, float]]:
+def _of_shape(shape: Shape, scope: Scope) -> Iterator[_Fields]:
     if not shape.signals:
         for axis, (low, high) in zip(shape.axes, shape.extent, strict=True):
             if axis not in scope.angles and math.isfinite(high - low):
                 yield scope.states[axis], ZERO, (low + high) / 2, (high - low) / 2
 
 
-def _of_distance(
-    larger: Expression, smaller: Expression, scope: Scope
-) -> list[tuple[int, int, float, float]]:
+def _of_distance(larger: Expression, smaller: Expression, scope: Scope) -> list[_Fields]:
     match larger, smaller:
         case Call("sqrt", (total,)), Number(radius):
             offsets = [_offset(term, scope) for term in _terms(total)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..compiled import Array
-from ..logic.expression import evaluate, is_affine, signals_in
+from ..logic.expression import evaluate, is_affine
 from ..logic.tape import Assembler, Segment
 from .dynamics import DURATION, System
 
@@ -77,17 +77,15 @@ def write_substep(tape: Assembler, system: System, signals: Mapping[str, int]) -
 
 
 def reads_time(system: System) -> bool:
-    names = {signal.name for side in system.equations.values() for signal in signals_in(side)}
+    names = set().union(*system.signals.values())
     return TIME in names.difference(system.states, system.inputs)
 
 
 def is_linear(system: System) -> bool:
     """Whether the equations are affine in the states and inputs, and read nothing else."""
     names = frozenset(system.states + system.inputs)
-    return all(
-        is_affine(side, names) and all(signal.name in names for signal in signals_in(side))
-        for side in system.equations.values()
-    )
+    is_closed = all(read <= names for read in system.signals.values())
+    return is_closed and all(is_affine(side, names) for side in system.equations.values())
 
 
 def linear_matrices(system: System, dt: float, substeps: int) -> tuple[Array, Array]:
@@ -109,20 +107,18 @@ def write_linear_step(
     if not np.isfinite(matrix).all():
         return None
     terms, results = [*(signals[name] for name in names), tape.constant(1.0)], []
+    reads, share = system.signals, dt / substeps / RK4_WEIGHT
     for state, row in zip(system.states, matrix - np.eye(len(matrix)), strict=False):
-        total, rate = signals[state], system.equations[state]
-        if not any(signal.name in system.states for signal in signals_in(rate)):
+        total = signals[state]
+        if reads[state].isdisjoint(system.states):
             # Rounded as RK4 rounds it: a clock or a full throttle often lands just on an edge.
-            slope = weighted = tape.expression(rate, signals)
+            slope = weighted = tape.expression(system.equations[state], signals)
             for _, weight in RK4[1:]:
                 weighted = tape.emit("muladd", weighted, tape.constant(weight), slope)
             for _ in range(substeps):
-                total = tape.emit(
-                    "muladd", total, tape.constant(dt / substeps / RK4_WEIGHT), weighted
-                )
-            results.append(total)
-            continue
-        for column in np.flatnonzero(row):
-            total = tape.emit("muladd", total, tape.constant(float(row[column])), terms[column])
+                total = tape.emit("muladd", total, tape.constant(share), weighted)
+        else:
+            for column in np.flatnonzero(row):
+                total = tape.emit("muladd", total, tape.constant(float(row[column])), terms[column])
         results.append(total)
     return tape.finish(results)

@@ -104,7 +104,7 @@ def _axes(robot: Robot) -> list[int]:
 
 
 def travel_of(robot: Robot, model: Model, rates: Array) -> Array:
-    """One TRAVEL. `rates` are the mission's `rate_bounds`."""
+    """One Travel. `rates` are the mission's `rate_bounds`."""
     system, travel = robot.system, np.zeros((), Travel.dtype)
     if system.heading or system.velocity or system.is_holonomic:
         axes = _axes(robot)

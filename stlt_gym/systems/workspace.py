@@ -76,9 +76,8 @@ def spread_probes(model: Model, shapes: Sequence[Shape]) -> Array:
         batch = rng.uniform(low, high, (512, len(low)))
         for axis, span in zip(shape.axes, _poses(shape, model)[0].extent, strict=True):
             may_wrap = axis in model.angles and np.ptp(span) < 7
-            ends = np.sort(
-                span if may_wrap else np.clip(np.nan_to_num(span), low[axis], high[axis])
-            )
+            inside = np.clip(np.nan_to_num(span), low[axis], high[axis])
+            ends = np.sort(span if may_wrap else inside)
             batch[:, axis] = rng.uniform(ends[0], ends[1], len(batch))
             batch[0, axis] = np.mean(ends)
         batches.append(batch)

@@ -206,9 +206,8 @@ def build_world(
     signals = shared | _slots(model.input_names, INPUT) | _slots(model.state_names, STATE)
     scope = Scope(tape, signals, range(STATE, STATE + count), angles)
     for row, formula in zip(world["predicates"], sets, strict=False):
-        row["begin"], row["end"], (row["result"],) = tape.finish(
-            [write_depth(formula, regions, scope)]
-        )
+        depth = write_depth(formula, regions, scope)
+        row["begin"], row["end"], (row["result"],) = tape.finish([depth])
         if separators := find_separators(formula, regions, scope):
             row["count"], row["separators"][: len(separators)] = len(separators), separators
     operands = _operands(world, VARIABLES, world["tape"]["end"])
