@@ -67,60 +67,47 @@ class Episodes:
         check_option("observation", observation, OBSERVATIONS)
         check_gamma(gamma)
         self.mission = mission = as_mission(mission)
-        has_errors = bool(mission.model.sensor_error.any())
+        model, task = mission.model, mission.task
+        has_errors = bool(model.sensor_error.any())
         self._is_doubtful = self.is_measured and has_errors
         # The outer sets need the true state.
         self.semantics, self.end_when_lost = semantics, end_when_lost and not self._is_doubtful
         self.own_objective = objective if callable(objective) else None
         built_in = NO_OBJECTIVE if callable(objective) else OBJECTIVES.index(objective)
-        self.settings = np.array(
-            [
-                (
-                    REWARDS.index(reward),
-                    built_in,
-                    objective_weight,
-                    mission.steps,
-                    gamma,
-                    mission.task.is_endless,
-                    0,
-                )
-            ],
-            Settings.dtype,
-        )
+        self.settings = settings = np.zeros(1, Settings.dtype)
+        settings["reward"], settings["gamma"] = REWARDS.index(reward), gamma
+        settings["objective"], settings["weight"] = built_in, objective_weight
+        settings["steps"], settings["is_endless"] = task.steps, task.is_endless
         self.has_random_start = bool(np.ptp(mission.start, axis=1).any())
-        self.is_disturbed = bool(mission.model.own_disturbance.any())
+        self.is_disturbed = bool(model.own_disturbance.any())
         self.records = np.zeros(count, Episode.dtype)
         self._plant_tree()
 
         states, inputs = len(mission.state_names), len(mission.input_names)
-        size = states + len(mission.model.angles) + feature_count(self.program.fragments)
+        size = states + len(model.angles) + feature_count(self.program.fragments)
         self._shown_parameters = slice(size, size := size + len(mission.parameter_names))
-        self.queues = np.zeros((count, mission.model.delay_steps * self.has_delay, inputs))
-        self.settings["shown_queue"], size = size, size + self.queues[0].size
+        self.queues = np.zeros((count, model.delay_steps * self.has_delay, inputs))
+        settings["shown_queue"], size = size, size + self.queues[0].size
         self.guide = Guide(mission, self.program, count) if observation == "rich" else None
         size += self.guide.size if self.guide else 0
-        self.action_space = mission.model.actions.new_space()
+        self.action_space = model.actions.new_space()
         self.observation_space = Box(-1.0, 1.0, (size,), np.float32)
         self.trails = np.zeros((count, mission.steps + 1, states))
-        self.recent = np.zeros(
-            (count, (mission.task.shown_steps + 1) * mission.task.is_endless, states)
-        )
+        self.recent = np.zeros((count, (task.shown_steps + 1) * task.is_endless, states))
         self.input_trails = np.zeros((count, mission.steps + 1, inputs))  # what led to each sample
-        self.depth_trails = np.zeros((count, mission.steps + 1, mission.task.watched))
+        self.depth_trails = np.zeros((count, mission.steps + 1, task.watched))
         self.noises = np.zeros((count, mission.steps + 1, states * (has_errors and self.has_noise)))
-        self.doubts = np.zeros((count, mission.steps + 1, mission.task.watched * self._is_doubtful))
+        self.doubts = np.zeros((count, mission.steps + 1, task.watched * self._is_doubtful))
         # Pushes are drawn at a reset, for every step; or else before each step, into one row.
-        self.is_driven = mission.others is not None or (
-            mission.task.is_endless and (self.is_disturbed or has_errors)
-        )
-        self.pushes = np.zeros(
-            (count, 1 if self.is_driven else mission.steps * self.is_disturbed, states)
-        )
+        is_ever_random = task.is_endless and (self.is_disturbed or has_errors)
+        self.is_driven = mission.others is not None or is_ever_random
+        push_rows = 1 if self.is_driven else mission.steps * self.is_disturbed
+        self.pushes = np.zeros((count, push_rows, states))
         self.held = np.zeros((count, len(mission.others.model.inputs) if mission.others else 0))
         self._rngs: Sequence[np.random.Generator] = ()
         self.states = np.zeros((count, states))
         self.actions = np.zeros((count, inputs))
-        self.parameters = np.tile(mission.model.parameters.mean(axis=1), (count, 1))
+        self.parameters = np.tile(model.parameters.mean(axis=1), (count, 1))
         self.observations = np.zeros((count, size), np.float32)
         self._reasons: dict[tuple[int, ...], str] = {}
         self._bind()
@@ -131,15 +118,13 @@ class Episodes:
         self.program, self.cells = self.tree.program, self.tree.cells
 
     def _bind(self) -> None:
-        mission = self.mission
-        program = self.program
+        mission, program = self.mission, self.program
         threads = thread_count(len(self.records), GRAIN)
         outer = self.tree.outer if self.end_when_lost else no_outer_sets()
         self.worlds = copy_worlds(mission.task.build_world(), threads)
         if self._is_doubtful:  # so that the true state is within the bounds
-            low, high, periodic = (
-                self.worlds[key][:, : len(mission.start)] for key in ("low", "high", "periodic")
-            )
+            count = len(mission.start)
+            low, high, periodic = (self.worlds[k][:, :count] for k in ("low", "high", "periodic"))
             errors = np.where(periodic & (high - low >= math.tau), 0.0, mission.model.sensor_error)
             low += errors
             high -= errors
@@ -167,14 +152,13 @@ class Episodes:
         return self.states + self.noises[np.arange(len(rows)), rows]
 
     def forecast(self) -> tuple[Array, Array]:
-        """The steps at which the next actions take effect, and the states that are expected then."""
+        """The steps at which the next actions take effect, and the states expected then."""
         states, steps, model = self.measured(), self.records["step"], self.mission.model
         for place in range(self.queues.shape[1]):
             inputs, after = self.queues[:, place].copy(), np.empty(states.shape)
-            advance_rows(
-                self.worlds, states, inputs, (steps + place) * model.dt, self.parameters, after
-            )
-            states = after + model.dt * self.mission.model.own_disturbance.mean(axis=1)
+            times = (steps + place) * model.dt
+            advance_rows(self.worlds, states, inputs, times, self.parameters, after)
+            states = after + model.dt * model.own_disturbance.mean(axis=1)
         return steps + self.queues.shape[1], states
 
     def run(self) -> None:
@@ -263,10 +247,9 @@ class Episodes:
         if self.is_driven:
             self._rngs, self.held[indices] = rngs, np.nan
         elif self.is_disturbed:
+            low, high = mission.model.own_disturbance.T
             for index in indices.tolist():
-                self.pushes[index] = rngs[index].uniform(
-                    *mission.model.own_disturbance.T, self.pushes.shape[1:]
-                )
+                self.pushes[index] = rngs[index].uniform(low, high, self.pushes.shape[1:])
         for index in indices.tolist() if self.noises.size else ():
             self._draw_noise(rngs[index], self.noises[index])
 
@@ -362,12 +345,11 @@ class Episodes:
                 f"The action {self.actions[index]} is not finite, so no step was made. "
                 "Check the policy, or wrap the environment in SafetyFilter."
             )
-        state = dict(zip(self.mission.state_names, self.states[index].tolist(), strict=True))
-        what = (
-            "The system" if fault == kernels.BAD_STATE else f"A predicate of {self.mission.formula}"
-        )
+        mission = self.mission
+        state = dict(zip(mission.state_names, self.states[index].tolist(), strict=True))
+        what = "The system" if fault == kernels.BAD_STATE else f"A predicate of {mission.formula}"
         return MissionError(
-            f"{self.mission.name}: {what} is undefined or infinite at, or one step from, {state}. "
+            f"{mission.name}: {what} is undefined or infinite at, or one step from, {state}. "
             "Look for a division by zero, or a root or logarithm of a negative number."
         )
 

@@ -20,6 +20,7 @@ from ..logic.program import FALSE, OPEN
 from ..logic.quantitative import root_robustness
 from ..logic.stamped import Samples, StampedMonitor, Timeline
 from ..mission import Mission
+from ..systems.actions import actions_of
 from ..systems.motion import BOUNDS_TOLERANCE
 from .episodes import ONLY
 from .recorded import WORDS, Judgement, Report, judge_rows, judge_table, tidy, with_parts
@@ -64,11 +65,10 @@ def judge_mission(
     if trace.is_even and is_full and math.isclose(trace.dt, mission.dt, rel_tol=1e-9):
         if complete:
             last = max(len(trace.times) - 1, 1)
-            mission = flown = (
-                mission.until(last)
-                if mission.task.is_endless
-                else Mission(mission, horizon=min(last * mission.dt, mission.horizon))
-            )
+            if mission.task.is_endless:
+                mission = flown = mission.until(last)
+            else:
+                mission = flown = Mission(mission, horizon=min(last * mission.dt, mission.horizon))
         flight = flight_at(mission, trace, trace.times[: mission.steps + 1], values, reading)
         flight.times = np.arange(len(flight.times)) * mission.dt
         depths = _depths(mission, flight)
@@ -113,14 +113,12 @@ def read_flown(
 
 def _angles_of(mission: Mission) -> Angles:
     """Angles and their plain rates are in radians. A range of over a turn speaks for degrees."""
-    equations = mission.model.dynamics.equations
-    sure = {mission.state_names[axis] for axis in mission.model.angles} | under_waves(
-        equations.values()
-    )
+    model, equations = mission.model, mission.model.dynamics.equations
+    sure = {mission.state_names[axis] for axis in model.angles} | under_waves(equations.values())
     for _ in range(2):  # speeds, and then accelerations
         sure |= {rate.name for name in sure if isinstance(rate := equations.get(name), Signal)}
     names = mission.state_names + mission.input_names
-    spans = np.vstack([mission.model.bounds, mission.model.inputs])
+    spans = np.vstack([model.bounds, model.inputs])
     sizes = np.abs(spans).max(axis=1)
     is_plain = [not sure and math.tau < size < math.inf for size in sizes]
     return Angles(sure, [name for name, own in zip(names, is_plain, strict=True) if not own])
@@ -199,11 +197,10 @@ def _lost(mission: Mission, flight: Flight, semantics: str) -> str | None:
     """Why the environment would give the episode up at the last row, if it would."""
     episodes = TakenEpisodes(1, mission, semantics=semantics)
     episodes.restart(0, flight.states[0], flight.parameters)
-    low, high = mission.model.inputs.T
     for state, inputs in zip(flight.states[1:], flight.inputs[1:], strict=True):
         if episodes.records["verdict"][0] != OPEN:
             return None
-        episodes.actions[0] = (2 * inputs - low - high) / (high - low)
+        episodes.actions[0] = actions_of(mission.model.inputs, inputs)
         episodes.take(0, state)
     return episodes.reasons(ONLY)[0] if episodes.records["verdict"][0] == FALSE else None
 
@@ -221,19 +218,17 @@ def _every_instant(mission: Mission, trace: Trace, complete: bool) -> tuple[Arra
     added = np.unique(steps[np.abs(nearest - steps) > slack].round(12))
     is_map = all(robot.system.is_discrete for robot in mission.model.robots)
     how = "held" if is_map else "found by linear interpolation"
-    notify(
-        f"{trace.path}: rows are not the mission's {mission.dt:g} s apart, so each is judged at "
-        "its own stamp."
-        + f" At {len(added)} steps with no row, states are {how}."
-        * bool(len(added))
-    )
+    text = f"rows are not the mission's {mission.dt:g} s apart, so each is judged at its own stamp."
+    if len(added):
+        text += f" At {len(added)} steps with no row, states are {how}."
+    notify(f"{trace.path}: {text}")
     return np.union1d(rows[rows <= end + slack], added), end
 
 
 def _judge_instants(
     mission: Mission, flight: Flight, depths: Array, semantics: str, slack: float, end: float
 ) -> Judgement:
-    times = flight.times
+    times, task = flight.times, mission.task
 
     def monitor_of(instants: Array) -> StampedMonitor:
         rows = np.minimum(np.arange(len(instants)), len(times) - 1)
@@ -241,11 +236,9 @@ def _judge_instants(
         @functools.cache
         def samples(predicate: stl.Predicate) -> Samples:
             strict = isinstance(predicate, stl.Comparison) and stl.predicate_function(predicate)[1]
-            return Samples(
-                depths[rows, mission.task.predicates.index(predicate)], rows >= 0, strict
-            )
+            return Samples(depths[rows, task.predicates.index(predicate)], rows >= 0, strict)
 
-        return StampedMonitor(Timeline(instants, slack, slack), samples, end, mission.task.regions)
+        return StampedMonitor(Timeline(instants, slack, slack), samples, end, task.regions)
 
     # The environment's robustness is that of the run with its last state held until the horizon.
     later = np.arange(mission.steps + 1) * mission.dt
@@ -254,7 +247,7 @@ def _judge_instants(
     held = monitor_of(np.append(times, later)) if len(later) else monitor
 
     def judge(part: stl.Formula) -> Judgement:
-        normal = mission.task.judged_form(part, semantics)
+        normal = task.judged_form(part, semantics)
         judgement = judge_rows(part, normal, monitor, times)
         if judgement.robustness is not None:
             judgement.robustness = held.judge(normal).robustness
@@ -263,9 +256,7 @@ def _judge_instants(
     whole = with_parts(mission.formula, judge)
     _check_bounds(mission, flight, whole)
     if whole.decided_at is not None:
-        whole.robustness = held.judge(
-            mission.task.judged_form(mission.formula, semantics)
-        ).robustness
+        whole.robustness = held.judge(task.judged_form(mission.formula, semantics)).robustness
     return whole
 
 

@@ -71,11 +71,9 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if not isinstance(env, gym.Env):
             raise StltError(f"MissionWrapper takes one Gymnasium environment, not {env!r}.")
         gym.Wrapper.__init__(self, env)
-        for name in ("state", "parameters"):
-            if given[name] is not None and not callable(given[name]):
-                raise StltError(
-                    f"{name} is a function of (observation, info), not {given[name]!r}."
-                )
+        for name, reader in (("state", state), ("parameters", parameters)):
+            if reader is not None and not callable(reader):
+                raise StltError(f"{name} is a function of (observation, info), not {reader!r}.")
         check_option("reward", reward, [*REWARDS, "env"])
         if reward == "env" and options.get("objective") is not None:
             raise StltError('An objective adds to the mission\'s reward. Drop it, or reward="env".')
@@ -137,9 +135,8 @@ class MissionWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self.mission.model.actions.read(action, own.episodes.actions)
         if not np.isfinite(own.episodes.actions).all():
             raise StltError(f"The action {action} is not finite, so no step was made.")
-        seen, env_reward, has_halted, truncated, inner = self.env.step(
-            self._to_simulator(own.episodes.actions[0])
-        )
+        sent = self._to_simulator(own.episodes.actions[0])
+        seen, env_reward, has_halted, truncated, inner = self.env.step(sent)
         own.running = False  # if the state is refused, the simulator is a step ahead
         if self._parameters_of is not None:
             self._follow_parameters(self._parameters_of, seen, inner)

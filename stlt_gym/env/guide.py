@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..compiled import Array, bind, inline_kernel, kernel, scratch
+from ..compiled import Array, bind, inline_kernel, kernel
 from ..logic import agenda
 from ..logic.agenda import NOTHING, new_integers, new_numbers
 from ..logic.program import Program
@@ -14,7 +13,7 @@ from ..logic.progress import find_focus
 from ..mission import Mission
 from ..records import Record
 from ..systems.motion import advance_rows, new_vector, set_parameters, set_point
-from .kernels import Batch, Rules, Workspaces, new_depths
+from .kernels import Batch, Rules, Workspaces, new_depths, new_flags
 from .ways import Frame, differentiate, grazing, new_frames, turn_clear, write_way
 
 Run = Callable[[int, int, int], tuple[int, float]]
@@ -29,9 +28,6 @@ class Aim(Record):
     depth: float  # in paces
     turn_x: float  # what turning its way clear added to the slope of that depth
     turn_y: float
-
-
-_new_flags = scratch(limits.FORMULA_NODES, np.bool_)
 
 
 class Tables(NamedTuple):
@@ -98,7 +94,7 @@ def _extend(
     world, slopes, nodes = tables.worlds[thread], tables.slopes[thread], rules.nodes
     steps, robots, live = rules.settings[0].steps, len(tables.frames), tables.live[thread]
     focus, status, leaf, depth = new_integers(), new_integers(), new_integers(), new_numbers()
-    in_paces, is_rule, slope = new_depths(), _new_flags(), new_vector()
+    in_paces, is_rule, slope = new_depths(), new_flags(), new_vector()
     for index in range(begin, end):
         episode, state, cells = batch.records[index], batch.states[index], batch.cells[index]
         step, aims = min(episode.step, steps), tables.aims[index]
@@ -118,9 +114,8 @@ def _extend(
             agenda.read_sets(nodes, in_paces, frame.is_own, depth, leaf)
             if step and aim.node != NOTHING:
                 before = batch.trails[index, step - 1]
-                tables.detours[index] += (
-                    _detour(frame, aim, depth[aim.node], before, state) / robots
-                )
+                detour = _detour(frame, aim, depth[aim.node], before, state)
+                tables.detours[index] += detour / robots
             elif step:
                 earlier = batch.depth_trails[index, step - 1]
                 tables.detours[index] += _drift(frame, tables.paces, earlier, depths) / robots

@@ -71,7 +71,7 @@ REASON_FIELDS = ("verdict", "ending", "decided", "part", "cause", "instant")
 GRAIN = 192  # fewer episodes than this step sooner than a thread wakes
 _FLOAT32 = 1e-6  # of a state's size, with room for the errors of a few operations
 new_depths = scratch(limits.PREDICATES)
-_new_truths = scratch(limits.FORMULA_NODES, np.bool_)
+new_flags = scratch(limits.FORMULA_NODES, np.bool_)
 
 
 class Rules(NamedTuple):
@@ -146,12 +146,8 @@ def run_episodes(
         for axis in range(world.inputs):
             batch.input_trails[index, np.uint64(sample), axis] = inputs[axis]
         if episode.verdict == OPEN:
-            if (
-                episode.is_astray
-                and not episode.is_met
-                and 0 < step <= setting.steps
-                and len(rules.outer)
-            ):
+            may_recover = episode.is_astray and not episode.is_met
+            if may_recover and 0 < step <= setting.steps and len(rules.outer):
                 copy_cells(rules.blank, cells)
                 replay(nodes, cells, batch.depth_trails[index, :sample])
             for predicate in range(batch.doubts.shape[2]):
@@ -223,16 +219,14 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
                 taken += math.tau * np.rint((after[axis] - taken) / math.tau)
             rate = (taken - after[axis]) / world.dt
             rounding = _FLOAT32 * max(abs(taken), 1.0) / world.dt
-            episode.is_astray |= (
-                not world.push_low[axis] - rounding <= rate <= world.push_high[axis] + rounding
-            )
+            least, most = world.push_low[axis] - rounding, world.push_high[axis] + rounding
+            episode.is_astray |= not least <= rate <= most
             after[axis] = taken
         return FINE
     for axis in range(world.states):
         if batch.pushes.shape[1]:
-            after[axis] += (
-                world.dt * batch.pushes[index, min(episode.step, batch.pushes.shape[1] - 1), axis]
-            )
+            row = min(episode.step, batch.pushes.shape[1] - 1)
+            after[axis] += world.dt * batch.pushes[index, row, axis]
         if not math.isfinite(after[axis]):
             return BAD_STATE
     return FINE
@@ -268,11 +262,8 @@ def _judge(
         episode.part, episode.cause, episode.instant = axis, 0, 0
     elif not episode.is_met:
         episode.ending, episode.decided = BY_FORMULA, step
-        if (
-            episode.verdict == OPEN
-            and not is_beyond
-            and rule_out(world, rules.outer, nodes, cells, state, depths, step)
-        ):
+        looks_ahead = episode.verdict == OPEN and not is_beyond
+        if looks_ahead and rule_out(world, rules.outer, nodes, cells, state, depths, step):
             episode.verdict, episode.ending = propagate(nodes, cells), OUT_OF_REACH
         if episode.verdict != OPEN:
             episode.part, episode.cause, episode.instant = blame(nodes, cells)
@@ -282,7 +273,7 @@ def _judge(
 @inner_kernel
 def _keeps_rules(nodes: Array, depths: Array) -> bool:
     """Whether the set under each G with no end holds."""
-    truths, keeps = _new_truths(), True
+    truths, keeps = new_flags(), True
     for index in range(len(nodes)):
         node = nodes[index]
         if node.kind == LEAF:
@@ -324,11 +315,9 @@ def reward_again(settings: Array, records: Array, index: int) -> None:
 
 @inline_kernel
 def _reward(setting: Settings, episode: Episode, potential: float) -> None:
-    cost = objective_cost(
-        setting.objective, episode.verdict, episode.effort, max(setting.steps - episode.step, 0)
-    )
+    verdict, left = episode.verdict, max(setting.steps - episode.step, 0)
+    cost = objective_cost(setting.objective, verdict, episode.effort, left)
     after = setting.gamma * potential
-    episode.reward = -setting.weight * cost / setting.steps + mission_reward(
-        setting.reward, episode.verdict, episode.potential, after, episode.robustness
-    )
+    earned = mission_reward(setting.reward, verdict, episode.potential, after, episode.robustness)
+    episode.reward = earned - setting.weight * cost / setting.steps
     episode.potential = potential

@@ -103,17 +103,12 @@ class Converter:
         if self._is_foreign:
             coded["env_reward"] = info.get("env_reward", zeros)
         if "parameters" in info:
-            columns = [
-                v
-                for name, v in info["parameters"].items()
-                if f"_{name}" in info["parameters"] or not self._shape
-            ]
+            drawn = info["parameters"]
+            columns = [own for name, own in drawn.items() if f"_{name}" in drawn or not self._shape]
             coded["parameters"] = np.stack(columns, axis=-1)
         if "certified" in info:
-            breach = info.get("breach", {})
-            is_named = np.asarray(breach.get("state"), object)[..., None] == np.array(
-                self._states, object
-            )
+            breach, states = info.get("breach", {}), np.array(self._states, object)
+            is_named = np.asarray(breach.get("state"), object)[..., None] == states
             coded["breach"] = (zeros + breach.get("excess", 0.0))[..., None] * is_named
         if "filter_changed" in info:
             rows = info["filter_changed"] if self._shape else [info["filter_changed"]]

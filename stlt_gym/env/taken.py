@@ -78,9 +78,8 @@ class TakenEpisodes(Episodes):
         depths = self.depth_trails[index, :samples]
         record["verdict"], record["ending"] = FALSE, kernels.CUT if cuts else kernels.HALTED
         if cuts:
-            program = self.mission.until(samples - 1).task.compile(
-                self.mission.formula, self.semantics
-            )
+            cut = self.mission.until(samples - 1)
+            program = cut.task.compile(cut.formula, self.semantics)
             sure = depths + self.doubts[index, :samples] if self.doubts.size else depths
             is_met = replay(program.nodes, new_cells(program), sure)[0] == TRUE
             record["verdict"] = TRUE if is_met else FALSE
@@ -103,14 +102,13 @@ class ForeignEpisodes(TakenEpisodes):
 
     def _before_judging(self, index: int, step: int) -> None:
         if self.doubts.size:
-            mission, row = self.mission, self.row(step)
-            inputs = mission.model.idle
+            model, row = self.mission.model, self.row(step)
+            inputs = model.idle
             if step:
-                inputs = np.vstack(
-                    [self.queues[index], mission.model.actions.inputs(self.actions[index])]
-                )[0]
-            point = self.trails[index, row], inputs, step * mission.dt, self.parameters[index]
-            _find_doubts(self.worlds, mission.model.sensor_error, *point, self.doubts[index, row])
+                sent = model.actions.inputs(self.actions[index])
+                inputs = np.vstack([self.queues[index], sent])[0]
+            point = self.trails[index, row], inputs, step * model.dt, self.parameters[index]
+            _find_doubts(self.worlds, model.sensor_error, *point, self.doubts[index, row])
 
 
 @kernel

@@ -10,7 +10,6 @@ from ..compiled import Array
 from ..errors import TraceError
 from ..files.text import notify
 from ..files.trace import Reading
-from ..logic.expression import signals_in
 from ..mission import Mission
 from .flown import drawn_parameters, out_of_bounds, read_flown
 
@@ -59,8 +58,7 @@ def read_transitions(
 def _read(
     mission: Mission, path: Path, log: int, reading: Reading, given: Mapping[str, float]
 ) -> Transitions:
-    equations = mission.model.dynamics.equations.values()
-    used = {signal.name for equation in equations for signal in signals_in(equation)}
+    used = set().union(*mission.model.dynamics.signals.values())
     drawn = [name for name in mission.parameter_names if name not in given]
     needed = [*mission.state_names, *mission.input_names, *(n for n in drawn if n in used)]
     trace = read_flown(mission, path, needed, drawn, reading, horizon=0)  # no step spans a gap
@@ -86,11 +84,10 @@ def _read(
     low, high = mission.model.inputs.T
     slack = (high - low) * _ROUNDING
     is_outside = out_of_bounds(mission, states).sum(axis=1) > 0
+    is_beyond = (inputs[first] < low - slack) | (inputs[first] > high + slack)
     input_flaws = {
         "the input changes within the step": changes[first] != changes[last],
-        "an input is outside its range": np.any(
-            (inputs[first] < low - slack) | (inputs[first] > high + slack), axis=1
-        ),
+        "an input is outside its range": is_beyond.any(axis=1),
     }
     is_astray = is_outside[begin] | is_outside[end]
     flaws = input_flaws | {"a state is outside its bounds": is_astray}
@@ -99,12 +96,10 @@ def _read(
         if flawed.any():
             notify(f"{path}: {flawed.sum():,} steps are left out, as {why}.")
     parameters = np.tile(drawn_parameters(mission, trace, given), (len(begin), 1))
-    logs = np.full(len(begin), log)
+    logs, starts = np.full(len(begin), log), trace.times[begin]
     sent = np.where(np.any([*input_flaws.values()], axis=0)[:, None], np.nan, inputs[first])
     commands = _history(sent, begin, end, max(LONGEST_DELAY, mission.model.delay_steps))
-    steps = Transitions(
-        logs, trace.times[begin], states[begin], sent, parameters, states[end], commands
-    )
+    steps = Transitions(logs, starts, states[begin], sent, parameters, states[end], commands)
     return steps[~is_astray]
 
 

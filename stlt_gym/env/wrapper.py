@@ -1,5 +1,6 @@
 """An STL mission on any Gymnasium environment."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -78,9 +79,8 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
         if horizon is None and horizon_steps(parsed, dt) == FOREVER:
             raise StltError("An operator has no window. Give it one, or pass horizon=SECONDS.")
         self._formula, self._dt, self._reward = parsed, dt, REWARDS.index(reward)
-        self._monitor = ProgressMonitor(
-            parsed, dt, horizon or max(horizon_steps(parsed, dt), 1) * dt
-        )
+        horizon = horizon or max(horizon_steps(parsed, dt), 1) * dt
+        self._monitor = ProgressMonitor(parsed, dt, horizon)
         flat = flatten_space(env.observation_space)
         if not isinstance(flat, Box):
             raise StltError(f"{env.observation_space} cannot be flattened to a Box.")
@@ -146,9 +146,8 @@ class STLWrapper(gym.Wrapper[Array, Any, Any, Any], RecordConstructorArgs):
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Array, float]:
         space = self.env.observation_space
         # Signals keep their precision; `flatten` would round to the space's declared type.
-        flat = np.asarray(
-            observation if isinstance(space, Box) else flatten(space, observation)
-        ).ravel()
+        values = observation if isinstance(space, Box) else flatten(space, observation)
+        flat = np.asarray(values).ravel()
         sample = {}
         for name, source in self._signals.items():
             if isinstance(source, str) and source not in info:
@@ -190,14 +189,9 @@ def _joined(inner: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
     return inner | {f"env_{key}": inner[key] for key in ours if key in inner} | ours
 
 
-class _OfObservation:
+def _of_observation(function: Any, observation: Any, _info: dict[str, Any]) -> float:
     """Lets a function of the observation alone stand where one of (observation, info) would."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __call__(self, observation: Any, _info: dict[str, Any]) -> float:
-        return self.function(observation)
+    return function(observation)
 
 
 def _checked(name: str, source: Any, flat: Box) -> SignalSource:
@@ -206,13 +200,13 @@ def _checked(name: str, source: Any, flat: Box) -> SignalSource:
             inspect.signature(source).bind(None)
         except (TypeError, ValueError):
             return source
-        return _OfObservation(source)
+        return functools.partial(_of_observation, source)
+    if isinstance(source, str):
+        return source
     size = flat.shape[0]
-    if not isinstance(source, str) and not (
-        isinstance(source, int | np.integer) and -size <= source < size
-    ):
+    if not (isinstance(source, int | np.integer) and -size <= source < size):
         raise StltError(
             f"Signal {name!r} must be an index below {size}, a key of info or a function, "
             f"not {source!r}."
         )
-    return source if isinstance(source, str) else int(source)
+    return int(source)
