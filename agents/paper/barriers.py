@@ -179,7 +179,7 @@ def nominal_control(sets: Sets, barriers: Array, state: Array, time: float, inpu
         if barrier.attracts and time < barrier.ends - _ROUNDING and ends < soonest:
             chosen, soonest = index, ends
     for index in range(world.inputs):
-        inputs[index] = min(max(0.0, world.input_low[index]), world.input_high[index])
+        inputs[index] = world.idle[index]
     if chosen < 0:
         return
     barrier, gradient, shares = barriers[chosen], new_vector(), new_shares()
@@ -190,9 +190,8 @@ def nominal_control(sets: Sets, barriers: Array, state: Array, time: float, inpu
         return
     # A closed form: up the signed distance, slowing down well inside the shape.
     depth = _depth_and_gradient(world, barrier, state, gradient)
-    pace = barrier.speed * min(
-        max((barrier.core - depth) / (5 * barrier.speed * world.dt), 0.0), 1.0
-    )
+    share = (barrier.core - depth) / (5 * barrier.speed * world.dt)
+    pace = barrier.speed * min(max(share, 0.0), 1.0)
     for index in range(world.inputs):
         inputs[index] = pace * gradient[index]
 

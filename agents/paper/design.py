@@ -8,7 +8,6 @@ import numpy as np
 from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError, StltError
 from stlt_gym.logic import formula as stl
-from stlt_gym.logic.expression import signals_in
 from stlt_gym.mission import Mission
 from stlt_gym.reach.grid import GridRecord, why_no_grid
 from stlt_gym.tree.live import Tree
@@ -21,7 +20,7 @@ from .barriers import BOUND, DISC, ON_GRID, SHAPE, Barrier
 
 @dataclass
 class Branch:
-    barriers: Array  # of BARRIER, with no times, margin or gain yet
+    barriers: Array  # of Barrier, with no times, margin or gain yet
     fragments: list[Fragment]  # of the first barriers; the rest are for the bounds
     tables: Array
     grids: Array
@@ -44,10 +43,8 @@ class Design:
         if wanted is not None and wanted not in range(len(tops)):
             listed = "; ".join(f"{index}: {top.formula}" for index, top in enumerate(tops[:8]))
             raise StltError(f"There is no branch {wanted!r}. The branches are {listed}.")
-        depths = {
-            i: self._depth(tops[i], state)
-            for i in (range(len(tops)) if wanted is None else [wanted])
-        }
+        choices = range(len(tops)) if wanted is None else [wanted]
+        depths = {index: self._depth(tops[index], state) for index in choices}
         best = max(depths, key=depths.__getitem__)
         if depths[best] < 0:
             top = tops[best]
@@ -56,9 +53,9 @@ class Design:
             where = "root set" if wanted is None else f"set of branch {wanted}"
             raise PlanError(
                 f"The start {state.round(6).tolist()} is outside the tree's {where}: the "
-                "paper's method "
-                f"cannot meet {worst.formula} from there. Start nearer, widen the windows or the "
-                'inputs, or use method="certified", which asks only for the formula itself.'
+                f"paper's method cannot meet {worst.formula} from there. Start nearer, widen the "
+                'windows or the inputs, or use method="certified", which asks only for the formula '
+                "itself."
             )
         return best
 
@@ -93,20 +90,16 @@ class Design:
                 rows.append(row)
                 owners.append(fragment)
         rows += self._bounds()
-        if not tables:
-            return Branch(
-                np.array(rows, Barrier.dtype),
-                owners,
-                np.zeros((0, 0), np.float32),
-                np.zeros(1, GridRecord.dtype),
-            )
-        return Branch(np.array(rows), owners, np.concatenate(tables), sets.solver.grid.records)
+        barriers = np.array(rows, Barrier.dtype)
+        if tables:
+            return Branch(barriers, owners, np.concatenate(tables), sets.solver.grid.records)
+        return Branch(barriers, owners, np.zeros((0, 0), np.float32), np.zeros(1, GridRecord.dtype))
 
     def _bounds(self) -> list[Array]:
         """The paper has no bounds. Those on states that an input drives get a barrier each."""
         dynamics, rows = self.mission.model.dynamics, []
-        for axis, (state, rate) in enumerate(dynamics.equations.items()):
-            is_driven = any(signal.name in dynamics.inputs for signal in signals_in(rate))
+        for axis, (state, names) in enumerate(dynamics.signals.items()):
+            is_driven = not names.isdisjoint(dynamics.inputs)
             for sign, bound in zip((1, -1), self.mission.model.bounds[axis], strict=True):
                 if is_driven and np.isfinite(bound) and state not in dynamics.angles:
                     row = np.zeros((), Barrier.dtype)
@@ -156,11 +149,9 @@ class Design:
 
 
 def _parts(states_in: StateSet) -> list[StateSet]:
-    return (
-        list(states_in.parts)
-        if isinstance(states_in, Joined) and not states_in.is_union
-        else [states_in]
-    )
+    if isinstance(states_in, Joined) and not states_in.is_union:
+        return list(states_in.parts)
+    return [states_in]
 
 
 def _avoids(node: SetNode) -> bool:

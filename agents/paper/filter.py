@@ -1,6 +1,5 @@
 """`method="paper"`, as the agent and the filters see it."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,18 +32,16 @@ class PaperFilter:
         solver: str = "daqp",
         **unknown: Any,
     ) -> None:
-        refuse_keywords(
-            'option of method="paper"', unknown, ["branch", "Q", "gain", "margin", "solver"]
-        )
+        known = ["branch", "Q", "gain", "margin", "solver"]
+        refuse_keywords('option of method="paper"', unknown, known)
         check_option("solver", solver, SOLVERS)
         inputs = len(tree.mission.model.inputs)
         self.weights = np.eye(inputs) if Q is None else read_weights(Q, inputs)
         self.design, self.decision = design_for(tree), new_decision(count, inputs)
         self.gains = np.array(gain, float)
         fragments = len(self.design.tree.fragments())
-        if self.gains.shape not in ((), (fragments,)) or not (
-            0 < self.gains.min(initial=1) <= self.gains.max(initial=1) < np.inf
-        ):
+        is_positive = ((self.gains > 0) & (self.gains < np.inf)).all()
+        if self.gains.shape not in ((), (fragments,)) or not is_positive:
             raise StltError(
                 f"gain must be a positive number, or {fragments}: one for each fragment."
             )
@@ -64,8 +61,8 @@ class PaperFilter:
 
     def begin(self, estimate: Estimate, scene: Scene, index: int) -> None:
         branch = self.design.choose_branch(estimate.states[index], self.branch)
-        inputs = self.design.mission.model.inputs
-        program = functools.partial(QuadraticProgram, self.weights, inputs, solver=self.solver)
+        inputs, rows = self.design.mission.model.inputs, len(self.design.branch(branch).barriers)
+        program = QuadraticProgram(self.weights, inputs, rows, self.solver)
         self.runs[index] = Run(self.design, branch, self.gains, self.margin, program)
         self.feasible[index] = True
         self.observe(estimate, scene, np.array([index]))
@@ -81,11 +78,10 @@ class PaperFilter:
         self.observe(estimate, scene, chosen)
         self.proposals[:] = 0.0 if proposals is None else proposals
         for index in chosen.tolist():
-            if self.runs[index].pose is None:  # a copy, whose views and kernels did not travel
+            run = self.runs[index]
+            if run.pose is None:  # a copy, whose views and kernels did not travel
                 self._attach(estimate, index)
-            self.feasible[index], length = self.runs[index].step(
-                self.times.item(index), proposals is None
-            )
+            self.feasible[index], length = run.step(self.times.item(index), proposals is None)
             self.decision.corrections[index] = 0.0 if proposals is None else length
         return self.decision
 

@@ -39,15 +39,10 @@ class QuadraticProgram:
     def solve(self) -> tuple[Array, bool]:
         """The input, and whether the QP was feasible. If not, the input violates it least."""
         solve = self._daqp if self.solver == "daqp" else self._cvxpy
-        solution = solve(False)
-        if solution is not None:
-            return solution, True
-        solution = solve(True)
-        if solution is None:
-            raise StltError(
-                f"{self.solver} failed on the relaxed QP {self.matrix} u >= {self.floor}."
-            )
-        return solution, False
+        for relaxed in (False, True):
+            if (solution := solve(relaxed)) is not None:
+                return solution, not relaxed
+        raise StltError(f"{self.solver} failed on the relaxed QP {self.matrix} u >= {self.floor}.")
 
     def _daqp(self, relaxed: bool) -> Array | None:
         weights, linear, matrix = self.weights, self.linear, self.matrix
@@ -77,12 +72,8 @@ class QuadraticProgram:
             box = [inputs >= self.lower[: self.count], inputs <= self.upper[: self.count]]
             self._problems[relaxed] = cp.Problem(cp.Minimize(cost), [reached >= floor, *box])
         problem = self._problems[relaxed]
-        for name, value in (
-            ("wanted", self.wanted),
-            ("matrix", self.matrix),
-            ("floor", self.floor),
-        ):
-            problem.param_dict[name].value = value
+        for name, parameter in problem.param_dict.items():
+            parameter.value = getattr(self, name)
         problem.solve(solver=cp.CLARABEL)
         solution = problem.var_dict["u"].value
         return None if solution is None else np.array(solution, float)

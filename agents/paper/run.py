@@ -1,7 +1,6 @@
 """The online phase of one episode: events, barriers and one QP at each step."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,7 @@ from .program import QuadraticProgram
 
 class Run:
     def __init__(
-        self,
-        design: Design,
-        branch: int,
-        gains: Array,
-        margin: float,
-        make_program: Callable[[int], QuadraticProgram],
+        self, design: Design, branch: int, gains: Array, margin: float, program: QuadraticProgram
     ) -> None:
         self.design, self.index, self.branch = design, branch, design.branch(branch)
         self.coding = design.coding()
@@ -29,24 +23,19 @@ class Run:
         self.barriers["margin"] = np.minimum(margin, self.barriers["core"] / 3)
         every = design.tree.fragments()
         self.barriers["gain"] = gains.max(initial=1.0)
-        self.of_fragments["gain"] = np.broadcast_to(gains, len(every))[
-            [every.index(f) for f in self.branch.fragments]
-        ]
+        own = [every.index(fragment) for fragment in self.branch.fragments]
+        self.of_fragments["gain"] = np.broadcast_to(gains, len(every))[own]
         self._write_times()
-        self.program = make_program(len(self.barriers))
+        self.program = program
         self.pose: Any = None
         self._write: Any = None
 
     def attach(self, state: Array, proposed: Array, applied: Array) -> None:
         """Fix the arrays that each step reads and writes."""
-        program = self.program
+        program, sets = self.program, self._sets
         problem = Problem(*(getattr(program, name) for name in Problem._fields))
-        self.pose = bind(
-            pose, self._sets, self.barriers, state, proposed, problem, later=(0.0, False)
-        )
-        self._write = bind(
-            write_action, self._sets.worlds, proposed, applied, later=(program.wanted,)
-        )
+        self.pose = bind(pose, sets, self.barriers, state, proposed, problem, later=(0.0, False))
+        self._write = bind(write_action, sets.worlds, proposed, applied, later=(program.wanted,))
 
     def __getstate__(self) -> dict[str, Any]:
         # The tree and its tables are shared, so only the times of its nodes travel.
@@ -77,10 +66,8 @@ class Run:
     def step(self, time: float, follow: bool) -> tuple[bool, float]:
         """Write this step's action. Returns whether the QP was feasible, and the correction."""
         while (task := self.pose(time, follow)) == HANDLE_EVENT:  # one may set off the next
-            nodes = [
-                self.branch.fragments[row].node
-                for row in np.flatnonzero(self.barriers["triggered"])
-            ]
+            triggered = np.flatnonzero(self.barriers["triggered"])
+            nodes = [self.branch.fragments[row].node for row in triggered]
             # An instant that has passed unseen can only be the last one of its interval.
             self.coding.update(min(time, *(self.coding.start[node][1] for node in nodes)), nodes)
             self._write_times()
