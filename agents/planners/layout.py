@@ -8,7 +8,6 @@ import numpy as np
 
 from stlt_gym.compiled import Array
 from stlt_gym.logic import program as table
-from stlt_gym.logic.expression import signals_in
 from stlt_gym.systems.accuracy import sampled_errors, typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import fill_depths
@@ -36,71 +35,67 @@ Result = TypeVar("Result")
 
 class Layout:
     def __init__(self, specification: Specification) -> None:
-        mission = specification.mission
-        self.mission, self.specification, self.terms = mission, specification, specification.terms
+        self.specification, self.terms = specification, specification.terms
+        self.mission = mission = specification.mission
+        self.model = model = mission.model
         self.count = count = len(mission.state_names)
         self.reads = specification.reads[:, : count + len(mission.input_names)].copy()
-        self.positions = [self._position(robot) for robot in mission.model.robots]
-        self.sides = np.r_[
-            np.ptp(mission.model.workspace, axis=1), np.full(len(mission.model.inputs), 2.0)
-        ]
-        self.changes, self.work = typical_changes(mission.model), Work(specification)
-        wind = mission.dt * np.ptp(mission.model.own_disturbance, axis=1) / 2
+        self.positions = [self._position(robot) for robot in model.robots]
+        self.placed = [axis for axes in self.positions for axis in axes]
+        self.sides = np.r_[np.ptp(model.workspace, axis=1), np.full(len(model.inputs), 2.0)]
+        self.changes, self.work = typical_changes(model), Work(specification)
+        wind = mission.dt * np.ptp(model.own_disturbance, axis=1) / 2
         self.step_radii = wind + self.terms["tolerance"][0, :count]
         # A path with no tube stays clear of a few of these. An estimate's error does not build up.
         self.reserve_radii = self.step_radii + self.terms["uncertainty"][0, :count] / 2
         # Effort is the sum of the squared inputs.
-        middles = mission.model.inputs.mean(axis=1)
-        half_ranges = np.ptp(mission.model.inputs, axis=1) / 2
+        middles = model.inputs.mean(axis=1)
+        half_ranges = np.ptp(model.inputs, axis=1) / 2
         self.idle_actions, self.effort_weights = -middles / half_ranges, half_ranges**2
         self.rules, self.is_kept = self._find_rules()
         self.is_rule = np.asarray(self.rules.all(axis=0))  # by clause
         self.is_static = ~specification.reads[:, len(self.sides)]
-        self.is_linear = all(is_linear(robot.system) for robot in mission.model.robots)
+        self.is_linear = all(is_linear(robot.system) for robot in model.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
-        self.has_inertia = not self.is_linear and count > sum(map(len, self.positions))
+        self.has_inertia = not self.is_linear and count > len(self.placed)
         self.period = self._find_period()
         self.is_rough = self._is_rough()
-        self.needs_tube = mission.model.is_uncertain or self.is_rough
+        self.needs_tube = model.is_uncertain or self.is_rough
         # Without a tube a rollout may never rejoin, and so takes as long as the horizon is.
         self.prefers_tube = self.needs_tube or mission.steps > _LONG_HORIZON
         is_inexact = self.terms["robots"]["is_inexact"].any()
-        self.may_need_tubes = bool(
-            self.prefers_tube or mission.model.actions.has_levels or is_inexact
-        )
+        self.may_need_tubes = bool(self.prefers_tube or model.actions.has_levels or is_inexact)
         self.conjuncts = self._find_conjuncts(len(specification.program.nodes) - 1)
         # Working copies: its own, and one for the planners, which take turns.
         self._worlds, self.worlds = (copy_worlds(specification.worlds) for _ in range(2))
-        self._sampled = self.depths(mission.model.samples[0], mission.model.samples[3])
+        self._sampled = self.depths(model.samples[0], model.samples[3])
         self.outlines, self.deepest, slopes, travels = self._outline()
-        self.clearances = [self._clearance(index) for index in range(len(mission.model.robots))]
+        self.clearances = [self._clearance(index) for index in range(len(model.robots))]
         self.is_coarse = bool((travels > _COARSE * self.outlines["comfort"]).any())
-        self.scales = new_scales(mission.model, self.changes, self.reads, slopes, self.deepest)
+        self.scales = new_scales(model, self.changes, self.reads, slopes, self.deepest)
         self._remembered = functools.lru_cache(_REMEMBERED)(
             lambda make, key: make(self, np.array(key))
         )
-        equations = [
-            side for robot in mission.model.robots for side in robot.system.equations.values()
-        ]
-        named = {signal.name for side in equations for signal in signals_in(side)}
+        equations = (names for robot in model.robots for names in robot.system.signals.values())
+        named = set().union(*equations)
         self.moves_robots = np.array([name in named for name in mission.parameter_names], bool)
 
     def derive(
         self, make: Callable[[Any, Array], Result], parameters: Array, matter: Any = True
     ) -> Result:
         """`make(self, parameters)`, made anew only if the parameters that `matter` are new."""
-        own = np.where(matter, parameters, self.mission.model.parameters.mean(axis=1))
+        own = np.where(matter, parameters, self.model.parameters.mean(axis=1))
         return self._remembered(make, tuple(own))
 
     def plants(self, parameters: Array) -> list[Plant]:
         return self.derive(Layout._new_plants, parameters, self.moves_robots)
 
     def _new_plants(self, parameters: Array) -> list[Plant]:
-        pairs = zip(self.mission.model.robots, self.positions, strict=True)
-        return [Plant.of(self.mission.model, *pair, parameters) for pair in pairs]
+        pairs = zip(self.model.robots, self.positions, strict=True)
+        return [Plant(self.model, *pair, parameters) for pair in pairs]
 
     def rest_actions(self, parameters: Array) -> Array:
-        actions = np.zeros(len(self.mission.model.inputs), np.float32)
+        actions = np.zeros(len(self.model.inputs), np.float32)
         for plant in self.plants(parameters):
             actions[list(plant.robot.inputs)] = plant.rest[plant.count :]
         return actions
@@ -110,19 +105,17 @@ class Layout:
 
     def beyond_bounds(self, states: Array) -> Array:
         """How far each state lies outside its bounds; negative inside. Angles are left out."""
-        low, high = self.mission.model.bounds.T
+        low, high = self.model.bounds.T
         excess = np.maximum(low - states, states - high)
-        excess[:, self.mission.model.angles] = -np.inf
+        excess[:, self.model.angles] = -np.inf
         return excess
 
     def depths(self, states: Array, parameters: Array, is_spread: bool = True) -> Array:
         """Of each clause. If it `is_spread`, each row has a sampled input and time of its own."""
-        _, inputs, times, _ = self.mission.model.samples
+        _, inputs, times, _ = self.model.samples
         rows = np.arange(len(states)) % len(times) * is_spread
         depths = np.empty((len(states), len(self.reads)))
-        drawn = np.array(
-            np.broadcast_to(parameters, (len(states), parameters.shape[-1])), order="C"
-        )
+        drawn = np.broadcast_to(parameters, (len(states), parameters.shape[-1])).copy()
         fill_depths(self._worlds, states, inputs[rows], times[rows], drawn, depths)
         return depths
 
@@ -135,7 +128,7 @@ class Layout:
 
     def _is_rough(self) -> bool:
         """Whether the integrator's error will often exceed the tolerance, as at a jump."""
-        model, terms = self.mission.model, self.specification.terms[0]
+        model, terms = self.model, self.terms[0]
         return bool(terms["robots"]["may_jump"].any()) or any(
             (sampled_errors(model, robot) > terms["tolerance"][list(robot.states)]).any(1).mean()
             > _OFTEN
@@ -159,7 +152,7 @@ class Layout:
         read = [axis for axis in robot.states if self.reads[:, axis].any()]
         if robot.position:
             return list(robot.position)
-        return read if len(read) == 1 and read[0] not in self.mission.model.angles else []
+        return read if len(read) == 1 and read[0] not in self.model.angles else []
 
     def _find_conjuncts(self, index: int) -> list[int]:
         node = self.specification.program.nodes[index]
@@ -169,8 +162,8 @@ class Layout:
 
     def _deepest(self, clauses: Array, starts: Array) -> Array:
         """The most depth that each of these clauses has, by climbing from a state for each."""
-        middle = self.mission.model.parameters.mean(axis=1)
-        (low, high) = self.mission.model.workspace.T
+        middle = self.model.parameters.mean(axis=1)
+        low, high = self.model.workspace.T
         nudges, rows = 1e-7 * np.eye(self.count + 1, self.count, -1), np.arange(len(clauses))
         best, strides = np.full(len(clauses), -np.inf), np.full(len(clauses), _FIRST_STRIDE)
         points, trials, slopes = starts.copy(), starts, np.zeros(starts.shape)
@@ -213,7 +206,7 @@ class Layout:
         terms = self.terms[0]
         sides = self.sides[: self.count]
         outlines = np.zeros(len(self.reads), Outline.dtype)
-        states, _, _, parameters = self.mission.model.samples
+        states, _, _, parameters = self.model.samples
         depths = self._sampled
         sizes = np.abs(np.nan_to_num(depths, posinf=0, neginf=0))
         edges = np.argsort(sizes, axis=0)[:_EDGE_SAMPLES]

@@ -59,9 +59,8 @@ def choose_obligations(
                 if chosen < instant:
                     chosen = _choose_release(ledger, node, instant, whim)
                     _mark(marks, nodes[node.hold], chosen, chosen if chosen <= high else -1)
-                covered = _mark(
-                    marks, nodes[node.goal], max(low, covered + 1), min(high, chosen - 1)
-                )
+                until = min(high, chosen - 1)
+                covered = _mark(marks, nodes[node.goal], max(low, covered + 1), until)
                 chosen = chosen if chosen <= high else -1
             elif chosen < low:
                 chosen = _choose_instant(ledger, node, instant, now, whim)
@@ -104,11 +103,8 @@ def _choose_instant(ledger: Ledger, node: NodeRecord, instant: int, now: int, wh
             held += values[ledger.nodes[node.hold].offset + when]
         if when >= low:
             value = values[np.uint64(goal.offset + when)]
-            if (
-                when <= now
-                and value + held < MET
-                and value_at(goal, ledger.past, when) == table.TRUE
-            ):
+            may_be_met = when <= now and value + held < MET
+            if may_be_met and value_at(goal, ledger.past, when) == table.TRUE:
                 return when
             latest = when if value < LOST else latest
             if value + held <= least + _TIE:

@@ -68,7 +68,7 @@ class Examiner:
         """It fills in the plan's witness."""
         layout, is_robust = self._request.layout, plan.style.is_robust
         tables = self._worlds, layout.terms, layout.specification.program.nodes, self._monitors
-        tube = self._tube if is_robust or layout.mission.model.is_uncertain else None
+        tube = self._tube if is_robust or layout.model.is_uncertain else None
         failure = bind(check, *tables, plan.claim, plan.witness, tube)()
         work = CALL + layout.work.proof(layout.mission.steps - self._request.step, is_robust)
         return replace(plan, failure=failure, work=plan.work + work)
@@ -77,11 +77,8 @@ class Examiner:
         """Time-varying LQR about the plan's path, with a weight on each state and action."""
         layout, step, path = self._request.layout, self._request.step, Feedback(*plan.witness[:3])
         size = int(layout.work.sizes.max())
-        space = (
-            np.zeros((3, size, row_width(size))),
-            new_tangents(self._worlds),
-            np.zeros(len(weights)),
-        )
+        matrices = np.zeros((3, size, row_width(size)))
+        space = matrices, new_tangents(self._worlds), np.zeros(len(weights))
         bind(_fit_gains, self._worlds, path, np.array(weights), step, plan.end, *space)()
         return replace(plan, work=plan.work + CALL + layout.work.iteration(plan.end - step) / 2)
 

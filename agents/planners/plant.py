@@ -1,14 +1,11 @@
 """One robot's equations as a NumPy function, and its state of rest if it has one."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from stlt_gym.compiled import Array
-from stlt_gym.logic.expression import signals_in
 from stlt_gym.systems.actions import inputs_of
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.stepping import TIME, evaluate_equations
@@ -18,31 +15,23 @@ _NUDGE = 1e-5  # of a state's or an action's range
 _NEWTON_STEPS, _ZERO = 8, 1e-9
 
 
-@dataclass
 class Plant:
     """One robot as a function of rows of its states and then its actions."""
 
-    model: Model
-    robot: Robot
-    position: list[int]  # among its own states
-    others: Mapping[str, float]
-
-    @classmethod
-    def of(cls, model: Model, robot: Robot, position: list[int], parameters: Array) -> "Plant":
-        others = {TIME: 0.0} | dict(zip(model.parameter_names, parameters.tolist(), strict=True))
-        return cls(model, robot, [robot.states.index(axis) for axis in position], others)
-
-    def __post_init__(self) -> None:
-        actions = np.tile([-1.0, 1.0], (len(self.robot.inputs), 1))
-        self.count = len(self.robot.states)
-        self.bounds = np.vstack([self.model.bounds[list(self.robot.states)], actions])
-        self.workspace = np.vstack([self.model.workspace[list(self.robot.states)], actions])
+    def __init__(self, model: Model, robot: Robot, position: list[int], parameters: Array) -> None:
+        self.model, self.robot, self.count = model, robot, len(robot.states)
+        self.position = [robot.states.index(axis) for axis in position]  # among its own states
+        drawn = zip(model.parameter_names, parameters.tolist(), strict=True)
+        self._others = {TIME: 0.0} | dict(drawn)
+        actions = np.tile([-1.0, 1.0], (len(robot.inputs), 1))
+        self.bounds = np.vstack([model.bounds[list(robot.states)], actions])
+        self.workspace = np.vstack([model.workspace[list(robot.states)], actions])
 
     def rates(self, points: Array) -> Array:
         points = np.atleast_2d(points)
-        states, (low, high) = points[:, : self.count], self.model.inputs[list(self.robot.inputs)].T
-        inputs = inputs_of(np.c_[low, high], points[:, self.count :])
-        sides = evaluate_equations(self.robot.system, states, inputs, self.others)
+        states, spans = points[:, : self.count], self.model.inputs[list(self.robot.inputs)]
+        inputs = inputs_of(spans, points[:, self.count :])
+        sides = evaluate_equations(self.robot.system, states, inputs, self._others)
         return (sides - states) / self.model.dt if self.robot.system.is_discrete else sides
 
     def jacobian(self, point: Array) -> Array:
@@ -66,15 +55,14 @@ class Plant:
         pole, should be brought to rest too; but a battery cannot be.
         """
         system = self.robot.system
-        reads = [{s.name for s in signals_in(side)} for side in system.equations.values()]
+        reads, names = system.reads, system.signals.values()
 
         def closure(found: set[int]) -> list[int]:
             for _ in system.states:
-                names = set().union(*(reads[index] for index in found))
-                found |= {index for index, name in enumerate(system.states) if name in names}
+                found = found.union(*(reads[index] for index in found))
             return sorted(found)
 
-        upset = {index for index, names in enumerate(reads) if names & set(system.inputs)}
+        upset = {index for index, own in enumerate(names) if not own.isdisjoint(system.inputs)}
         fullest, needed = closure({*self.position, *upset}), closure({*self.position})
         return [fullest, needed] if needed and needed != fullest else [fullest]
 
@@ -95,9 +83,8 @@ class Plant:
                 return point, False
             if (np.abs(error) <= _ZERO * np.abs(slopes).sum(axis=1)).all():
                 return np.where(np.abs(point) < _ZERO, 0.0, point), True
-            point[free] -= (
-                np.linalg.lstsq(slopes[:, free], error, rcond=_ZERO)[0] * (high - low)[free]
-            )
+            change = np.linalg.lstsq(slopes[:, free], error, rcond=_ZERO)[0]
+            point[free] -= change * (high - low)[free]
             point = np.clip(point, *limits.T)
         return point, False
 

@@ -84,9 +84,8 @@ def linearise_motion(
     inputs, spare, size = new_vector(), new_vector(), robot.states + robot.inputs
     for channel in robot.input_axes[: robot.inputs]:
         inputs[channel] = to_input(world, channel, action[channel])
-    linearise(
-        world, robot, motion, state, inputs, sample_time(world, step), tangents, F, spare[:0], spare
-    )
+    time = sample_time(world, step)
+    linearise(world, robot, motion, state, inputs, time, tangents, F, spare[:0], spare)
     for column in range(robot.states, size):
         for row in range(robot.states):
             F[row, column] *= half_range(world, robot.input_axes[column - robot.states])

@@ -111,16 +111,14 @@ def load_kernels(request: Request) -> None:
     optimise(replace(request, warm=guess(request, 1)))
     is_hopeless(replace(request, action=path.actions[request.step]))
     plan = _with_gains(examiner, request, examiner.check(examiner.draft(path, request.style)))
-    if request.layout.mission.model.actions.has_levels:
+    if request.layout.model.actions.has_levels:
         examiner.track(plan)
 
 
 def as_candidate(plan: Plan) -> Candidate:
-    states = plan.witness.states
-    actions = plan.witness.actions
-    obligations = plan.witness.obligations
-    has_gaps = plan.end + 1 < len(states)  # the checker simulates no further
-    return Candidate(states, actions, obligations, plan.end, has_gaps=has_gaps, routes=plan.routes)
+    rows = plan.witness.states, plan.witness.actions, plan.witness.obligations
+    has_gaps = plan.end + 1 < len(plan.witness.states)  # the checker simulates no further
+    return Candidate(*rows, plan.end, has_gaps=has_gaps, routes=plan.routes)
 
 
 def _effort(request: Request, path: Candidate) -> float:
@@ -161,12 +159,8 @@ class _Search:
         """The next turn goes to the planner that would then have had the least of its share."""
         turns = [self.route_turns(), self.patrol_turns(), self.guess_turns(), self.tree_turns()]
         # Sampled inputs serve a team worse, the larger it is.
-        shares = (
-            1.0,
-            1.0,
-            1.0 if self.is_coarse else _GUESSES,
-            1 / len(self.request.layout.positions),
-        )
+        robots = len(self.request.layout.positions)
+        shares = 1.0, 1.0, 1.0 if self.is_coarse else _GUESSES, 1 / robots
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
         while not self.plan and self.left > 0:
             chosen, before = int(np.argmin((spent + coming) / shares)), self.left
@@ -250,9 +244,8 @@ class _Search:
 
     def ask(self, planner: Planner, work: float, warm: Candidate | None) -> Candidate:
         self.turns, seed = self.turns + 1, self.request.seed << 20 | self.turns
-        candidate = planner(
-            replace(self.request, budget=min(work, self.left), seed=seed, warm=warm)
-        )
+        budget = min(work, self.left)
+        candidate = planner(replace(self.request, budget=budget, seed=seed, warm=warm))
         self.left -= candidate.work
         return candidate
 
@@ -273,12 +266,10 @@ class _Search:
                 self.examine(warm)
             if self.plan or not warm.is_promising:
                 break
-            axes = [axis for axes in layout.positions for axis in axes]
-            widths = np.linalg.norm(self.request.spread[self.request.step :, axes], axis=1)
+            widths = np.linalg.norm(self.request.spread[self.request.step :, layout.placed], axis=1)
+            usual = np.quantile(widths, _USUAL) / math.sqrt(len(layout.positions))
             more = self.request.style.room + _MORE_ROOM * min(layout.clearances) * attempt
-            self.restyle(
-                room=max(np.quantile(widths, _USUAL) / math.sqrt(len(layout.positions)), more)
-            )
+            self.restyle(room=max(usual, more))
             if self.left <= limit:
                 break
         assert warm is not None
@@ -303,12 +294,11 @@ class _Search:
             if plan.is_proved and not self.is_mending:
                 plan = add_checkpoints(examiner, plan)
         else:
-            if request.layout.mission.model.actions.has_levels:
+            if request.layout.model.actions.has_levels:
                 steered = _with_gains(examiner, request, examiner.draft(candidate, request.style))
                 path, self.left = examiner.track(steered), self.left - steered.work
-                candidate = replace(
-                    request.read_obligations(path.states, path.actions), routes=path.routes
-                )
+                rounded = request.read_obligations(path.states, path.actions)
+                candidate = replace(rounded, routes=path.routes)
             plan = examiner.check(examiner.draft(candidate, request.style))
         self.left -= plan.work
         self.is_inaccurate |= bool(plan.claim["inaccuracy"][0])

@@ -214,9 +214,7 @@ def _total(operand: Array, width: int, own: Array, sums: Array) -> None:
         total += operand[i] if operand[i] < LOST else _SETTLED
         sums[np.uint64(i + 1)] = total
     for i in range(len(own)):
-        total = (
-            sums[np.uint64(min(i + width, len(operand)))] - sums[np.uint64(min(i, len(operand)))]
-        )
-        own[i] = (
-            LOST if total >= _SETTLED else min(total / math.sqrt(1 + _SATURATION * total), LOST / 2)
-        )
+        begin, end = np.uint64(min(i, len(operand))), np.uint64(min(i + width, len(operand)))
+        total = sums[end] - sums[begin]
+        damped = min(total / math.sqrt(1 + _SATURATION * total), LOST / 2)
+        own[i] = LOST if total >= _SETTLED else damped

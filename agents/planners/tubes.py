@@ -31,7 +31,7 @@ def first_weights(layout: Layout) -> list[tuple[float, ...]]:
     is_state = np.arange(len(layout.sides)) < layout.count
     relative = (np.where(_is_read(layout), *pair) / _ranges(layout) ** 2 for pair in _WEIGHTS)
     on_actions = np.ones(len(is_state))
-    on_actions[layout.count :][list(layout.mission.model.actions.choices)] = _DISCRETE_WEIGHT
+    on_actions[layout.count :][list(layout.model.actions.choices)] = _DISCRETE_WEIGHT
     return [tuple(np.where(is_state, weights, on_actions).tolist()) for weights in relative]
 
 
@@ -98,13 +98,13 @@ def add_checkpoints(examiner: Examiner, plan: Plan) -> Plan:
 
 def _ranges(layout: Layout) -> Array:
     ranges = layout.sides.copy()
-    ranges[layout.mission.model.angles] = _ANGLE_RANGE
+    ranges[layout.model.angles] = _ANGLE_RANGE
     return ranges
 
 
 def _is_read(layout: Layout) -> Array:
     is_read = layout.reads.sum(axis=0) > 0
-    is_read[[axis for axes in layout.positions for axis in axes]] = True
+    is_read[layout.placed] = True
     return is_read
 
 

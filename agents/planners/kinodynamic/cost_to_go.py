@@ -69,7 +69,7 @@ def new_cost_to_go(layout: Layout, parameters: Array) -> CostToGo:
 
 
 def _paces(layout: Layout) -> Array:
-    states, inputs, times, parameters = layout.mission.model.samples
+    states, inputs, times, parameters = layout.model.samples
     after = np.zeros(states.shape)
     advance_rows(copy_worlds(layout.specification.worlds), states, inputs, times, parameters, after)
     with np.errstate(invalid="ignore"):
@@ -84,14 +84,14 @@ def _new_grid(layout: Layout, axes: list[int]) -> Grid:
     crossings = 1 / np.maximum(layout.changes[axes] / layout.sides[axes], 1 / tuning.CELLS)
     shape = np.maximum(crossings * (tuning.CELLS / crossings.prod()) ** (1 / count), 2).astype(int)
     grid["dimensions"], grid["axes"][:count], grid["shape"][:count] = count, axes, shape
-    grid["low"][:count] = layout.mission.model.workspace[axes, 0]
+    grid["low"][:count] = layout.model.workspace[axes, 0]
     grid["side"][:count] = layout.sides[axes] / shape
     return grid
 
 
 def _depths_on(grid: Grid, layout: Layout, parameters: Array, sets: list[Array]) -> Array:
     """By set and cell: the most depth that it has there, over some draws of the other states."""
-    count, (low, high) = grid["dimensions"], layout.mission.model.workspace.T
+    count, (low, high) = grid["dimensions"], layout.model.workspace.T
     axes, rng = grid["axes"][:count], np.random.default_rng(0)
     cells = np.indices(grid["shape"][:count]).reshape(count, -1).T
     reads_others = np.delete(layout.reads[np.concatenate(sets)], axes, axis=1).any()
@@ -130,7 +130,7 @@ def _nearest_free(is_free: Array) -> Array:
 
 
 def _wraps(layout: Layout, axes: Array) -> Array:
-    return np.isin(axes, layout.mission.model.angles) & np.isclose(layout.sides[axes], math.tau)
+    return np.isin(axes, layout.model.angles) & np.isclose(layout.sides[axes], math.tau)
 
 
 @inner_kernel

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from stlt_gym import limits
-from stlt_gym.compiled import Array, inline_kernel, kernel, scratch
+from stlt_gym.compiled import Array, inline_kernel, kernel
+from stlt_gym.logic.agenda import new_numbers
 from stlt_gym.logic.program import AND, LITERAL, OR, UNTIL
 from stlt_gym.systems.motion import (
     axis_out_of_bounds,
@@ -24,8 +24,6 @@ from .cost_to_go import CostToGo, steps_from
 from .progression import FIRST, LAST, NONE, Operator, is_existential, new_flags, progress
 
 FINISHED, DEAD = -1.0, math.inf  # scores
-
-_new_numbers = scratch(limits.FORMULA_NODES)
 
 
 class Nodes(NamedTuple):
@@ -124,7 +122,7 @@ def _score(
     world: World, guide: CostToGo, given: Conditions, nodes: Nodes, node: int, now: int
 ) -> float:
     """What is left to do, how late that is, and how far the node's aim is."""
-    away, steps, dice = _new_numbers(), len(given.states) - 1, given.dice[0]
+    away, steps, dice = new_numbers(), len(given.states) - 1, given.dice[0]
     _measure(world, guide, given, nodes.states[node], away)
     pending, kept, score, distance = nodes.pending[node], nodes.aims[node], 0.0, 0.0
     nodes.aims[node], soonest = NONE, math.inf

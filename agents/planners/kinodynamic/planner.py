@@ -51,7 +51,7 @@ def grow_tree(request: Request, attempt: int = 0) -> Candidate:
         children, later = Nodes(*(array[parents] for array in nodes)), min(now + hold, steps)
         children.actions[:] = _sample(layout, children.actions, rest, rng).clip(-limits, limits)
         if not request.style.is_robust:
-            layout.mission.model.actions.round(children.actions)
+            layout.model.actions.round(children.actions)
         advance(children, now, later)
         work += _layer_work(layout, width, hold)
         if children.scores.min() == DEAD:
@@ -121,9 +121,8 @@ def _select(layout: Layout, nodes: Nodes, width: int, rng: np.random.Generator) 
     order = np.argsort(nodes.scores)[: np.count_nonzero(nodes.scores < DEAD)]
     is_pending = nodes.pending[order, :, FIRST] != NONE
     stages = is_pending @ rng.integers(1 << 62, size=is_pending.shape[1])
-    _, leaders, groups = np.unique(
-        stages + nodes.aims[order], return_index=True, return_inverse=True
-    )
+    kinds = stages + nodes.aims[order]
+    _, leaders, groups = np.unique(kinds, return_index=True, return_inverse=True)
     ranks = np.argsort(np.argsort(leaders))[groups]  # of each node's group
     points = _normalise(layout, nodes.states[order])
 
@@ -147,6 +146,6 @@ def _select(layout: Layout, nodes: Nodes, width: int, rng: np.random.Generator) 
 
 def _normalise(layout: Layout, states: Array) -> Array:
     """As shares of the workspace."""
-    offsets, angles = states - layout.mission.model.workspace[:, 0], layout.mission.model.angles
+    offsets, angles = states - layout.model.workspace[:, 0], layout.model.angles
     offsets[:, angles] %= math.tau
     return (offsets / layout.sides[: layout.count]).clip(-1e6, 1e6)

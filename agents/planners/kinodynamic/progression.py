@@ -142,10 +142,9 @@ def _look_ahead(operators: Array, is_met: Array, may_begin: Array, now: int, ste
             is_met[index] = is_met[hold] or is_met[goal]
             may_begin[index] = may_begin[hold] or may_begin[goal]
         elif is_existential(own):
-            is_met[index] = at_once and is_met[goal] and (own.role == EVENTUALLY or is_met[hold])
-            may_begin[index] = now + own.low <= steps and (
-                own.role == EVENTUALLY or may_begin[hold]
-            )
+            is_free = own.role == EVENTUALLY  # nothing has to hold meanwhile
+            is_met[index] = at_once and is_met[goal] and (is_free or is_met[hold])
+            may_begin[index] = now + own.low <= steps and (is_free or may_begin[hold])
         else:
             is_lifted = own.role == RELEASE and may_begin[hold]
             is_met[index] = now + own.low > steps or (is_lifted and is_met[hold])

@@ -143,7 +143,7 @@ def _backward_pass(
     work: Workspace,
 ) -> None:
     settings, (x, u, _), expansion = objective.settings[0], path, work.expansion
-    V, M, F = expansion.L, expansion.M, expansion.F
+    V, M, F, tangents = expansion.L, expansion.M, expansion.F, work.tangents
     for index in range(world.robot_count):
         clear_rows(V[index], 0, V.shape[1])
     for step in range(settings.last - 1, settings.first - 1, -1):
@@ -151,9 +151,7 @@ def _backward_pass(
             robot, own = world.robots[index], F[index]
             clear_rows(M[index], 0, M.shape[1])
             if step == settings.last - 1 or not robot.is_linear:
-                linearise_motion(
-                    world, robot, robot.step, x[step], u[step], step, work.tangents, own
-                )
+                linearise_motion(world, robot, robot.step, x[step], u[step], step, tangents, own)
         stage_cost(world, terms, scales, objective, x, u, step, expansion, True)
         for column in range(world.states + world.inputs):
             inertia = tuning.STATE_INERTIA / scales.columns[column].span ** 2

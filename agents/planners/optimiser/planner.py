@@ -68,7 +68,7 @@ def guess(request: Request, number: int) -> Candidate:
         actions[first:] = np.clip(actions[first:] + rng.random() * waves, -1, 1)
         simulate(request.worlds, states, actions, first, layout.mission.steps)
         strayed = np.abs(states[first:] - states[first]) / layout.sides[: layout.count]
-        has_gaps = not (np.delete(strayed, layout.mission.model.angles, axis=1) < _ASTRAY).all()
+        has_gaps = not (np.delete(strayed, layout.model.angles, axis=1) < _ASTRAY).all()
     if has_gaps:
         states[first:] = states[first]
     path = request.read_obligations(states, actions, _WHIM if number else 0.0)
@@ -120,25 +120,25 @@ class _Descent:
         # If the checker has refused a path, what failed lay between the samples or in the tube.
         looks_between = layout.terms["stride"][0] == 2 and (layout.is_coarse or is_refused)
         settings["points"] = tuning.POINTS if looks_between else 1
-        self._ask_for_room(self.caution)
+        self._ask_for_room()
         self.work, self.cost = CALL, layout.work.iteration(layout.mission.steps - request.step)
         tables, work = (worlds, layout.terms), new_workspace(worlds, self.path)
         self._descend = bind(descend, *tables, layout.scales, objective, self.path, work)
         own = states, actions, objective.obligations, request.step
         self._reconsider = bind(reconsider, *tables, request.new_ledger(), *own, later=(0.0,))
 
-    def _ask_for_room(self, caution: float) -> None:
+    def _ask_for_room(self) -> None:
         """The checker needs `floors` and `inside`. A path aims for some comfort beyond them."""
         layout, spread, count = self.layout, self.request.spread, self.layout.count
         ramp = np.minimum((np.arange(len(spread)) - self.request.step) / tuning.RAMP, 1.0)[:, None]
         self.ramp = ramp
         outlines, self.backoff = layout.outlines, tuning.BACKOFF * layout.sides[:count] * ramp
-        self.floors = caution * ramp * outlines["floor"]
+        self.floors = self.caution * ramp * outlines["floor"]
         if spread.any():
             widths = np.sqrt(spread[:, :count] ** 2 @ layout.reads[:, :count].T)
             self.floors += outlines["slope"] * widths
         self.comfort = outlines["comfort"] / 2 * ramp
-        self.inside = spread[:, :count] + (caution - 1) / 2 * self.backoff
+        self.inside = spread[:, :count] + (self.caution - 1) / 2 * self.backoff
         self.objective.backoffs[:, count:] = spread[:, count:].clip(max=tuning.MOST_SPREAD)
 
     def run(self, least_updates: int = 0) -> Candidate:
@@ -147,7 +147,7 @@ class _Descent:
             iterations = min(tuning.ITERATIONS, int((self.request.budget - self.work) / self.cost))
             if iterations < 1:
                 break
-            self._iterate(iterations, self.end)
+            self._iterate(iterations)
             if settings["has_gaps"]:
                 break
             update += 1
@@ -157,9 +157,8 @@ class _Descent:
             least = min(least, worst)
             if update >= least_updates and (worst <= 0 or (worst < tuning.NEAR and fruitless)):
                 self.end = self._reconsider(0.0)
-                self.caution *= (
-                    tuning.CAUTION if worst <= 0 and not self.request.style.is_robust else 1
-                )
+                if worst <= 0 and not self.request.style.is_robust:
+                    self.caution *= tuning.CAUTION
                 return self._candidate(is_promising=True)
             if update > 2 and fruitless in (1, 3):
                 self.end = self._reconsider(0.0)
@@ -186,9 +185,9 @@ class _Descent:
         self.objective.floors[:] = self.floors + self.comfort + self.shifts
         self.objective.backoffs[:, : self.layout.count] = self.inside + self.backoff + self.pushes
 
-    def _iterate(self, iterations: int, end: int) -> None:
+    def _iterate(self, iterations: int) -> None:
         self._impose()
-        self.settings["iterations"], self.settings["end"] = iterations, end
+        self.settings["iterations"], self.settings["end"] = iterations, self.end
         self._descend()
         self.work += CALL + self.cost * (iterations - self.settings["iterations"])
 

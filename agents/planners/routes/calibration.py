@@ -46,9 +46,7 @@ def match_actions(plant: Plant, path: Array, rest: Array) -> Array:
     """For each step of a path of the robot's states, the action that moves it most nearly so."""
     drawn = np.random.default_rng(0).uniform(-1, 1, (tuning.MATCHED_ACTIONS, len(rest)))
     choices = np.vstack([rest, drawn])
-    points = np.hstack(
-        [path[:-1].repeat(len(choices), axis=0), np.tile(choices, (len(path) - 1, 1))]
-    )
+    points = np.c_[path[:-1].repeat(len(choices), axis=0), np.tile(choices, (len(path) - 1, 1))]
     rates = plant.rates(points).reshape(len(path) - 1, len(choices), -1)
     errors = (rates - np.diff(path, axis=0)[:, None] / plant.model.dt)[..., plant.position]
     return choices[np.nan_to_num(np.linalg.norm(errors, axis=2), nan=np.inf).argmin(axis=1)]
@@ -61,10 +59,9 @@ def _fit_linear(plant: Plant, inner: list[int], rest: Array, controller: Tracker
     slopes, free = plant.jacobian(rest), [*inner, *actions]
     # Steady motion: the inner states keep their values, and the position has a given rate.
     ranges = np.ptp(plant.workspace, axis=1)
-    system = slopes[np.ix_([*position, *inner], free)] * ranges[free]
-    wanted = np.hstack(
-        [np.eye(len(system), dimensions), -slopes[np.ix_([*position, *inner], position)]]
-    )
+    moving = slopes[[*position, *inner]]
+    system = moving[:, free] * ranges[free]
+    wanted = np.hstack([np.eye(len(system), dimensions), -moving[:, position]])
     steady = np.linalg.lstsq(system, wanted, rcond=1e-9)[0]
     if not np.abs(system @ steady - wanted)[:, :dimensions].max() < 1e-5:
         return False
@@ -147,10 +144,9 @@ class _VelocityLoop:
         slews = slews.clip(max=self.limits[count:].min() / np.abs(self.by_velocity[count:]).max(0))
         lags = self.dt * (1 - gained / finals).sum(axis=0).max(axis=1).clip(min=0)
         is_settled = (finals > 0) & (np.abs(gained[-_SETTLED:] / finals - 1) < 0.1).all(axis=0)
+        responses = 2 / finals.min(axis=1) + 2 * lags
         return [
-            _Tuning(
-                gains[k], slews[k], slews[k] * finals[k], lags[k], 2 / finals[k].min() + 2 * lags[k]
-            )
+            _Tuning(gains[k], slews[k], slews[k] * finals[k], lags[k], responses[k])
             for k in np.flatnonzero((is_settled & np.isfinite(slews)).all(axis=1))
         ]
 
@@ -170,11 +166,9 @@ def _fit_heading(plant: Plant, inner: list[int], controller: Tracker) -> bool:
             break
     else:
         return False
-    sign, forward = round(turned), travel[0] / abs(travel[0])
-    # A slip angle is no part of the heading.
-    offset = (
-        round(np.angle(forward) / (math.pi / 2)) * math.pi / 2 if throttle else np.angle(forward)
-    )
+    sign, offset = round(turned), np.angle(travel[0] / abs(travel[0]))
+    if throttle:  # a slip angle is no part of the heading
+        offset = round(offset / (math.pi / 2)) * math.pi / 2
     speed_rows = [row for row in inner if row != heading]
     factor = abs(travel[0]) / probe[speed_rows[0]] if speed_rows else 1.0
 
@@ -211,9 +205,8 @@ def _fit_heading(plant: Plant, inner: list[int], controller: Tracker) -> bool:
         controller["speed_axis"] = plant.robot.states[speed_rows[0]]
         controller["speed_factor"] = factor
         span = np.sort(factor * plant.workspace[speed_rows[0]])
-        controller["speed_range"] = span + (1 - tuning.SPEED_SHARE) * np.ptp(span) * np.array(
-            [1, -1]
-        )
+        inset = (1 - tuning.SPEED_SHARE) * np.ptp(span)
+        controller["speed_range"] = span[0] + inset, span[1] - inset
         controller["speed_range"][0] *= span[0] != 0
         controller["acceleration"], controller["lag"] = drive, plant.model.dt / 2
         controller["response"] = 2 * tuning.RESPONSE * plant.model.dt

@@ -21,8 +21,7 @@ _MOST_STRIDES, _FEW_STRIDES = 400, 16  # along a segment, to trace it and to sam
 class Place(Record):
     """A clause, as a set of positions."""
 
-    robots: int  # a bit for each robot that it reads
-    robot: int  # the first of them
+    robot: int  # the first that it reads
     slope: float  # its depth's change over a unit of distance, near its edge
     floor: float  # the least depth that a plan should have
     offset: float  # the floor and the mission's margin together
@@ -65,9 +64,8 @@ def least_room(
         if least <= 0 or not travelled < length < math.inf:
             return least
         # However far a trial has strayed, a segment takes a bounded number of strides.
-        travelled += max(
-            min(max(room - least, room / 2), _LONGEST * enough), length / _MOST_STRIDES
-        )
+        stride = min(max(room - least, room / 2), _LONGEST * enough)
+        travelled += max(stride, length / _MOST_STRIDES)
 
 
 @inner_kernel

@@ -1,12 +1,12 @@
 """What the route planner derives from a mission: controllers, obstacles and roadmaps."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from stlt_gym.compiled import Array
-from stlt_gym.logic.expression import signals_in
 
 from ..layout import Layout
 from ..plant import Plant
@@ -54,11 +54,10 @@ def _calibrate(layout: Layout, parameters: Array) -> Array:
 def _find_places(layout: Layout, parameters: Array) -> Array:
     outlines, plants, reads = layout.outlines, layout.plants(parameters), layout.reads
     places, bits = np.zeros(len(outlines), Place.dtype), [0] * len(plants)
-    for name in ("robot", "robots", "slope", "floor"):
+    for name in ("robot", "slope", "floor"):
         places[name] = outlines[name]
     places["offset"] = layout.terms["margin"] + outlines["floor"]
-    placed = [axis for axes in layout.positions for axis in axes]
-    places["is_spatial"] = ~np.delete(reads, placed, axis=1).any(axis=1)
+    places["is_spatial"] = ~np.delete(reads, layout.placed, axis=1).any(axis=1)
     is_rule, is_static = layout.is_rule, layout.is_static
     for clause, (place, robot) in enumerate(zip(places, places["robot"].tolist(), strict=True)):
         own = np.count_nonzero(reads[clause, layout.positions[robot]])
@@ -75,18 +74,13 @@ def _find_source(
 ) -> None:
     """Where a robot at rest gains depth fastest, in a clause that reads no position: a charger."""
     axes, system = list(plant.robot.states), plant.robot.system
-    sides = [
-        side
-        for axis, side in zip(axes, system.equations.values(), strict=True)
-        if layout.reads[clause, axis]
-    ]
-    names = {signal.name for side in sides for signal in signals_in(side)}
+    is_read = layout.reads[clause, axes]
+    names = set().union(*itertools.compress(system.signals.values(), is_read))
     if names.isdisjoint(system.states[own] for own in plant.position):
         return
-    samples, model = layout.mission.model.samples[0], plant.model
-    edge = samples[
-        np.nan_to_num(np.abs(layout.depths(samples, parameters)[:, clause]), nan=np.inf).argmin()
-    ]
+    samples, model = layout.model.samples[0], layout.model
+    sizes = np.abs(layout.depths(samples, parameters)[:, clause])
+    edge = samples[np.nan_to_num(sizes, nan=np.inf).argmin()]
     states, position = np.tile(edge, (_SOURCE_SAMPLES, 1)), [axes[own] for own in plant.position]
     low, high = model.workspace[position].T
     states[:, position] = np.random.default_rng(0).uniform(low, high, (len(states), len(position)))
@@ -102,7 +96,7 @@ def _lay_out(layout: Layout, parameters: Array) -> Array:
     roadmaps = np.zeros(len(layout.positions), Roadmap.dtype)
     places = layout.derive(_find_places, parameters, False)
     for robot, (roadmap, axes) in enumerate(zip(roadmaps, layout.positions, strict=True)):
-        spans = layout.mission.model.workspace[axes]
+        spans = layout.model.workspace[axes]
         roadmap["robot"], roadmap["clearance"] = robot, layout.clearances[robot]
         roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
         own = (places["obstacle"] != 0) & (places["robot"] == robot)
@@ -120,7 +114,7 @@ def _room(
     states, places = np.zeros((len(points), layout.count)), places[own]
     states[:, axes] = points
     rooms = (layout.depths(states, parameters)[:, own] - places["offset"]) / places["slope"]
-    is_rule, (low, high) = places["obstacle"] == RULES, layout.mission.model.bounds[axes].T
+    is_rule, (low, high) = places["obstacle"] == RULES, layout.model.bounds[axes].T
     room = np.c_[rooms[:, is_rule], points - low, high - points].min(axis=1)
     edge = np.abs(rooms[:, ~is_rule]).min(axis=1, initial=np.inf)
     return np.where(room > 0, np.minimum(room, (room + 3 * edge) / 4), room)

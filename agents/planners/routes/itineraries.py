@@ -82,9 +82,8 @@ def score(world: World, terms: Terms, ledger: Ledger, plan: Itineraries) -> floa
         for sample in range(job.first + 1, job.last + 1):
             strayed += plan.strays[robot, np.uint64(sample)]
     if robots:
-        measure_misses(
-            world, terms, ledger, plan.states, plan.actions, job.step, since, job.last, robots
-        )
+        states, actions = plan.states, plan.actions
+        measure_misses(world, terms, ledger, states, actions, job.step, since, job.last, robots)
     shortfall = fill_shortfall(terms, ledger, job.step)
     return shortfall + (MISS + min(math.sqrt(strayed), LOST / 10) if strayed else 0.0)
 
@@ -128,14 +127,8 @@ def _fly(world: World, terms: Terms, plan: Itineraries, index: int) -> int:
             plan.strays[index, later] = plan.strays[index, now]
             continue
         if glides:
-            glide(
-                world,
-                controller,
-                stops[progress.stop],
-                progress.waypoint,
-                states[now],
-                states[later],
-            )
+            stop = stops[progress.stop]
+            glide(world, controller, stop, progress.waypoint, states[now], states[later])
         else:
             steer(world, robot, controller, stops, progress, states[now], step, actions[now])
             advance_nominal(world, 1 << index, states, actions, step)

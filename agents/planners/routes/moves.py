@@ -202,9 +202,8 @@ def vary(world: World, plan: Itineraries, robot: int, dice: Dice) -> int:
         toward = stops[min(max(index + 2 * pick(dice, 2) - 1, 0), count - 1)].point[:]
         spread, pull = 2 * tuning.SCATTER * clearance * draw(dice) ** 2, draw(dice) ** 3 / 2
         for axis in range(controller.dimensions):
-            stop.point[axis] += spread * (draw(dice) - 0.5) + pull * (
-                toward[axis] - stop.point[axis]
-            )
+            scatter = spread * (draw(dice) - 0.5)
+            stop.point[axis] += scatter + pull * (toward[axis] - stop.point[axis])
         stop.sample, stop.is_routed = max(stop.sample, stops[0].began), False
         if stop.clause >= 0:
             _place(world, plan, robot, dice, stop)

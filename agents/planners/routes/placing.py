@@ -29,16 +29,14 @@ def place_stop(world: World, plan: Itineraries, index: int, stop: Stop, depth: f
             is_held = controller.by_velocity[own, 0] != 0
             for other in range(robot.inputs):
                 is_held |= controller.gains[other, own] != 0
-            state[robot.state_axes[own]] = (
-                controller.rest[own] if is_held else state[robot.state_axes[own]]
-            )
+            if is_held:
+                state[robot.state_axes[own]] = controller.rest[own]
     for channel in range(world.inputs):
         inputs[channel] = min(max(0.0, world.input_low[channel]), world.input_high[channel])
     set_point(world, state, inputs, stop.sample * world.dt)
 
     point, nudged, slope, unit = stop.point[:], new_point(), new_point(), roadmap.clearance
     wanted, moves = unit * depth, False
-    room = 0.0
     for sweep in range(tuning.SWEEPS):
         is_settled = True
         for turn in range(len(places) + 1):
@@ -75,9 +73,8 @@ def place_stop(world: World, plan: Itineraries, index: int, stop: Stop, depth: f
             break
         wanted *= 0.5 if sweep & 1 else 1.0
     room = room_at(world, controller, places[stop.clause], stop.clause, point, point, 0.0)
-    stop.tolerance = min(
-        max(tuning.ARRIVAL * room, tuning.TOLERANCES[0] * unit), tuning.TOLERANCES[1] * unit
-    )
+    least, most = tuning.TOLERANCES
+    stop.tolerance = min(max(tuning.ARRIVAL * room, least * unit), most * unit)
     stop.is_routed = False
     if room < 0 and controller.kind == HEADING:
         stop.tolerance = unit / 2

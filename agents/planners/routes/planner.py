@@ -113,11 +113,9 @@ def _anneal(
     job["trials"] = trials = max(int(request.budget / cost), 2)
     job["step"], job["first"], job["pace"] = request.step, request.first, pace
     job["glides"], job["is_warm"], job["probe_share"] = glides, is_mending, layout.work.probe / cost
-    job["grace"] = (
-        min(tuning.MENDING_GRACE * len(counts), trials)
-        if is_mending
-        else min(4 * trials, tuning.GRACE)
-    )
+    job["grace"] = min(4 * trials, tuning.GRACE)
+    if is_mending:
+        job["grace"] = min(tuning.MENDING_GRACE * robots, trials)
     if style.leaves_slack and not glides and not stage:
         job["delays"] = 1 if is_mending else stops.shape[1]
     if is_thrifty:

@@ -92,15 +92,14 @@ def _survey(
 ) -> None:
     """Note which obstacles a segment crosses, grazes and nears."""
     edge.crosses = edge.grazes = edge.nears = 0
+    near = tuning.NEARS * roadmap.clearance
     for clause in range(len(places)):
         place = places[clause]
         if place.obstacle and place.robot == roadmap.robot:
-            least = least_room(
-                world, controller, place, clause, a, b, tuning.NEARS * roadmap.clearance
-            )
+            least = least_room(world, controller, place, clause, a, b, near)
             edge.crosses |= place.obstacle if least <= 0 else 0
             edge.grazes |= place.obstacle if least < tuning.GRAZES * roadmap.clearance else 0
-            edge.nears |= place.obstacle if least < tuning.NEARS * roadmap.clearance else 0
+            edge.nears |= place.obstacle if least < near else 0
 
 
 @inline_kernel
@@ -179,7 +178,7 @@ def _tighten(
     world: World, controller: Tracker, places: Array, robot: int, keep: int, stop: Stop
 ) -> None:
     """Pull each waypoint towards its neighbours while the clearance allows."""
-    moved = new_point()
+    moved, clearance = new_point(), stop.clearance
     for index in range(stop.count):
         here = stop.waypoints[index]
         before = stop.waypoints[index - 1] if index else stop.origin[:]
@@ -188,20 +187,19 @@ def _tighten(
         along = first / (first + distance_between(controller, here, after) + 1e-300)
         for attempt in range(tuning.TIGHTENINGS + 2):  # across the corner, then along it
             toward = along if attempt < tuning.TIGHTENINGS else attempt - tuning.TIGHTENINGS
+            pull = 0.5 ** min(attempt + 1, tuning.TIGHTENINGS)
             for axis in range(3):
                 aim = before[axis] + toward * (after[axis] - before[axis])
-                moved[axis] = here[axis] + 0.5 ** min(attempt + 1, tuning.TIGHTENINGS) * (
-                    aim - here[axis]
-                )
+                moved[axis] = here[axis] + pull * (aim - here[axis])
             fits = True
             for clause in range(len(places)):
                 place = places[clause]
                 if fits and place.obstacle & keep and place.robot == robot:
                     room = room_at(world, controller, place, clause, moved, moved, 0.0)
-                    fits = room >= stop.clearance
+                    fits = room >= clearance
             for end in (before, after):
                 fits = fits and is_clear(
-                    world, controller, places, robot, keep, moved, end, stop.clearance
+                    world, controller, places, robot, keep, moved, end, clearance
                 )
             if fits:
                 for axis in range(3):
@@ -242,10 +240,8 @@ def _search(
     while waiting:
         nearest = 0
         for position in range(1, waiting):
-            is_nearer = (
-                guesses[np.uint64(frontier[position])] < guesses[np.uint64(frontier[nearest])]
-            )
-            nearest = position if is_nearer else nearest
+            guess = guesses[np.uint64(frontier[position])]
+            nearest = position if guess < guesses[np.uint64(frontier[nearest])] else nearest
         index, waiting = frontier[nearest], waiting - 1
         frontier[nearest], vertex = frontier[waiting], vertices[index]
         if guesses[index] >= best:

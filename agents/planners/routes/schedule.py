@@ -91,9 +91,8 @@ def _penalty(ledger: Ledger, plan: Itineraries, is_stuck: bool) -> float:
     for part in range(len(plan.parts)):
         shortfall = ledger.table[0, plan.parts[part]]
         if is_stuck:
-            plan.weights[part] = tuning.RETENTION * plan.weights[part] + tuning.PRESSURE * (
-                shortfall >= MET
-            )
+            pressure = tuning.PRESSURE * (shortfall >= MET)
+            plan.weights[part] = tuning.RETENTION * plan.weights[part] + pressure
         total += plan.weights[part] * shortfall
     return total
 
@@ -117,15 +116,8 @@ def _copy(plan: Itineraries, source: int, target: int) -> None:
 
 @inline_kernel
 def _is_same(a: Stop, b: Stop) -> bool:
-    same = (a.dwell, a.release, a.delay, a.gear, a.keep, a.began, a.count) == (
-        b.dwell,
-        b.release,
-        b.delay,
-        b.gear,
-        b.keep,
-        b.began,
-        b.count,
-    )
+    same = (a.dwell, a.release, a.delay, a.began) == (b.dwell, b.release, b.delay, b.began)
+    same &= (a.gear, a.keep, a.count) == (b.gear, b.keep, b.count)
     same &= (a.tolerance, a.pace, a.clearance) == (b.tolerance, b.pace, b.clearance)
     for axis in range(3):
         same &= a.point[axis] == b.point[axis] and a.origin[axis] == b.origin[axis]
@@ -162,11 +154,8 @@ def _find_lapses(terms: Terms, ledger: Ledger, plan: Itineraries, lapses: Array)
             instant = terms.stride * sample  # the time between samples needs both its ends
             before = instant - terms.stride + 1
             after = min(instant + terms.stride, len(obligations)) - 1
-            if not (
-                obligations[before, clause]
-                | obligations[instant, clause]
-                | obligations[after, clause]
-            ):
+            is_asked_between = obligations[before, clause] | obligations[after, clause]
+            if not (obligations[instant, clause] | is_asked_between):
                 continue
             if sample > previous + 1:
                 if found == limit:

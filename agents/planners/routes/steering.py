@@ -151,37 +151,26 @@ def steer(
         length = math.sqrt(length) + 1e-12
         bend = math.sqrt(max(1 - along / length, 1e-4))
         onward = min(stop.clearance / 2 / bend**2, length)
-        onward = (
-            min(onward, stop.clearance / 2 / bend) if controller.response == world.dt else onward
-        )
-    if controller.kind == HEADING:
-        is_last = progress.stop + 1 == progress.count
-        following = stops[np.uint64(progress.stop + 1 - is_last)]
-        leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
-        waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
-        idling = math.nan
-        reach = stop.tolerance * (2.0 if stop.shuttles and progress.waited else 1 / 3)
-        if waits and distance < reach and controller.speed_range[0] <= 0:
-            idling = _idle(world, controller, stop, state, direction, distance, step)
-            direction[0] = direction[1] = 0.0
-            if not (is_last or controller.is_car):  # it faces the way on
-                _offset(controller, state, following.waypoints[0], direction)
-                stop = following
-        _pursue(
-            world,
-            robot,
-            controller,
-            stop,
-            state,
-            direction,
-            distance,
-            onward,
-            waits,
-            idling,
-            action,
-        )
-    else:
+        if controller.response == world.dt:
+            onward = min(onward, stop.clearance / 2 / bend)
+    if controller.kind != HEADING:
         _regulate(robot, controller, stop.pace, state, direction, distance + onward, action)
+        return
+    is_last = progress.stop + 1 == progress.count
+    following = stops[np.uint64(progress.stop + 1 - is_last)]
+    leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
+    waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
+    idling = math.nan
+    reach = stop.tolerance * (2.0 if stop.shuttles and progress.waited else 1 / 3)
+    if waits and distance < reach and controller.speed_range[0] <= 0:
+        idling = _idle(world, controller, stop, state, direction, distance, step)
+        direction[0] = direction[1] = 0.0
+        if not (is_last or controller.is_car):  # it faces the way on
+            _offset(controller, state, following.waypoints[0], direction)
+            stop = following
+    _pursue(
+        world, robot, controller, stop, state, direction, distance, onward, waits, idling, action
+    )
 
 
 @inline_kernel
@@ -255,10 +244,9 @@ def _regulate(
         if abs(change[axis]) * share > pace * controller.slew[axis]:
             share = pace * controller.slew[axis] / abs(change[axis])
     for axis in range(dimensions):
+        velocity = command[axis] + share * change[axis]
         for own in range(size):
-            steady[own] += controller.by_velocity[own, axis] * (
-                command[axis] + share * change[axis]
-            )
+            steady[own] += controller.by_velocity[own, axis] * velocity
     for index in range(robot.inputs):
         total = steady[states + index]
         for own in range(states):
@@ -292,9 +280,8 @@ def _pursue(
     top, ahead, aside = stop.pace * (top if gear > 0 else -slowest), gear * ahead, gear * aside
     turn = min(stop.pace, 1.0) * controller.turn
     radius = 1 / turn if controller.is_car else max(slowest, 0.0) / turn  # of its tightest circle
-    speed = min(
-        top, _approach(controller, stop.pace * controller.acceleration[0], distance + onward)
-    )
+    most = stop.pace * controller.acceleration[0]
+    speed = min(top, _approach(controller, most, distance + onward))
     if slowest > 0 and waits:  # it cannot stop, so it aims at a circle around the point
         sine = math.copysign(min(1.05 * radius / max(distance, 1e-9), 1.0), aside)
         cosine = math.sqrt(1 - sine * sine)
@@ -310,7 +297,6 @@ def _pursue(
     rate, drive = (askew if abs(askew) > 1e-4 else 0.0) / (tuning.RESPONSE * world.dt), speed
     if controller.speed_axis >= 0:
         speed = controller.speed_factor * state[controller.speed_axis]
-        most = stop.pace * controller.acceleration[0]
         drive = min(max((drive - speed) / world.dt, -most), most)
     if controller.is_car:
         rate = rate / math.copysign(max(abs(speed), 1e-6 * top), speed if speed else gear)
@@ -331,8 +317,7 @@ def glide(
     distance += stop.clearance / 2 if waypoint < stop.count else 0.0
     for axis in range(controller.dimensions):
         reach = stop.pace * controller.speeds[axis] * world.dt
-        distance = (
-            reach / abs(direction[axis]) if distance * abs(direction[axis]) > reach else distance
-        )
+        if distance * abs(direction[axis]) > reach:
+            distance = reach / abs(direction[axis])
     for axis in range(controller.dimensions):
         after[controller.position[axis]] += distance * direction[axis]
