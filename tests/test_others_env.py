@@ -180,6 +180,10 @@ def test_all_is_our_robots_alone():
     assert not any(name.startswith("walker") for name in mission.task.states_read)
 
 
+def test_the_rich_observation_has_no_ways_for_others():
+    assert MissionEnv("following", observation="rich").observation_space.shape == (30,)
+
+
 def test_others_are_observed_and_are_no_agents():
     pytest.importorskip("pettingzoo")
     mission = team("G[0,5] distance(all, walker) > 1", others={"walker": westward(8, 3)})

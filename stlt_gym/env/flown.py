@@ -216,7 +216,7 @@ def _every_instant(mission: Mission, trace: Trace, complete: bool) -> tuple[Arra
     steps = steps[steps <= min(end, rows[-1])]
     nearest = rows.take(np.searchsorted(rows, steps - slack), mode="clip")
     added = np.unique(steps[np.abs(nearest - steps) > slack].round(12))
-    is_map = all(robot.system.is_discrete for robot in mission.model.robots)
+    is_map = all(robot.system.is_discrete for robot in mission.model.own_robots)
     how = "held" if is_map else "found by linear interpolation"
     text = f"rows are not the mission's {mission.dt:g} s apart, so each is judged at its own stamp."
     if len(added):

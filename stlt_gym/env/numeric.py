@@ -79,7 +79,7 @@ class Converter:
         layers += layers_of(layers[-1].envs[0]) if hasattr(layers[-1], "envs") else []
         missions = (vars(layer).get("mission") for layer in layers)
         mission = next(filter(None, missions), None)
-        self._robots = [robot.name for robot in mission.model.robots] if mission else []
+        self._robots = [robot.name for robot in mission.model.own_robots] if mission else []
         self._states = list(mission.state_names) if mission else []
         self._is_foreign = any(
             isinstance(layer, STLWrapper) or isinstance(vars(layer).get("mission_env"), ForeignEnv)

@@ -36,9 +36,10 @@ class Frame(Record):
 
 def new_frames(mission: Mission) -> Array:
     """What each robot's ways are given in."""
-    frames, worlds = np.zeros(len(mission.model.robots), Frame.dtype), mission.task.build_world()
+    robots = mission.model.own_robots
+    frames, worlds = np.zeros(len(robots), Frame.dtype), mission.task.build_world()
     reads = variables_read(worlds, mission.task.watched)[:, : len(mission.state_names)]
-    for frame, robot in zip(frames, mission.model.robots, strict=True):
+    for frame, robot in zip(frames, robots, strict=True):
         axes = [axis for axis in robot.states if reads[:, axis].any()]
         angles = [axis for axis in robot.states if axis in mission.model.angles]
         has_plane = len(robot.position) > 1 and set(angles).isdisjoint(robot.position)

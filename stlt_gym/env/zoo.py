@@ -17,7 +17,7 @@ class AsOneAgent(gym.Env[ByRobot, ByRobot]):
     """A parallel environment whose observation, action and `info` are dicts by agent."""
 
     def __init__(self, zoo: Any, mission: Mission) -> None:
-        self.zoo, self.names = zoo, [robot.name for robot in mission.model.robots]
+        self.zoo, self.names = zoo, [robot.name for robot in mission.model.own_robots]
         if len(self.names) != len(zoo.possible_agents):
             raise MissionError(
                 f"{mission.name} has {len(self.names)} robot(s), but the simulator's agents are "
@@ -50,6 +50,6 @@ class JointWrapper(MissionWrapper):
     def _bridge(self, space: Any) -> Callable[[Array], Any]:
         bridges = [
             (name, list(robot.inputs), ActionBridge(self.mission, robot.inputs, own))
-            for (name, own), robot in zip(space.items(), self.mission.model.robots, strict=True)
+            for (name, own), robot in zip(space.items(), self.mission.model.own_robots, strict=True)
         ]
         return lambda actions: {name: bridge(actions[own]) for name, own, bridge in bridges}

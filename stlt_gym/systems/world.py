@@ -116,6 +116,11 @@ class Model:
     levels: Sequence[Sequence[float]]  # by input: its values, if it is discrete
     substeps: int = 1  # of RK4, that make a step
 
+    @property
+    def own_robots(self) -> list[Robot]:
+        """Without the others, which follow them in `robots`."""
+        return [robot for robot in self.robots if robot.states[0] < len(self.dynamics.states)]
+
     @functools.cached_property
     def own_disturbance(self) -> Array:
         """Without the others' motion, which `disturbance` takes in."""
