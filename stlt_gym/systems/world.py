@@ -116,6 +116,11 @@ class Model:
     levels: Sequence[Sequence[float]]  # by input: its values, if it is discrete
     substeps: int = 1  # of RK4, that make a step
 
+    @property
+    def own_robots(self) -> list[Robot]:
+        """Without the others, which follow them in `robots`."""
+        return [robot for robot in self.robots if robot.states[0] < len(self.dynamics.states)]
+
     @functools.cached_property
     def own_disturbance(self) -> Array:
         """Without the others' motion, which `disturbance` takes in."""
@@ -206,9 +211,8 @@ def build_world(
     signals = shared | _slots(model.input_names, INPUT) | _slots(model.state_names, STATE)
     scope = Scope(tape, signals, range(STATE, STATE + count), angles)
     for row, formula in zip(world["predicates"], sets, strict=False):
-        row["begin"], row["end"], (row["result"],) = tape.finish(
-            [write_depth(formula, regions, scope)]
-        )
+        depth = write_depth(formula, regions, scope)
+        row["begin"], row["end"], (row["result"],) = tape.finish([depth])
         if separators := find_separators(formula, regions, scope):
             row["count"], row["separators"][: len(separators)] = len(separators), separators
     operands = _operands(world, VARIABLES, world["tape"]["end"])
