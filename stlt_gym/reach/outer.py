@@ -13,6 +13,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, inline_kernel, inner_kernel
 from ..files.names import Separation
+from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.expression import Expression, Number, evaluate
 from ..logic.program import FALSE, LEAF
@@ -60,19 +61,16 @@ class OuterSet(Record):
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
     """An OuterSet by predicate and sign."""
-    outer = np.zeros((mission.task.watched, 2), OuterSet.dtype)
-    rates = travel.rate_bounds(mission.model)
-    travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.model.robots]
-    for predicate, pair, boxes in zip(
-        mission.task.predicates, outer, _boxes(mission), strict=False
-    ):
-        region = (
-            mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
-        )
-        read = mission.task.signals_of(predicate)
+    model, task, robots = mission.model, mission.task, own_robots(mission.model)
+    outer = np.zeros((task.watched, 2), OuterSet.dtype)
+    rates = travel.rate_bounds(model)
+    travels = [travel.travel_of(robot, model, rates) for robot in robots]
+    for predicate, pair, boxes in zip(task.predicates, outer, _boxes(mission), strict=False):
+        region = task.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+        read = task.signals_of(predicate)
         axes = {axis for axis, name in enumerate(mission.state_names) if name in read}
-        mover = next((i for i, r in enumerate(mission.model.robots) if axes & set(r.position)), 0)
-        plane = mission.model.robots[mover].position[:2]
+        mover = next((i for i, r in enumerate(robots) if axes & set(r.position)), 0)
+        plane = robots[mover].position[:2]
         pair["travel"], pair["pace"] = travels[mover], math.inf
         pair["speed"] = _speed(mission, region, np.abs(rates).max(axis=1))
         if isinstance(region, Shape) and region.axes and axes <= set(plane):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..compiled import Array
+from ..files.others import own_robots
 from ..mission import Mission
 from ..systems.actions import inputs_of
 from ..systems.stepping import TIME, evaluate_equations
@@ -31,9 +32,10 @@ class Heading(NamedTuple):
 
 class Body:
     def __init__(self, mission: Mission, number: int) -> None:
-        self.mission, self.number, self.robot = mission, number, mission.model.robots[number]
-        self.name = self.robot.name if len(mission.model.robots) > 1 else ""
-        self.colour = style.robot_colours([robot.name for robot in mission.model.robots])[number]
+        robots = own_robots(mission.model)
+        self.mission, self.number, self.robot = mission, number, robots[number]
+        self.name = self.robot.name if len(robots) > 1 else ""
+        self.colour = style.robot_colours([robot.name for robot in robots])[number]
         self._position = [self.robot.states.index(axis) for axis in self.robot.position]
         axes = {
             self._plain(name): axis

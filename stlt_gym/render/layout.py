@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..files.others import own_robots
 from ..logic.formula import predicates_in
 from ..mission import Mission
 from .bodies import Body
@@ -25,7 +26,7 @@ _STRIP, _GAP = 84, 22  # a strip's pitch under a map, and the part of it that ho
 
 def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> list[Chart]:
     """A space with views from above and the side; else a map, strips against time, or both."""
-    places = positions(mission)
+    places, robots = positions(mission), own_robots(mission.model)
 
     def flat(tracks: dict[int, Sequence[int]], frame: Frame) -> Map:
         return Map(Plane(mission, tracks), areas, bodies, frame)
@@ -44,11 +45,8 @@ def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> 
     read = [own for own in signals if any(axis in asked for (axis,) in own.values())]
     if places:
         signals = read[:_MOST_UNDER_A_MAP]
-    elif (
-        len(mission.model.robots) == 1
-        and len(mission.model.robots[0].position) == len(signals) == 2
-    ):
-        top = {0: mission.model.robots[0].position}  # a phase plane, since its shapes lie in one
+    elif len(robots) == 1 and len(robots[0].position) == len(signals) == 2:
+        top = {0: robots[0].position}  # a phase plane, since its shapes lie in one
     signals = signals[:_MOST_STRIPS]
     weights = np.array([1.0 + (own in read) for own in signals])
     share = _STRIP / 2 if places else (_HEIGHT + _GAP) / (weights.sum() + 4 * bool(top))
@@ -67,7 +65,7 @@ def _signals(mission: Mission, shown: set[int]) -> list[dict[int, Sequence[int]]
     """Tracks for the other states, those that the formula reads first. A team shares each name."""
     strips: dict[str, dict[int, Sequence[int]]] = {}
     for axis in by_interest(mission):
-        for number, robot in enumerate(mission.model.robots):
+        for number, robot in enumerate(own_robots(mission.model)):
             if axis in robot.states and axis not in shown:
                 name = robot.system.states[robot.states.index(axis)]
                 strips.setdefault(name, {})[number] = [axis]
