@@ -21,9 +21,8 @@ def ways_to_read(dates: Sequence[str], form: str | None = None) -> set[tuple[int
         has_year, year, days = "%y" in own.lower(), first, list[int]()
         with suppress(ValueError):
             for text in map(_plain, dates):
-                day = datetime.strptime(
-                    *(text, own) if has_year else (f"{text}/{year}", f"{own}/%Y")
-                )
+                dated = (text, own) if has_year else (f"{text}/{year}", f"{own}/%Y")
+                day = datetime.strptime(*dated)
                 if not has_year and days and day.toordinal() < days[-1] and day.month == 1:
                     day = day.replace(year=(year := year + 1))
                 days.append(day.toordinal())

@@ -44,6 +44,9 @@ def _expression(value: Any) -> Any:
 
 Text = Annotated[str, BeforeValidator(_text)]
 Equations = Annotated[dict[str, Annotated[Text, NUMBER_OR_TEXT]], Field(min_length=1)]
+OverTwo = Annotated[
+    tuple[str, str] | None, Field(description="Two states or defined names; x and y by default.")
+]
 
 
 class _Keys(pydantic.BaseModel):
@@ -65,9 +68,7 @@ class DiscKeys(_Keys):
     shape: Literal["disc"]
     center: Point
     radius: Radius
-    over: tuple[str, str] | None = Field(
-        None, description="Two states or defined names; x and y by default."
-    )
+    over: OverTwo = None
 
 
 class BallKeys(_Keys):
@@ -82,9 +83,7 @@ class BallKeys(_Keys):
 class PolygonKeys(_Keys):
     shape: Literal["polygon"]
     vertices: list[Point] = Field(min_length=3)
-    over: tuple[str, str] | None = Field(
-        None, description="Two states or defined names; x and y by default."
-    )
+    over: OverTwo = None
 
 
 class BoxKeys(pydantic.BaseModel):
@@ -148,9 +147,7 @@ def _dynamics(value: Any) -> Any:
 
 
 def _kind(value: Any) -> str:
-    if isinstance(value, dict):
-        return "(keys)"
-    return "(keys)" if isinstance(value, pydantic.BaseModel) else "(text)"
+    return "(keys)" if isinstance(value, dict | pydantic.BaseModel) else "(text)"
 
 
 def _shape(value: Any) -> str:

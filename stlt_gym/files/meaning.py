@@ -92,10 +92,8 @@ def _copies(
         count = len(own)
         own |= {name: name for name in parameters.defined if not (robot and "." in name)}
         own |= {name: qualified(robot, name) for name in parameters.defined_for(robot)}
-        readable = replace(
-            parameters, defined={**parameters.defined, **parameters.defined_for(robot)}
-        )
-        shape = _shape(keys, list(own), count, readable)
+        defined = {**parameters.defined, **parameters.defined_for(robot)}
+        shape = _shape(keys, list(own), count, replace(parameters, defined=defined))
         return _placed(shape, list(own.values()), states, parameters.defined)
 
     if is_shared or "" in systems:

@@ -21,6 +21,7 @@ from ..logic.expression import (
     substitute,
 )
 from ..logic.parser import error_at, parse_expression
+from ..logic.rules import map_operands
 from ..systems.dynamics import System
 from ..systems.stepping import TIME
 from .document import KeyProblem
@@ -133,14 +134,11 @@ class Binder:
                 return self._region(part, robot)
             case stl.Comparison():
                 return self._comparison(part, robot)
-            case stl.And(parts) | stl.Or(parts):
-                join = stl.all_of if isinstance(part, stl.And) else stl.any_of
-                return join(*(self.bind(each, robot) for each in parts))
-            case stl.Not(child) | stl.Eventually(_, child) | stl.Always(_, child):
-                return replace(part, child=self.bind(child, robot))
-            case stl.Implies(left, right) | stl.Until(_, left, right):
-                return replace(part, left=self.bind(left, robot), right=self.bind(right, robot))
-        return part
+            case stl.Not(child):
+                return stl.Not(self.bind(child, robot))
+            case stl.Implies(left, right):
+                return stl.Implies(self.bind(left, robot), self.bind(right, robot))
+        return map_operands(part, lambda operand: self.bind(operand, robot))
 
     def bind_expression(self) -> Expression:
         """The text as arithmetic that says whose each state is: one of a team's definitions."""

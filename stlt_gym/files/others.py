@@ -78,7 +78,6 @@ def describe_others(
         for channel, text in texts.items():
             with located(document, "others", name, "behaviour", channel):
                 read = parameters.read(text, [*ours.state_names, *states])
-            behaviours[model.input_names.index(qualified(name, channel))] = substitute(
-                read, in_full
-            )
+            index = model.input_names.index(qualified(name, channel))
+            behaviours[index] = substitute(read, in_full)
     return Others(replace(model, substeps=model.count_substeps()), start, behaviours)

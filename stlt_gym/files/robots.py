@@ -58,9 +58,8 @@ def read_members(
             with located(document, "robots"):
                 check_name(name, QUANTIFIERS, "a word for robots in formulas")
         members[name] = read_member(document, place, own, definitions.of_robot(name), keys.dt)
-        read = (
-            s.name for side in members[name].system.equations.values() for s in signals_in(side)
-        )
+        sides = members[name].system.equations.values()
+        read = (signal.name for side in sides for signal in signals_in(side))
         for other in filter(theirs.__contains__, read):
             problem = f"A robot's equations cannot read {other}. Others may only be in the formula."
             raise document.error(["robots" if keys.robots else "dynamics"], problem)

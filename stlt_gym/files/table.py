@@ -193,9 +193,8 @@ class Table:
             if len(cells) < 2 or self._delimiter == " ":
                 break
             latest = ""
-            for group, cell in zip(
-                groups, itertools.chain(cells, itertools.repeat("")), strict=False
-            ):
+            padded = itertools.chain(cells, itertools.repeat(""))
+            for group, cell in zip(groups, padded, strict=False):
                 if latest := cell or latest:
                     group.insert(0, latest)
         return groups

@@ -123,9 +123,8 @@ def _arranged(found: Rows, max_gap: float | None, dt: float | None, horizon: flo
         edges = np.concatenate([[0], own, instants[-1:]])
         is_gap = np.diff(edges) > (max_gap or _GAP * max(interval, dt or 0)) * (1 + 1e-6)
         for gap in np.flatnonzero(is_gap & (edges[:-1] < horizon))[:1]:
-            line = lines[
-                rows[min(int(np.searchsorted(times[rows], edges[gap + 1])), len(rows) - 1)]
-            ]
+            after = int(np.searchsorted(times[rows], edges[gap + 1]))
+            line = lines[rows[min(after, len(rows) - 1)]]
             raise TraceError(
                 f"{paths[name]}, line {line}: a gap of {edges[gap + 1] - edges[gap]:g} s in "
                 f"{name!r}, where samples usually come every {interval:g} s. What happened in it "

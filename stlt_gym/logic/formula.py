@@ -176,9 +176,14 @@ Predicate = Name | Comparison
 Temporal = Eventually | Always | Until | Release
 
 
+def and_parts(formula: Formula) -> tuple[Formula, ...]:
+    """The operands of a conjunction; of anything else, itself."""
+    return formula.parts if isinstance(formula, And) else (formula,)
+
+
 def all_of(*parts: Formula) -> Formula:
     """A flat conjunction."""
-    flat = tuple(p for part in parts for p in (part.parts if isinstance(part, And) else (part,)))
+    flat = tuple(p for part in parts for p in and_parts(part))
     return flat[0] if len(flat) == 1 else And(flat) if flat else Constant(True)
 
 

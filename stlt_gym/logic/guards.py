@@ -33,14 +33,9 @@ class Guards:
             return call
         self._parts_left -= len(calls_in(call))
         condition, above, otherwise = call.arguments
-        return Call(
-            "where",
-            (
-                condition,
-                _clip(above, _facts(condition, "max", is_strict=True, seen=set())),
-                _clip(otherwise, _facts(condition, "min", is_strict=False, seen=set())),
-            ),
-        )
+        above = _clip(above, _facts(condition, "max", is_strict=True, seen=set()))
+        otherwise = _clip(otherwise, _facts(condition, "min", is_strict=False, seen=set()))
+        return Call("where", (condition, above, otherwise))
 
 
 def _with_squares(call: Call, inner: list[Expression]) -> Expression:

@@ -9,45 +9,8 @@ import math
 import numpy as np
 
 from ..compiled import inline_kernel, inner_kernel
-from .tape import (
-    ABS,
-    ACOS,
-    ADD,
-    ASIN,
-    ATAN,
-    ATAN2,
-    COS,
-    DIVIDE,
-    EXP,
-    FLOOR,
-    GAP,
-    LOG,
-    MAXIMUM,
-    MINIMUM,
-    MOD,
-    MULADD,
-    MULTIPLY,
-    NEGATE,
-    NORM,
-    POLYGON,
-    POWER,
-    SIGN,
-    SIN,
-    SINC,
-    SQRT,
-    SQUARE,
-    SUBTRACT,
-    TAN,
-    TANH,
-    WHERE,
-    WRAP,
-    ZERO,
-    Slot,
-    Tape,
-    function,
-    polygon_depth,
-    wrap,
-)
+from . import tape as ops
+from .tape import Slot, Tape, function, polygon_depth, wrap
 
 # A range of angles that crosses the wrap is two ranges. These say which one to take.
 BOTH, BEFORE_WRAP, AFTER_WRAP = range(3)
@@ -67,39 +30,39 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
         a, b, c, d = first.low, first.high, second.low, second.high
         is_doubtful = first.may_be_undefined | second.may_be_undefined
         is_doubtful |= slots[slot.third].may_be_undefined
-        if operation == SUBTRACT:
+        if operation == ops.SUBTRACT:
             low, high = a - d, b - c
-        elif operation == ADD:
+        elif operation == ops.ADD:
             low, high = a + c, b + d
-        elif operation == NEGATE:
+        elif operation == ops.NEGATE:
             low, high = -b, -a
-        elif operation == MULTIPLY:
+        elif operation == ops.MULTIPLY:
             low, high = _product(a, b, c, d)
-        elif operation == MULADD:
+        elif operation == ops.MULADD:
             low, high = _product(c, d, slots[slot.third].low, slots[slot.third].high)
             low, high = a + low, b + high
-        elif operation == NORM:
+        elif operation == ops.NORM:
             (a, b), (c, d) = _size(a, b), _size(c, d)
             low, high = math.sqrt(a * a + c * c), math.sqrt(b * b + d * d)
-        elif operation == GAP:
+        elif operation == ops.GAP:
             top = slots[slot.third]
             low, high = max(c - b, a - top.high, (c - top.high) / 2), max(d - a, b - top.low)
-        elif operation == MAXIMUM:
+        elif operation == ops.MAXIMUM:
             low, high = max(a, c), max(b, d)
-        elif operation == MINIMUM:
+        elif operation == ops.MINIMUM:
             low, high = min(a, c), min(b, d)
-        elif operation == ABS:
+        elif operation == ops.ABS:
             low, high = _size(a, b)
-        elif operation == SQUARE:
+        elif operation == ops.SQUARE:
             low, high = _size(a, b)
             low, high = low * low, high * high
-        elif operation == WHERE:
+        elif operation == ops.WHERE:
             other = slots[slot.third]
             low = c if a > 0 else other.low if b <= 0 else min(c, other.low)
             high = d if a > 0 else other.high if b <= 0 else max(d, other.high)
             is_doubtful = first.may_be_undefined | (second.may_be_undefined & (b > 0))
             is_doubtful |= other.may_be_undefined & (a <= 0)
-        elif operation == WRAP:
+        elif operation == ops.WRAP:
             low, high = wrap(a), wrap(b)
             if not b - a < math.pi:
                 low, high = -math.pi, math.pi
@@ -107,7 +70,7 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
                 low = low if side == BEFORE_WRAP and not crossed else -math.pi
                 high = high if side == AFTER_WRAP and not crossed else math.pi
                 crossed = True
-        elif operation == POLYGON:
+        elif operation == ops.POLYGON:
             low, high = _polygon(tape, slot.third, a, b, c, d)
         else:
             low, high = _function(operation, a, b, c, d)
@@ -129,13 +92,13 @@ def bound_jumps(tape: Tape, begin: int, end: int) -> None:
         slot = tape.slots[np.uint64(index)]
         a, b, c = tape.slots[slot.first], tape.slots[slot.second], tape.slots[slot.third]
         operation, jump = slot.operation, math.inf
-        if operation in (ADD, SUBTRACT, NEGATE):
+        if operation in (ops.ADD, ops.SUBTRACT, ops.NEGATE):
             jump = a.extra + b.extra
-        elif operation == MULTIPLY:
+        elif operation == ops.MULTIPLY:
             jump = _product_jump(a, b)
-        elif operation == MULADD:
+        elif operation == ops.MULADD:
             jump = a.extra + _product_jump(b, c)
-        elif operation == WHERE:
+        elif operation == ops.WHERE:
             jump = b.extra if a.low > 0 else c.extra if a.high <= 0 else math.inf
         elif not _may_jump(operation, a.low, a.high, b.low, b.high):
             jump = _smooth_change(slot, a, b) if a.extra + b.extra else 0.0
@@ -147,31 +110,33 @@ def _smooth_change(slot: Slot, a: Slot, b: Slot) -> float:
     """The operands' `extra`, times bounds on the derivatives by them; infinite if none is known."""
     operation, change = slot.operation, math.inf
     (least, size), (nearest, largest) = _size(slot.low, slot.high), _size(a.low, a.high)
-    if operation == DIVIDE:
+    if operation == ops.DIVIDE:
         change = (a.extra + (size * b.extra if b.extra else 0.0)) / _size(b.low, b.high)[0]
-    elif operation in (MINIMUM, MAXIMUM):
+    elif operation in (ops.MINIMUM, ops.MAXIMUM):
         change = max(a.extra, b.extra)
-    elif operation == NORM:
+    elif operation == ops.NORM:
         change = math.hypot(a.extra, b.extra)
-    elif operation == ATAN2:
+    elif operation == ops.ATAN2:
         change = math.hypot(a.extra, b.extra) / math.hypot(nearest, _size(b.low, b.high)[0])
-    elif operation in (SIN, COS):
+    elif operation in (ops.SIN, ops.COS):
         change = a.extra * math.sqrt(1 - least * least)
-    elif operation in (ABS, ATAN, TANH, SINC) or (operation == MOD and not b.extra):
+    elif operation in (ops.ABS, ops.ATAN, ops.TANH, ops.SINC) or (
+        operation == ops.MOD and not b.extra
+    ):
         change = a.extra
-    elif operation in (ASIN, ACOS):
+    elif operation in (ops.ASIN, ops.ACOS):
         change = a.extra / math.sqrt(1 - largest * largest)
-    elif operation == TAN:
+    elif operation == ops.TAN:
         change = a.extra * (1 + size * size)
-    elif operation == EXP:
+    elif operation == ops.EXP:
         change = a.extra * size
-    elif operation == LOG:
+    elif operation == ops.LOG:
         change = a.extra / nearest
-    elif operation == SQRT:
+    elif operation == ops.SQRT:
         change = math.sqrt(a.extra) if least == 0 else a.extra / (2 * least)
-    elif operation == SQUARE:
+    elif operation == ops.SQUARE:
         change = a.extra * 2 * largest
-    elif operation == POWER and b.low == b.high:
+    elif operation == ops.POWER and b.low == b.high:
         change = a.extra * abs(b.low) * math.pow(largest if b.low >= 1 else nearest, b.low - 1)
     return change if change == change else math.inf
 
@@ -184,11 +149,11 @@ def _product_jump(a: Slot, b: Slot) -> float:
 
 @inline_kernel
 def _may_jump(operation: int, a: float, b: float, c: float, d: float) -> bool:
-    if operation == MOD:
+    if operation == ops.MOD:
         return not is_one_period(a, b, c, d)
-    if operation == ATAN2:
+    if operation == ops.ATAN2:
         return c <= 0 and a <= 0 <= b
-    return operation in (SIGN, FLOOR)
+    return operation in (ops.SIGN, ops.FLOOR)
 
 
 @inline_kernel
@@ -199,13 +164,13 @@ def is_one_period(a: float, b: float, c: float, d: float) -> bool:
 
 @inline_kernel
 def _leaves_domain(operation: int, a: float, b: float, c: float, d: float) -> bool:
-    if operation in (SQRT, LOG):
+    if operation in (ops.SQRT, ops.LOG):
         return a < 0
-    if operation in (ASIN, ACOS):
+    if operation in (ops.ASIN, ops.ACOS):
         return a < -1 or b > 1
-    if operation == POWER:
+    if operation == ops.POWER:
         return a < 0 and (c != d or c % 1 != 0)
-    return operation == MOD and c <= 0 <= d
+    return operation == ops.MOD and c <= 0 <= d
 
 
 @inline_kernel
@@ -224,35 +189,35 @@ def _product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 @inner_kernel
 def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Bounds on a function of [a, b], or of [a, b] and [c, d]."""
-    if operation == DIVIDE:
+    if operation == ops.DIVIDE:
         p, q, r, s = a / c, a / d, b / c, b / d
         if c <= 0 <= d or p != p or q != q or r != r or s != s:
             return -math.inf, math.inf
         return min(p, q, r, s), max(p, q, r, s)
-    if operation == MOD:
+    if operation == ops.MOD:
         if is_one_period(a, b, c, d):
             return a % c, b % c
         return min(c, 0.0), max(d, 0.0)
-    if operation == SINC:
+    if operation == ops.SINC:
         a, b = _size(a, b)
         if b > math.pi:
             return _LEAST_SINC, 1.0
-    elif operation == SQRT or operation == LOG:  # noqa: SIM109
+    elif operation == ops.SQRT or operation == ops.LOG:
         a = max(a, 0.0)
-    elif operation == ASIN or operation == ACOS:  # noqa: SIM109
+    elif operation == ops.ASIN or operation == ops.ACOS:
         a, b = max(a, -1.0), min(b, 1.0)
-    elif operation == TAN and not (b - a < 3 and math.tan(a) <= math.tan(b)):
+    elif operation == ops.TAN and not (b - a < 3 and math.tan(a) <= math.tan(b)):
         return -math.inf, math.inf
-    elif operation == ATAN2 and c <= 0 and a <= 0 <= b:
+    elif operation == ops.ATAN2 and c <= 0 and a <= 0 <= b:
         return -math.pi, math.pi
-    elif operation == POWER and a <= 0:
+    elif operation == ops.POWER and a <= 0:
         if (c < 0 <= b) or (c != d and a < 0):
             return -math.inf, math.inf
         if c != d or c % 1 != 0:
             a = 0.0
         elif c % 2 == 0:
             a, b = _size(a, b)
-    is_wave = operation in (SIN, COS)
+    is_wave = operation in (ops.SIN, ops.COS)
     if is_wave and math.tau <= b - a:
         return -1.0, 1.0
     # Between a wave's crests, what is left is monotonic in each argument: the corners bound it.
@@ -263,7 +228,7 @@ def _function(operation: int, a: float, b: float, c: float, d: float) -> tuple[f
             return -math.inf, math.inf
         low, high = min(low, value), max(high, value)
     if is_wave:
-        crest = math.pi / 2 if operation == SIN else 0.0
+        crest = math.pi / 2 if operation == ops.SIN else 0.0
         high = 1.0 if _passes(a, b, crest, math.tau) else high
         low = -1.0 if _passes(a, b, crest + math.pi, math.tau) else low
     return low, high
@@ -280,7 +245,7 @@ def _polygon(tape: Tape, first: int, a: float, b: float, c: float, d: float) -> 
     """A signed distance changes no faster than the point and the corners move."""
     slots, drift = tape.slots, 0.0
     corner = slots[first]
-    while corner.third != ZERO:
+    while corner.third != ops.ZERO:
         corner = slots[corner.third]
         x, y = slots[corner.first], slots[corner.second]
         if x.may_be_undefined or y.may_be_undefined or x.high - x.low + y.high - y.low == math.inf:

@@ -216,10 +216,10 @@ class Monitor:
     @property
     def bounds(self) -> tuple[float, float]:
         """The lowest and the highest robustness still possible. Computed when read."""
-        known = self._values[: min(self._count, self._room)]
-        return root_robustness(self._program, known, WORST), root_robustness(
-            self._program, known, BEST
-        )
+        return self._robustness(WORST), self._robustness(BEST)
+
+    def _robustness(self, future: int) -> float:
+        return root_robustness(self._program, self._values[: min(self._count, self._room)], future)
 
     @property
     def reason(self) -> str | None:
@@ -238,7 +238,7 @@ class ProgressMonitor(Monitor):
 
     def held_robustness(self) -> float:
         """The robustness, were the last sample to repeat until the horizon."""
-        return root_robustness(self._program, self._values[: min(self._count, self._room)], HELD)
+        return self._robustness(HELD)
 
     def progress(self) -> tuple[Array, float]:
         """The observation's progress features, and the potential."""

@@ -33,9 +33,8 @@ LITERAL, AND, OR, EVENTUALLY, ALWAYS, UNTIL, RELEASE, HIDDEN = range(8)
 class NodeRecord(Record):
     kind: Annotated[int, np.int8]
     role: Annotated[int, np.int8]
-    decisive: Annotated[
-        int, np.int8
-    ]  # the value of one operand that settles the node; a constant's value
+    # The value of one operand that settles the node; a constant's value.
+    decisive: Annotated[int, np.int8]
     sign: Annotated[int, np.int8]  # -1 on a negated predicate
     strict: bool  # whether a leaf is false at zero
     is_set: bool  # no temporal operator at or below it

@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, inline_kernel, kernel, scratch
 from .formula import FOREVER
-from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL, NodeRecord
+from .program import ALWAYS, AND, EVENTUALLY, HIDDEN, LEAF, OPEN, OR, PAIR, TRUE, UNTIL
 from .verdict import next_open, value_at
 
 FEATURES = 3  # for each fragment: its status, and the time until its window opens and closes
@@ -108,7 +108,8 @@ def _potential(nodes: Array, depths: Array, focus: Array, status: Array) -> floa
             if node.kind == LEAF:
                 depth[index] = node.sign * depths[node.predicate]
             elif node.kind == PAIR:
-                depth[index] = _either_or_both(node, depth[left], depth[right])
+                one, other = depth[left], depth[right]
+                depth[index] = max(one, other) if node.role == OR else min(one, other)
             else:
                 depth[index] = node.decisive
         done[index], pull[index], due[index] = 0.0, 0.0, FOREVER
@@ -140,8 +141,3 @@ def _potential(nodes: Array, depths: Array, focus: Array, status: Array) -> floa
             is_rule = is_set and node.end == 0 and node.low == 0
             due[index] = FOREVER if is_rule else due[goal]
     return done[len(nodes) - 1] + pull[len(nodes) - 1]
-
-
-@inline_kernel
-def _either_or_both(node: NodeRecord, left: float, right: float) -> float:
-    return max(left, right) if node.role == OR else min(left, right)

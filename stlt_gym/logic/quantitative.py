@@ -11,16 +11,10 @@ from .program import CHAIN, CONSTANT, LEAF, PAIR, TRUE, NodeRecord, Program
 WORST, HELD, BEST = -1, 0, 1
 
 
-def robustness_table(program: Program, values: Array, future: int = HELD) -> Array:
-    """Robustness by row, from predicate values with one row for each sample."""
-    table = np.empty((2, program.rows))
-    fill_robustness(program.nodes, values, future, table[0], table[1])
-    return table[0]
-
-
 def root_robustness(program: Program, values: Array, future: int = HELD) -> float:
-    """Robustness of the whole formula at time 0."""
-    return float(robustness_table(program, values, future)[program.nodes["offset"][-1]]) + 0.0
+    """Of the whole formula at time 0, from predicate values with one row for each sample."""
+    table, spare = np.empty((2, program.rows))
+    return float(fill_robustness(program.nodes, values, future, table, spare)) + 0.0
 
 
 @wide_kernel

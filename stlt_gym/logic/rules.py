@@ -10,8 +10,7 @@ from .rewrite import positive_normal_form
 
 def conjuncts(formula: stl.Formula) -> list[stl.Formula]:
     """Of its positive normal form."""
-    normal = positive_normal_form(formula)
-    return list(normal.parts) if isinstance(normal, stl.And) else [normal]
+    return list(stl.and_parts(positive_normal_form(formula)))
 
 
 def map_operands(part: stl.Formula, change: Callable[[stl.Formula], stl.Formula]) -> stl.Formula:

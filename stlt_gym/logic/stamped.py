@@ -82,14 +82,9 @@ class StampedMonitor:
         self, formula: stl.Formula, outcome: Outcome
     ) -> tuple[stl.Formula, stl.Formula | None]:
         """The operand of the outermost & and | that settled it, and any rule that broke."""
-        while isinstance(formula, stl.And) or (
-            isinstance(formula, stl.Or) and outcome.verdict == TRUE
-        ):
-            if (
-                isinstance(formula, stl.And)
-                and outcome.verdict == TRUE
-                and stl.is_propositional(formula)
-            ):
+        is_met = outcome.verdict == TRUE
+        while isinstance(formula, stl.And) or (isinstance(formula, stl.Or) and is_met):
+            if isinstance(formula, stl.And) and is_met and stl.is_propositional(formula):
                 break
             formula = next(
                 part
@@ -226,9 +221,8 @@ class StampedMonitor:
         if jumps:
             return left
         with np.errstate(invalid="ignore", divide="ignore"):
-            share = np.nan_to_num((instants - times[before]) / (times[after] - times[before])).clip(
-                0, 1
-            )
+            share = (instants - times[before]) / (times[after] - times[before])
+            share = np.nan_to_num(share).clip(0, 1)
             mixed = (1 - share) * left + share * right
         mixed = np.where(np.isnan(mixed) | (mixed == 0), left, mixed)
         known = np.minimum(np.abs(left[DECISION]), np.abs(right[DECISION]))
