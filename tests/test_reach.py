@@ -52,6 +52,21 @@ def test_windows_that_start_later_and_minimal_sets_on_a_system_with_drift():
         )
 
 
+def time_to_reach(solver, target, duration, within=None):
+    """When the solver's growing tube takes in each point; inf if that is after `duration`."""
+    ceiling = np.float32(np.inf) if within is None else within
+    before = start = np.minimum(target, ceiling)
+    times, steps = np.where(start >= 0, 0, np.inf), int(np.ceil(duration / solver.step))
+    tubes = solver._iterate(
+        start, steps, lambda values: values.clip(start, ceiling), within is None
+    )
+    for index, tube in enumerate(tubes):
+        new = (tube >= 0) & (before < 0)
+        times[new] = solver.step * (index + before[new] / (before[new] - tube[new]))
+        before = tube
+    return np.where(times <= duration, times, np.inf)
+
+
 def least_time(x, v, half):
     """To the square |x|, |v| <= half under |a| <= 1: bang-bang, to its best boundary point."""
     side = np.linspace(-half, half, 61)
@@ -82,7 +97,7 @@ def test_the_double_integrators_minimum_time_is_within_a_cell_and_converges():
     errors = []
     for points in (61, 121):
         solver = Solver(mission, {"x": points, "v": points})
-        times = solver.time_to_reach(solver.values_of(parse("goal")), 3)
+        times = time_to_reach(solver, solver.values_of(parse("goal")), 3)
         exact = least_time(*solver.grid.points.T, 0.5)
         inside = (exact <= 2).reshape(points, points)
         wrong = (times <= 2).reshape(points, points) != inside
@@ -94,8 +109,8 @@ def test_the_double_integrators_minimum_time_is_within_a_cell_and_converges():
 
 def test_time_to_reach_goes_around_what_it_must_avoid():
     solver, target, _ = point_solver(101)
-    direct = solver.time_to_reach(target, 9)
-    around = solver.time_to_reach(target, 9, within=solver.values_of(parse("!wall")))
+    direct = time_to_reach(solver, target, 9)
+    around = time_to_reach(solver, target, 9, within=solver.values_of(parse("!wall")))
     start = np.array([[1.0, 5.0]])
     assert solver.grid.value_and_gradient(direct, start)[0] == pytest.approx(3, abs=0.1)
     # Up past the wall's end, along it, and down to the disc.

@@ -54,21 +54,16 @@ class Grid:
     @functools.cached_property
     def points(self) -> Array:
         """A row for each point, in the order in which values are stored."""
-        axes = [
-            np.linspace(span[0], span[1], count)
-            for span, count in zip(self.spans, self.shape, strict=True)
-        ]
-        return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(
-            self.size, -1
-        )
+        axes = map(np.linspace, *self.spans.T, self.shape)
+        mesh = np.meshgrid(*axes, indexing="ij", copy=False)
+        return np.stack(mesh, axis=-1).reshape(self.size, -1)
 
     def value_and_gradient(self, values: Array, states: Array) -> tuple[Array, Array]:
         """Interpolated at each row of `states`. A state off the grid reads its nearest edge."""
         states = np.ascontiguousarray(states, dtype=float)
         result, gradients = np.empty(len(states)), np.empty_like(states)
-        _sample_all(
-            self.records, np.ascontiguousarray(values, np.float32), states, result, gradients
-        )
+        values = np.ascontiguousarray(values, np.float32)
+        _sample_all(self.records, values, states, result, gradients)
         return result, gradients
 
 
@@ -86,9 +81,8 @@ def why_no_grid(mission: Mission) -> str | None:
     if dynamics.is_discrete:
         return "its dynamics are a map in discrete time"
     in_rates = {signal.name for rate in dynamics.equations.values() for signal in signals_in(rate)}
-    for name in sorted(
-        mission.task.signals_of(mission.formula) | (in_rates - set(dynamics.inputs))
-    ):
+    read = mission.task.signals_of(mission.formula) | (in_rates - set(dynamics.inputs))
+    for name in sorted(read):
         if name in dynamics.inputs:
             return f"its formula reads the input {name}"
         if name in mission.parameter_names:

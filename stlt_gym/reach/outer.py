@@ -132,24 +132,23 @@ def _own_speed(mission: Mission, shape: Shape) -> float:
 
 def _boxes(mission: Mission) -> Array:
     """By predicate and sign, a (low, high) for each state, that holds the set at all times."""
-    angles, ranges, shaved = mission.model.angles, Ranges(mission.model), []
-    boxes = np.tile([-math.inf, math.inf], (mission.task.watched, 2, len(mission.model.bounds), 1))
-    for index, predicate in enumerate(mission.task.predicates[: mission.task.watched]):
-        shape = mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else None
+    model, task = mission.model, mission.task
+    angles, ranges, shaved = model.angles, Ranges(model), []
+    boxes = np.tile([-math.inf, math.inf], (task.watched, 2, len(model.bounds), 1))
+    for index, predicate in enumerate(task.predicates[: task.watched]):
+        shape = task.regions[predicate.name] if isinstance(predicate, stl.Name) else None
         if isinstance(shape, Shape) and not shape.signals:
             for axis, span in zip(shape.axes, shape.extent, strict=True):
                 boxes[index, 0, axis] = arc(*span) if axis in angles else span
             continue
         for sign, literal in enumerate([predicate] if shape else [predicate, ~predicate]):
             # A comparison sees an angle within one turn, which is all that is searched.
-            ranges.add(
-                write_depth(literal, mission.task.regions, ranges.scope(angles if shape else ()))
-            )
+            ranges.add(write_depth(literal, task.regions, ranges.scope(angles if shape else ())))
             shaved.append((index, sign))
     if shaved:
-        whole = mission.model.bounds + [-travel.SLACK, travel.SLACK]
+        whole = model.bounds + [-travel.SLACK, travel.SLACK]
         whole[angles] = -math.pi, math.pi
-        read = (mission.task.signals_of(mission.task.predicates[index]) for index, _ in shaved)
+        read = (task.signals_of(task.predicates[index]) for index, _ in shaved)
         reads = np.array([[name in own for name in mission.state_names] for own in read])
         reads[:, 0] |= ~reads.any(axis=1)  # such a set is all or nothing, which any axis shows
         found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)), reads)

@@ -1,4 +1,4 @@
-"""Reachable sets, time-to-reach fields and feedback tables, on a grid.
+"""Reachable sets, value functions and feedback tables, on a grid.
 
 A set is an array of values at the grid's points, and holds the points where they are 0 or more.
 """
@@ -82,25 +82,6 @@ class Solver:
         rows = self._iterate(target, steps, lambda values: values)
         return self._cached(lambda: np.array([target, *rows]), "value", target, steps)
 
-    def time_to_reach(self, target: Array, duration: float, within: Array | None = None) -> Array:
-        """The least time to the target while staying `within`; inf if over `duration`."""
-        ceiling, leaps = np.float32(_LARGE) if within is None else within, within is None
-
-        def solve() -> Array:
-            before = start = np.minimum(target, ceiling)
-            times = np.where(start >= 0, 0, np.inf).astype(np.float32)
-            steps = math.ceil(duration / self.step)
-            tubes = self._iterate(
-                start, steps, lambda v: np.minimum(np.maximum(v, start), ceiling), leaps
-            )
-            for index, tube in enumerate(tubes):
-                new = (tube >= 0) & (before < 0)
-                times[new] = self.step * (index + before[new] / (before[new] - tube[new]))
-                before = tube
-            return np.where(times <= duration, times, np.float32(np.inf))
-
-        return self._cached(solve, "time", target, duration, within)
-
     def feedback(self, target: Array, within: Array, care: float = 1.0) -> Array:
         """A law that reaches the target soon and remains deep in it.
 
@@ -113,9 +94,8 @@ class Solver:
             # thinner than a cell still attracts.
             depth = np.minimum(target, within)
             peak = max(float(depth.max()), 1e-6)
-            cost = np.where(
-                depth >= min(0.0, depth.max()), 0.5 * (1 - depth / peak).clip(0, 1), 1.0
-            )
+            is_inside = depth >= min(0.0, depth.max())
+            cost = np.where(is_inside, 0.5 * (1 - depth / peak).clip(0, 1), 1.0)
             berth = max(min(care * self.cell_change(within), peak / 2), 1e-6)
             cost = cost + _STRAY_COST * (1 - within / berth).clip(0, 1) ** 2
             price = as_values(self.step * cost)
@@ -206,44 +186,30 @@ class Solver:
         return self._known[steps]
 
     def _cached(self, solve: Callable[[], Array], *question: object) -> Array:
-        dynamics = self.mission.model.dynamics
+        dynamics, grid = self.mission.model.dynamics, self.grid
         # Not their text, in which a defined name does not show what it stands for.
         equations = [(state, identity(rate)) for state, rate in dynamics.equations.items()]
         system = type(dynamics).__name__, dynamics.inputs, equations
-        method = (
-            self.grid.records["periodic"],
-            self.grid.spans,
-            self.grid.shape,
-            self.controls,
-            self.step,
-        )
+        method = grid.records["periodic"], grid.spans, grid.shape, self.controls, self.step
         substep = self.mission.dt / self.mission.model.substeps
         self._started = time.monotonic()
-        return cached([system, *method, substep, *question], self.grid.size, solve)
+        return cached([system, *method, substep, *question], grid.size, solve)
 
     def _choose_step(self) -> float:
-        rng = np.random.default_rng(0)
-        probes = rng.uniform(
-            self.grid.spans[:, 0], self.grid.spans[:, 1], (512, len(self.grid.shape))
-        )
+        dynamics, (low, high) = self.mission.model.dynamics, self.grid.spans.T
+        probes = np.random.default_rng(0).uniform(low, high, (512, len(low)))
         inputs = self.controls[np.arange(len(probes)) % len(self.controls)]
-        rates = np.nan_to_num(
-            np.abs(evaluate_equations(self.mission.model.dynamics, probes, inputs, {}))
-        )
+        rates = np.nan_to_num(np.abs(evaluate_equations(dynamics, probes, inputs, {})))
         cells_per_second = (np.quantile(rates, 0.9, axis=0) / self.grid.spacing).max()
         return float(min(_CELLS_PER_STEP / max(cells_per_second, 1e-9), self.mission.horizon))
 
     def _check_memory(self, slices: int) -> None:
-        each = (
-            2 * len(self.controls) * Successor.dtype.itemsize
-            + 8 * len(self.grid.shape)
-            + 4 * slices
-        )
-        if self.grid.size * each > limits.GRID_BYTES:
+        successors = 2 * len(self.controls) * Successor.dtype.itemsize
+        needed = self.grid.size * (successors + 8 * len(self.grid.shape) + 4 * slices)
+        if needed > limits.GRID_BYTES:
             raise MissionError(
                 f"Solving on {' x '.join(map(str, self.grid.shape))} points would take "
-                f"{self.grid.size * each / 1e9:.1f} GB; "
-                f"the limit is {limits.GRID_BYTES / 1e9:g} GB. "
+                f"{needed / 1e9:.1f} GB; the limit is {limits.GRID_BYTES / 1e9:g} GB. "
                 "Lower the numbers under `grid`, or shorten the windows."
             )
 

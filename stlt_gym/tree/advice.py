@@ -12,23 +12,24 @@ _MOST_PAIRS = 200
 def stricter_parts(formula: stl.Formula) -> Iterator[str]:
     """Each place where the paper's tree demands more than the formula does."""
     for part in stl.walk(positive_normal_form(formula)):
-        if isinstance(part, stl.Until) and part.window.low < part.window.high:
+        if isinstance(part, stl.Until) and _lasts(part):
             yield f"{part}: {part.left} must hold for the whole window, even after {part.right}."
         elif isinstance(part, stl.Release):
             yield f"{part}: one of the two ways to avoid it must serve the whole window."
-        elif isinstance(part, stl.Always) and part.window.low < part.window.high:
+        elif isinstance(part, stl.Always) and _lasts(part):
             inner = list(stl.walk(part.child))
             if any(isinstance(below, stl.Or) for below in inner):
                 yield f"{part}: one side of the | must hold throughout; it may not switch."
             for below in inner:
-                if (
-                    isinstance(below, stl.Eventually | stl.Until)
-                    and below.window.low < below.window.high
-                ):
+                if isinstance(below, stl.Eventually | stl.Until) and _lasts(below):
                     yield (
                         f"{part}: one instant serves every {below}, so it must stay there, not "
                         "come back."
                     )
+
+
+def _lasts(part: stl.Temporal) -> bool:
+    return part.window.low < part.window.high
 
 
 def traps(mission: Mission) -> Iterator[str]:
@@ -48,11 +49,10 @@ def traps(mission: Mission) -> Iterator[str]:
                 f"instant of the right. Perhaps you mean ({part.left} | {part.right}) on the left."
             )
         elif isinstance(part, stl.Eventually | stl.Always):
-            at_once = part.child.parts if isinstance(part.child, stl.And) else (part.child,)
-            sets = [below for below in at_once if stl.is_propositional(below)]
+            sets = [below for below in stl.and_parts(part.child) if stl.is_propositional(below)]
             if sets and is_empty(*sets):
                 yield f"{part}: no state within the bounds meets {stl.all_of(*sets)}."
-    parts = formula.parts if isinstance(formula, stl.And) else (formula,)
+    parts = stl.and_parts(formula)
     rules = [part for part in parts if isinstance(part, stl.Always)]
     pairs = [(rule, part) for rule in rules for part in parts if isinstance(part, stl.Eventually)]
     for rule, goal in pairs[:_MOST_PAIRS]:
@@ -69,9 +69,7 @@ def traps(mission: Mission) -> Iterator[str]:
     for part in stl.walk(mission.formula):
         if isinstance(part, stl.Comparison) and part.relation == "==":
             yield f"{part}: a state is almost never exactly equal to something. Use a band."
-    for part in (
-        stl.children(mission.formula) if isinstance(mission.formula, stl.And) else [mission.formula]
-    ):
+    for part in stl.and_parts(mission.formula):
         if isinstance(part, stl.Implies) and stl.is_propositional(part.left):
             yield (
                 f"{part}: this looks at {part.left} at time 0 only. For a response, put G "

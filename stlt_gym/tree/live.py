@@ -143,25 +143,19 @@ class Tree(Structure):
             if node["is_set"] and index != root:
                 # A set's own next sample is always still to come.
                 word = "open" if readings[parent[index]].status == "open" else "waiting"
-            pending = word
-            word = (
-                ("failed" if own == FALSE else "met")
-                if own
-                else "unused"
-                if status[index]
-                else word
-            )
-            if word == "failed" and not status[seeker.get(index, index)]:
-                word = pending if node["is_set"] else "waiting"  # its F or U has instants left
+            if own == FALSE and not status[seeker.get(index, index)]:
+                word = word if node["is_set"] else "waiting"  # its F or U has instants left
+            elif own:
+                word = "failed" if own == FALSE else "met"
+            elif status[index]:
+                word = "unused"
             if index == root and verdict == FALSE:  # also when the bounds were left
                 word = "failed"
             readings[index] = Reading(index, low * dt, high * dt, word, status[index] == TRUE)
         return readings
 
 
-@functools.lru_cache(maxsize=4)
-def _inner_sets(mission: Mission) -> TreeSets:
-    return TreeSets(mission)
+_inner_sets = functools.lru_cache(maxsize=4)(TreeSets)
 
 
 @functools.lru_cache(maxsize=4)

@@ -150,10 +150,8 @@ class TreeSets:
             or inner.axes != self.mission.model.robots[0].position
         ):
             return False
-        corners = (
-            [inner.center] if isinstance(inner, Ball) else list(itertools.product(*inner.spans))
-        )
-        rim = small.growth + (inner.radius if isinstance(inner, Ball) else 0.0)
-        return bool(
-            np.isfinite(corners).all() and self.depth(large, np.array(corners)).min() >= rim
-        )
+        if isinstance(inner, Ball):
+            corners, rim = np.array([inner.center]), small.growth + inner.radius
+        else:
+            corners, rim = np.array(list(itertools.product(*inner.spans))), small.growth
+        return bool(np.isfinite(corners).all() and self.depth(large, corners).min() >= rim)
