@@ -37,10 +37,7 @@ class Body:
         self.name = self.robot.name if len(robots) > 1 else ""
         self.colour = style.robot_colours([robot.name for robot in robots])[number]
         self._position = [self.robot.states.index(axis) for axis in self.robot.position]
-        axes = {
-            self._plain(name): axis
-            for name, axis in zip(self.robot.system.states, self.robot.states, strict=True)
-        }
+        axes = dict(zip(map(self._plain, self.robot.system.states), self.robot.states, strict=True))
 
         def named(names: tuple[str, ...]) -> int | None:
             return next((axes[name] for name in names if name in axes), None)

@@ -36,6 +36,11 @@ def ticks(span: Array, most: float) -> list[float]:
     return [value + 0.0 for value in values if low - 1e-9 <= value <= high + 1e-9]
 
 
+def thinned(path: Array) -> Array:
+    """No more of its points than a picture needs, and its last."""
+    return np.vstack([path[:: len(path) // _MOST_POINTS + 1], path[-1:]])
+
+
 def draw_rotorcraft(canvas: Canvas, at: Array, axes: Array, colour: style.Colour) -> None:
     """Four rotors, the front two filled. `axes` has the pixels of ahead, left and up as rows."""
     for hub in _ROTORS:
@@ -185,19 +190,17 @@ class Chart(ABC):
                     end = paths[other][step]
                 else:
                     end = self.pixels(plane.lift(np.array([plane.part_of(other, point.robot)])))[0]
-                    canvas.box(
-                        end[0] - 6 * scale, end[1] - 6 * scale, 12 * scale, 12 * scale, colour
-                    )
+                    side = 12 * scale
+                    canvas.box(end[0] - side / 2, end[1] - side / 2, side, side, colour)
                 canvas.line([paths[point][step], end], colour, width * scale)
 
         if not self.is_small:
-            for step in range(
-                0, len(scene.trail) - 1, max(self.mission.task.shown_steps // _PAST_LINKS, 1)
-            ):
+            stride = max(self.mission.task.shown_steps // _PAST_LINKS, 1)
+            for step in range(0, len(scene.trail) - 1, stride):
                 draw_links(step, 0.85, 2.5)
         for point, path in paths.items():
             colour = style.mix(self.team[point.robot].colour, style.PAPER, 0.45)
-            canvas.line(np.vstack([path[:: len(path) // _MOST_POINTS + 1], path[-1]]), colour, 1.2)
+            canvas.line(thinned(path), colour, 1.2)
         draw_links(-1, 0.4, 5)
         for point, path in paths.items():
             canvas.dot(path[-1], 5 * scale, self.team[point.robot].colour)
@@ -258,8 +261,7 @@ class Chart(ABC):
                 canvas.polygon(hull, style.OTHERS)
         points, size = other.path(self.plane, scene), 5 if self.is_small else 7
         for piece in np.split(self.pixels(points), self.plane.breaks(points)):
-            thinned = np.vstack([piece[:: len(piece) // _MOST_POINTS + 1], piece[-1:]])
-            canvas.line(thinned, style.OTHERS, 1.3)
+            canvas.line(thinned(piece), style.OTHERS, 1.3)
         at = self.pixels(points[-1])
         canvas.polygon(at + size * _DIAMOND, style.PAPER)
         canvas.ring(at + size * _DIAMOND, style.OTHERS, 2.2)

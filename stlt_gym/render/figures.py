@@ -22,6 +22,7 @@ from .style import as_fractions
 
 # Users' names are drawn as they are written, never read as mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center", **PLAIN}
 _FEW_NODES, _MOST_NODES = 40, 120  # past the first, a set of states is drawn without its parts
 
 
@@ -44,10 +45,9 @@ def draw_regions(axes: Any, mission: Mission, labels: bool = True) -> Plane:
         if labels and patches:
             ring = patches[0][0].clip(*plane.spans.T)
             at = (ring.min(axis=0) + ring.max(axis=0)) / 2
-            axes.text(*at, look.label[:30], color=colour, ha="center", va="center", **PLAIN)
-    axes.set(
-        xlim=plane.spans[0], ylim=plane.spans[1], aspect="equal" if plane.is_metric else "auto"
-    )
+            axes.text(*at, look.label[:30], color=colour, **_CENTRED)
+    aspect = "equal" if plane.is_metric else "auto"
+    axes.set(xlim=plane.spans[0], ylim=plane.spans[1], aspect=aspect)
     if labels:
         axes.set_xlabel(plane.labels[0], **PLAIN)
         axes.set_ylabel(plane.labels[1], **PLAIN)
@@ -94,27 +94,13 @@ def tree_figure(
     grey = as_fractions(style.MUTED)
     for node, (x, level) in places.items():
         name = f"{node}" if parts(node) else f"{node}: {_clip(str(node.formula))}"
-        board.text(
-            x,
-            level + 0.12,
-            name,
-            ha="center",
-            va="center",
-            bbox={"fc": "white", "lw": 0, "pad": 1},
-            **PLAIN,
-        )
+        board.text(x, level + 0.12, name, bbox={"fc": "white", "lw": 0, "pad": 1}, **_CENTRED)
         if parts(node):
+            heights = [level + 0.7, level + 0.88, level + 1.0, level + 1.1]
             for child in parts(node):
-                board.plot(
-                    [x, x, places[child][0], places[child][0]],
-                    [level + 0.7, level + 0.88, level + 1.0, level + 1.1],
-                    color=grey,
-                    lw=1,
-                )
+                board.plot([x, x, places[child][0], places[child][0]], heights, color=grey, lw=1)
             box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": grey}
-            board.text(
-                x, level + 0.87, str(node.child), ha="center", va="center", bbox=box, **PLAIN
-            )
+            board.text(x, level + 0.87, str(node.child), bbox=box, **_CENTRED)
         axes = board.inset_axes(
             (x - 0.4, level + 0.19, 0.8, 0.55), transform=board.transData, xticks=[], yticks=[]
         )
@@ -164,13 +150,11 @@ def trace_figure(
     """Signals above, and below them how far each predicate is from changing its truth."""
     figure = Figure(figsize=(9, 6), layout="constrained")
     panels = figure.subplots(2, sharex=True)
-    for axes, series, label in zip(
-        panels, (signals, margins), ("signal", "predicate's value"), strict=True
-    ):
+    labels = "signal", "predicate's value"
+    for axes, series, label in zip(panels, (signals, margins), labels, strict=True):
         lines = [axes.plot(times, values)[0] for values in series.values()]
-        for text in axes.legend(
-            lines[:12], [name[:40] for name in series][:12], fontsize=8
-        ).get_texts():
+        legend = axes.legend(lines[:12], [name[:40] for name in series][:12], fontsize=8)
+        for text in legend.get_texts():
             text.set(**PLAIN)
         axes.set_ylabel(label)
         if decided is not None:

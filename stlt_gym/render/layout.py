@@ -11,7 +11,8 @@ from .bodies import Body
 from .canvas import Frame
 from .chart import Chart
 from .map import Map
-from .plane import Area, Plane, axes_read, by_interest, positions
+from .plane import Area, Plane, axes_read, by_interest
+from .points import points_of
 from .space import Space, fit
 
 # The oblique view, those from above and the side, and the gauge: for a wide space, and a tall one.
@@ -26,7 +27,7 @@ _STRIP, _GAP = 84, 22  # a strip's pitch under a map, and the part of it that ho
 
 def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> list[Chart]:
     """A space with views from above and the side; else a map, strips against time, or both."""
-    places, robots = positions(mission), own_robots(mission.model)
+    places, robots = points_of(mission).places, own_robots(mission.model)
 
     def flat(tracks: dict[int, Sequence[int]], frame: Frame) -> Map:
         return Map(Plane(mission, tracks), areas, bodies, frame)

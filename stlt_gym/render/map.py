@@ -120,11 +120,10 @@ class Map(Chart):
                 contours = contourpy.contour_generator(across, up, values.reshape(count, count))
                 for line in contours.lines(0.0):
                     canvas.line(self.pixels(np.asarray(line)), style.PURPLE, 1.8)
-        if not (self.is_small):
+        if not self.is_small:
             for robot, radius in self.scenery.clearances.items():
-                ring = self.pixels(
-                    self.plane.project(scene.trail[-1:], scene.step, robot) + radius * CIRCLE
-                )
+                centre = self.plane.project(scene.trail[-1:], scene.step, robot)
+                ring = self.pixels(centre + radius * CIRCLE)
                 canvas.area([ring], self.team[robot].colour, 0.14, False)
                 canvas.ring(ring, self.team[robot].colour, 0.5)
         if self.plane.is_timed and len(self.bodies) == 1:

@@ -54,9 +54,8 @@ def others_in(plane: Plane) -> list[Other]:
     mission, found = plane.mission, []
     for robot in mission.model.robots[len(own_robots(mission.model)) :]:
         if plane.is_metric:
-            places = plane.points.places[
-                next(r for r, a in plane.tracks.items() if a == plane.axes)
-            ]
+            shown = next(r for r, a in plane.tracks.items() if a == plane.axes)
+            places = plane.points.places[shown]
             wanted = [places.index(axis) for axis in plane.axes]
             axes = [robot.position[place] for place in wanted if place < len(robot.position)]
         else:

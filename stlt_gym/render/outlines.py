@@ -11,7 +11,6 @@ import numpy as np
 from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Number
-from ..mission import Mission
 from ..systems.regions import Ball, Polygon, Shape
 from ..systems.stepping import TIME
 from ..systems.workspace import find_deepest
@@ -29,10 +28,6 @@ class Moment(NamedTuple):
     trail: Array
     parameters: Array
     first_step: int = 0
-
-
-def shape_at(mission: Mission, shape: Shape, time: float, parameters: Array) -> Shape:
-    return shape.at({TIME: time, **dict(zip(mission.parameter_names, parameters, strict=True))})
 
 
 def footprint(shape: Shape, axes: Sequence[int], spans: Array) -> Array:
@@ -72,29 +67,25 @@ class Outline:
     @functools.cached_property
     def key(self) -> Hashable:
         """Equal for two robots' copies of one shape."""
+        predicate, robot = self.area.predicate, self.mission.model.robots[self.robot]
         if self.shape is None:
-            predicate, owner = self.area.predicate, self.mission.model.robots[self.robot].name
-            return str(predicate).replace(f"{owner}.", "") if owner else predicate
-        own = self.plane.points.places.get(
-            self.robot, self.mission.model.robots[self.robot].position
-        )
+            return str(predicate).replace(f"{robot.name}.", "") if robot.name else predicate
+        own = self.plane.points.places.get(self.robot, robot.position)
         places = tuple(own.index(axis) if axis in own else -1 for axis in self.shape.axes)
         return type(self.shape), places, tuple(map(str, self.shape.numbers))
 
     @functools.cached_property
     def follows(self) -> bool:
         """Whether it is cut where the other states are now."""
-        own = set(self.mission.model.robots[self.robot].position) if self.plane.is_metric else set()
+        task, robot = self.mission.task, self.mission.model.robots[self.robot]
+        own = set(robot.position) if self.plane.is_metric else set()
         if self.shape or self._hidden <= own:
             return False
-        if not self._hidden <= set(self.mission.model.robots[self.robot].states):
+        if not self._hidden <= set(robot.states):
             return True  # it goes with another robot
-        probes = self.mission.task.probes
-        states = probes[:16, None].repeat(256, axis=1)
-        states[..., self.axes] = probes[:256, self.axes]
-        inside = (
-            self.mission.task.depth(self.area.predicate, states.reshape(-1, probes.shape[1])) >= 0
-        )
+        states = task.probes[:16, None].repeat(256, axis=1)
+        states[..., self.axes] = task.probes[:256, self.axes]
+        inside = task.depth(self.area.predicate, states.reshape(-1, states.shape[2])) >= 0
         return bool(inside.reshape(16, -1).any(axis=1).mean() > 0.5)
 
     @property
@@ -108,9 +99,8 @@ class Outline:
         """Whether the set is most of a map, so that what it leaves out is drawn instead."""
         if self.shape or not self.plane.is_metric or self.area.role == "keep out":
             return False
-        share = np.mean(
-            self.mission.task.depth(self.area.predicate, self.mission.task.probes[:1024]) >= 0
-        )
+        task = self.mission.task
+        share = np.mean(task.depth(self.area.predicate, task.probes[:1024]) >= 0)
         return bool(share > (0.5 if self.area.role == "stay in" else 0.95))
 
     def time(self, moment: Moment) -> float:
@@ -119,16 +109,16 @@ class Outline:
     def posed(self, moment: Moment, time: float | None = None) -> Shape:
         assert self.shape is not None
         time = self.time(moment) if time is None else time
-        return shape_at(self.mission, self.shape, time, moment.parameters)
+        drawn = dict(zip(self.mission.parameter_names, moment.parameters, strict=True))
+        return self.shape.at({TIME: time, **drawn})
 
     def patches(self, moment: Moment) -> list[Patch]:
         if self.shape is None:
             return self.cut(moment, self.through(moment))
         plane = self.plane
         if plane.is_timed:
-            times = np.linspace(
-                plane.times[0], plane.times[1], _TIMES if TIME in self.signals else 2
-            )
+            begin, end = plane.times
+            times = np.linspace(begin, end, _TIMES if TIME in self.signals else 2)
             low, high = np.transpose(
                 [extent(self.posed(moment, time), self.axes[0], plane.spans[1]) for time in times]
             )
@@ -174,9 +164,8 @@ class Outline:
             # A set that follows other states is known only as far as they are.
             end = max(now, self.mission.dt) if self.follows else plane.times[1]
             across = np.linspace(plane.times[0], end, _TIMES)
-            up = np.union1d(
-                np.linspace(plane.spans[1, 0], plane.spans[1, 1], _FINE), through[self.axes]
-            )
+            bottom, top = plane.spans[1]
+            up = np.union1d(np.linspace(bottom, top, _FINE), through[self.axes])
             if self.follows:
                 steps = (moment.first_step + np.arange(len(moment.trail))) * self.mission.dt
                 through = np.transpose([np.interp(across, steps, own) for own in moment.trail.T])

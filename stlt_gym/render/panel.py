@@ -12,6 +12,7 @@ from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.parser import parse
 from ..logic.program import VERDICTS, Program
+from ..logic.rules import map_operands
 from ..mission import Mission
 from ..tree.live import Reading
 from . import style
@@ -167,9 +168,8 @@ class Panel:
             entries.append(("→", "applied", style.BLUE))
             entries += [("→", "proposed", style.ORANGE)] * (overlay.proposed is not None)
         if "paths" in keys:
-            tube_colour = style.mix(
-                style.PURPLE if len(robots) == 1 else style.MUTED, style.PAPER, 0.5
-            )
+            ink = style.PURPLE if len(robots) == 1 else style.MUTED
+            tube_colour = style.mix(ink, style.PAPER, 0.5)
             entries += [("●", "changed", style.ORANGE)] * bool(len(overlay.interventions))
             entries += [("⋯", "held plan", style.MUTED)] * (overlay.plan is not None)
             entries += [("▬", "tube", tube_colour)] * (overlay.tube is not None)
@@ -191,13 +191,10 @@ class Panel:
 
 def shorten(formula: stl.Formula, robots: Sequence[str]) -> stl.Formula:
     """For show: what is written out for every robot, or every pair, is folded back into one."""
-    if isinstance(formula, stl.Not | stl.Eventually | stl.Always):
-        return replace(formula, child=shorten(formula.child, robots))
-    if isinstance(formula, stl.Until | stl.Release):
-        left, right = (shorten(side, robots) for side in stl.children(formula))
-        return replace(formula, left=left, right=right)
+    if isinstance(formula, stl.Not):
+        return stl.Not(shorten(formula.child, robots))
     if not isinstance(formula, stl.And | stl.Or):
-        return formula
+        return map_operands(formula, lambda operand: shorten(operand, robots))
     word = "all" if isinstance(formula, stl.And) else "any"
     groups: dict[str, list[stl.Formula]] = {}
     for part in dict.fromkeys(formula.parts):

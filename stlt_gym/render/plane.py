@@ -35,11 +35,11 @@ class Plane:
     """
 
     def __init__(self, mission: Mission, tracks: Mapping[int, Sequence[int]] | None = None) -> None:
-        places = positions(mission)
+        self.points = points = points_of(mission)
+        places = points.places
         tracks = tracks or {robot: axes[:2] for robot, axes in places.items()}
         tracks = tracks or {0: sorted(by_interest(mission)[:2])}
         self.mission, self.tracks = mission, {robot: list(axes) for robot, axes in tracks.items()}
-        self.points = points = points_of(mission)
         # Whether every axis is a state. If not, a place in the plane does not give a state.
         self.is_of_states = not any(points.stands_for(*track) for track in self.tracks.items())
         self.axes = max(self.tracks.values(), key=len)
@@ -135,9 +135,8 @@ class Plane:
         names = {p: p.name.rpartition(".")[2] if isinstance(p, stl.Name) else "" for p in roles}
         used = {name for part, name in names.items() if roles[part] != "unused"}
         roles = {p: r for p, r in roles.items() if r != "unused" or names[p] not in used}
-        return sorted(
-            (Area(*item) for item in roles.items()), key=lambda area: order.index(area.role)
-        )
+        areas = (Area(*item) for item in roles.items())
+        return sorted(areas, key=lambda area: order.index(area.role))
 
 
 def cover(axes: Sequence[int], across: Array, up: Array, through: Array) -> Array:
@@ -153,11 +152,6 @@ def by_interest(mission: Mission) -> list[int]:
     """The states, first those that the formula reads."""
     names = mission.state_names
     return sorted(range(len(names)), key=lambda axis: names[axis] not in mission.task.states_read)
-
-
-def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
-    """The position of each robot that has a place on a map."""
-    return points_of(mission).places
 
 
 def placed_shape(mission: Mission, predicate: stl.Predicate) -> Shape | None:

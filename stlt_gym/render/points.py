@@ -91,9 +91,8 @@ class Points:
         middle = dict(zip(mission.parameter_names, mission.model.parameters.mean(1), strict=True))
         for shape in self.shapes.values():
             if axis in shape.axes:
-                marks.append(
-                    np.array(shape.at({TIME: 0.0, **middle}).extent[shape.axes.index(axis)])
-                )
+                posed = shape.at({TIME: 0.0, **middle})
+                marks.append(np.array(posed.extent[shape.axes.index(axis)]))
         values = np.concatenate(marks)
         values = values[np.isfinite(values)]
         return np.array([values.min(), values.max()]) + _MARGIN * np.ptp(values) * np.array([-1, 1])

@@ -32,22 +32,19 @@ class Roles:
         roles = []
         for area, nodes in zip(self.areas, self._seekers, strict=True):
             role, is_over = area.role, bool(nodes) and not nodes & matter
-            if role == "goal" and (
-                is_over or (len(nodes) == 1 and area.predicate in scene.reached)
-            ):
+            is_passed = len(nodes) == 1 and area.predicate in scene.reached
+            if role == "goal" and (is_over or is_passed):
                 role = "finished" if self._was_entered(area.predicate, scene) else "unused"
-            roles.append(
-                "unused" if role == "keep out" and is_over and nodes <= self._untils else role
-            )
+            elif role == "keep out" and is_over and nodes <= self._untils:
+                role = "unused"
+            roles.append(role)
         return roles
 
     def _was_entered(self, predicate: stl.Predicate, scene: Scene) -> bool:
-        mission, times = self.mission, np.arange(len(scene.trail)) * self.mission.dt
-        if scene.first_step or mission.task.signals_of(predicate) & set(mission.input_names):
+        task, times = self.mission.task, np.arange(len(scene.trail)) * self.mission.dt
+        if scene.first_step or task.signals_of(predicate) & set(self.mission.input_names):
             return predicate in scene.reached  # the trail lacks its beginning, or the inputs
-        depths = mission.task.depth(
-            predicate, scene.trail, times=times, parameters=scene.parameters
-        )
+        depths = task.depth(predicate, scene.trail, times=times, parameters=scene.parameters)
         return bool((depths >= 0).any())
 
 

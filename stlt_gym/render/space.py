@@ -11,7 +11,7 @@ from ..systems.regions import Ball
 from . import style
 from .bodies import Body
 from .canvas import Canvas, Frame
-from .chart import Chart, draw_rotorcraft, ticks
+from .chart import Chart, draw_rotorcraft, thinned, ticks
 from .outlines import CIRCLE, Look, Moment, Outline, extent, footprint
 from .plane import Area, Plane
 from .scene import Scene
@@ -68,9 +68,8 @@ class Space(Chart):
         back = np.array([spans[0, 0], spans[1, 1], spans[2, 0]])  # where floor and walls meet
         edges = np.diag(np.ptp(spans, axis=1) * [1, -1, 1])
         for one, other in itertools.combinations(range(3), 2):
-            wall = self.pixels(
-                back + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ edges[[one, other]]
-            )
+            corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ edges[[one, other]]
+            wall = self.pixels(back + corners)
             canvas.polygon(wall, style.PANEL if other < 2 else style.PAPER)
             for along, across in ((one, other), (other, one)):
                 for tick in ticks(spans[along], 6):
@@ -214,16 +213,14 @@ class Space(Chart):
             above, below = self.pixels(points), self._floor(points)
             shade = style.mix(body.colour, style.PAPER, 0.45)
             if plan is not None and len(plan) and not scene.verdict:
-                step = scene.step
-                ahead = self._floor(self.plane.project(plan, step, body.number, scene.parameters))
-                canvas.dotted(ahead, style.mix(body.colour, style.PAPER, 0.75), 1.1, 8)
+                ahead = self.plane.project(plan, scene.step, body.number, scene.parameters)
+                canvas.dotted(self._floor(ahead), style.mix(body.colour, style.PAPER, 0.75), 1.1, 8)
             with canvas.translucent(0.45, np.vstack([above, below])):
                 for ends in zip(above[::stride], below[::stride], strict=True):
                     canvas.line(ends, shade)
-                canvas.line(np.vstack([below[:: len(below) // 1000 + 1], below[-1]]), shade, 2.2)
-            canvas.area(
-                [below[-1] + CIRCLE * [9, 9 * math.sin(_ELEVATION)]], body.colour, 0.3, False
-            )
+                canvas.line(thinned(below), shade, 2.2)
+            shadow = below[-1] + CIRCLE * [9, 9 * math.sin(_ELEVATION)]
+            canvas.area([shadow], body.colour, 0.3, False)
             canvas.line([above[-1], below[-1]], style.mix(body.colour, style.PAPER, 0.3))
 
 
@@ -232,9 +229,8 @@ def _draw_gauge(
 ) -> None:
     """Each robot's height and attitude in figures, under a large model of one that is alone."""
     (left, top, width, height), state = frame, scene.trail[-1]
-    lines = []
-    for body, own in zip(bodies, heights, strict=True):
-        lines.append((body.name or "height", f"{own:.2f}", body.colour))
+    pairs = zip(bodies, heights, strict=True)
+    lines = [(body.name or "height", f"{own:.2f}", body.colour) for body, own in pairs]
     if len(bodies) == 1 and ((body := bodies[0]).can_lean or body.heading):
         turn = body.attitude(state).as_matrix()
         angles = {

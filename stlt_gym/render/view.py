@@ -84,9 +84,8 @@ class View:
             window, self._clock = pygame.display.set_mode(SIZE), pygame.time.Clock()
             pygame.display.set_caption("stlt-gym")
         for event in pygame.event.get():
-            self.was_dismissed |= (
-                event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE
-            )
+            if event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE:
+                self.was_dismissed = True
         window.blit(self._draw(scene), (0, 0))
         pygame.display.flip()
         self._clock.tick(1 / self.mission.dt)
@@ -111,9 +110,8 @@ def _as_rgb(frame: Array) -> Array:
 
 def has_display() -> bool:
     """Whether a window would be seen."""
-    if sys.platform == "linux" and not (
-        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-    ):
+    has_server = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if sys.platform == "linux" and not has_server:
         return False
     try:
         pygame.display.init()
