@@ -67,9 +67,8 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
     is_endless = duration > FOREVER / 2 * (coding.dt or 1)
     lasting = ", for ever" if is_endless else f", for {duration:g} s" * (duration > 0)
     outline = rich.tree.Tree(f"{node}  {node.child or node.formula}   ({when}{lasting})")
-    outline.children = [
-        _outline(child, coding) for child in (node.child.children if node.child else ())
-    ]
+    if node.child:
+        outline.children = [_outline(child, coding) for child in node.child.children]
     return outline
 
 

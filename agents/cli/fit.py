@@ -1,6 +1,5 @@
 """`stlt-gym fit`."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -22,7 +21,7 @@ from ..identification.model import describe, identify
 from ..identification.parameters import Fit, fit_mission
 from ..identification.verdict import assess, middle_start
 from . import logs
-from .shared import MISSION_HELP, check_output, print_table
+from .shared import MISSION_HELP, check_output, file_stem, print_table
 
 _OUTLIER = 10  # times the error that nine steps in ten stay below
 _NEGLIGIBLE = 1e-9  # errors below this are rounding
@@ -62,7 +61,7 @@ def fit(
     check_can_measure(given, safety)
     if draft and names:
         raise StltError(f"{given.name} has no `dynamics`, so no parameter to fit. Drop --fit.")
-    out = out or Path(re.sub(r"\W", "_", given.name)[:60] + "_fitted.yaml")
+    out = out or Path(f"{file_stem(given)}_fitted.yaml")
     check_output(out, [".yaml", ".yml"])
     if out.exists():
         raise StltError(f"{out} already exists. Remove it, or choose another --out.")
@@ -96,14 +95,10 @@ def fit(
 
 
 def _print_tables(result: Fit) -> None:
+    mission, before, deviations = result.mission, result.before, result.standard_errors
     if result.after:
         rows = (
-            [
-                name,
-                f"{result.before[name]:.6g}",
-                f"{value:.6g}",
-                f"{result.standard_errors[name]:.2g}",
-            ]
+            [name, f"{before[name]:.6g}", f"{value:.6g}", f"{deviations[name]:.2g}"]
             for name, value in result.after.items()
         )
         print_table(["parameter", "before", "fitted", "standard error"], rows)
@@ -113,9 +108,7 @@ def _print_tables(result: Fit) -> None:
     held = (
         np.abs(e[result.is_held_back]).max(axis=0) for e in (result.errors_before, result.errors)
     )
-    states = zip(
-        result.mission.state_names, *held, result.mission.model.own_disturbance[:, 1], strict=True
-    )
+    states = zip(mission.state_names, *held, mission.model.own_disturbance[:, 1], strict=True)
     print_table(
         ["state (per second)", "largest error before", "after", "disturbance"],
         ([name, *(f"{value:.3g}" for value in values)] for name, *values in states),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import importlib.util
-import re
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -21,7 +20,7 @@ from ..learning.folder import MODEL, RECORD, Options, RunFolder
 from ..learning.jobs import LEARNERS, Contestant, Job
 from ..learning.sweep import sweep
 from ..learning.teacher import teacher_for
-from .shared import MISSION_HELP, print_table
+from .shared import MISSION_HELP, file_stem, print_table
 
 _INTERRUPTED = 130
 
@@ -113,23 +112,14 @@ def train(
     chosen = None if mission is None else Mission(mission)
     if out is None:
         assert chosen is not None
-        parts = (
-            re.sub(r"\W", "_", chosen.name)[:60],
-            options.algo,
-            options.method,
-            f"seed{options.seed}",
-        )
+        parts = file_stem(chosen), options.algo, options.method, f"seed{options.seed}"
         out = Path("runs") / "-".join(filter(None, parts))
     from ..learning.training import train as learn
 
     if resume:
         run = RunFolder.open(out)
-        _check_same(
-            run,
-            chosen,
-            {key: getattr(options, key) for key, value in given.items() if value is not None},
-            filter_,
-        )
+        named = {key: getattr(options, key) for key, value in given.items() if value is not None}
+        _check_same(run, chosen, named, filter_)
     else:
         assert chosen is not None
         if options.teacher and not _has_teacher(chosen, options, is_required=bool(teacher)):
@@ -176,9 +166,8 @@ def _check_same(
 ) -> None:
     stored = dataclasses.asdict(run.options)
     changed = [key for key, value in given.items() if stored[key] != value]
-    changed += ["mission"] * (mission not in (None, run.mission)) + ["filter"] * (
-        filter_ and not stored["method"]
-    )
+    changed += ["mission"] * (mission not in (None, run.mission))
+    changed += ["filter"] * (filter_ and not stored["method"])
     if changed:
         raise StltError(
             f"{run.path / RECORD} has another {changed[0]}. Leave it out to resume, or "
@@ -265,16 +254,12 @@ def _cells(row: dict[str, Any]) -> list[str]:
         "time_to_finish": ".1f",
         "interventions": ".0%",
     }
-    lost = (
-        ""
-        if row["lost_in_training"] is None
-        else f"{row['lost_in_training']:,} of {row['training_episodes']:,}"
-    )
+    lost, flown = row["lost_in_training"], row["training_episodes"]
     return [
         row["mission"],
         row["agent"],
         f"{row['success']:.0%} ({row['success_low'] * 100:.0f}-{row['success_high'] * 100:.0f})",
         *("" if row[key] is None else format(row[key], kind) for key, kind in formats.items()),
-        lost,
+        "" if lost is None else f"{lost:,} of {flown:,}",
         f"{row['microseconds_per_step'] or 0:.0f}",
     ]

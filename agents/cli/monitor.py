@@ -103,11 +103,10 @@ def monitor(
 
 
 def _rows(result: Judgement, level: int) -> Iterator[list[str]]:
-    value = (
-        "{:.6g} to {:.6g}".format(*result.bounds)
-        if result.robustness is None
-        else f"{result.robustness:.6g}"
-    )
+    if result.robustness is None:
+        value = "{:.6g} to {:.6g}".format(*result.bounds)
+    else:
+        value = f"{result.robustness:.6g}"
     when = "" if result.decided_at is None else f"{result.decided_at:g} s"
     yield ["  " * level + result.formula, result.verdict, value, when]
     for part in result.parts:

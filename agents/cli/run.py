@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +20,7 @@ from ..episode import Episode, Policy, RandomPolicy, play, time_limit
 from ..filter import SafetyFilter
 from ..learning.folder import RunFolder
 from ..learning.jobs import check_fits
-from .shared import MISSION_HELP, Seed, Start, check_output, print_table, read_start
+from .shared import MISSION_HELP, Seed, Start, check_output, file_stem, print_table, read_start
 
 _DEFAULT = "paper_complex_single_integrator"
 _MOST_FRAMES = 400
@@ -88,14 +87,17 @@ def run(
     limit = _read_limit(chosen, seconds)
     for path in outputs:
         check_output(path, [".gif", ".png", ".csv"])
-    has_window = not outputs and _has_display()
-    if not outputs and not has_window:
-        outputs = [_unused_path(chosen.name)]
-        print("There is no display, so the run is saved as a picture.")
+    has_window = False
+    if not outputs:
+        from stlt_gym.render.view import has_display
 
-    options: dict[str, Any] = ({"branch": branch} if branch is not None else {}) | (
-        {"best_effort": True} if best_effort else {}
-    )
+        if not (has_window := has_display()):
+            outputs = [_unused_path(file_stem(chosen))]
+            print("There is no display, so the run is saved as a picture.")
+
+    options: dict[str, Any] = {} if branch is None else {"branch": branch}
+    if best_effort:
+        options["best_effort"] = True
     if options and not (filter_ or agent == "cbf"):
         raise StltError("--branch and --best-effort are for the controller. Add --filter.")
     options |= trained.options.filter_options(method) if trained else {}
@@ -114,11 +116,8 @@ def run(
         check_fits(policy, env, agent)
     else:
         policy = CBFAgent(env, method, **options) if agent == "cbf" else RandomPolicy(env, seed)
-    film = (
-        _Film(base, limit or chosen.steps)
-        if any(path.suffix.lower() == ".gif" for path in outputs)
-        else None
-    )
+    is_filmed = any(path.suffix.lower() == ".gif" for path in outputs)
+    film = _Film(base, limit or chosen.steps) if is_filmed else None
     episode = play(env, policy, seed, state, film.shoot if film else None, limit)
     _print_outcome(chosen, episode, bool(filter_))
     for path in outputs:
@@ -145,14 +144,7 @@ def _read_limit(mission: Mission, seconds: float | None) -> int | None:
     return round(seconds / mission.dt)
 
 
-def _has_display() -> bool:
-    from stlt_gym.render.view import has_display
-
-    return has_display()
-
-
-def _unused_path(name: str) -> Path:
-    stem = re.sub(r"\W", "_", name)[:60]
+def _unused_path(stem: str) -> Path:
     paths = (Path(f"{stem}{f'-{count}' * (count > 1)}.png") for count in itertools.count(1))
     return next(path for path in paths if not path.exists())
 
@@ -182,9 +174,8 @@ def _write_log(mission: Mission, episode: Episode, path: Path) -> None:
         writer.writerow([clock, *names])
         inputs = [*episode.inputs.tolist(), [""] * len(mission.input_names)]
         for step, state in enumerate(episode.states.tolist()):
-            writer.writerow(
-                [f"{step * mission.dt:.12g}", *state, *inputs[step], *parameters.values()]
-            )
+            time = f"{step * mission.dt:.12g}"
+            writer.writerow([time, *state, *inputs[step], *parameters.values()])
 
 
 def _image(env: MissionEnv) -> Any:
@@ -213,9 +204,8 @@ class _Film:
             self.frames.append(_image(self.env).quantize(palette=colours, dither=Image.Dither.NONE))
 
     def save(self, path: Path) -> None:
-        delays = [min(1000 * self.stride * self.env.mission.dt, 200)] * (len(self.frames) - 1) + [
-            2000
-        ]
+        delay = min(1000 * self.stride * self.env.mission.dt, 200)
+        delays = [delay] * (len(self.frames) - 1) + [2000]
         self.frames[0].save(
             path, save_all=True, append_images=self.frames[1:], duration=delays, loop=0
         )

@@ -1,5 +1,6 @@
 """Arguments and output that several commands have in common."""
 
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -27,12 +28,10 @@ Start = Annotated[str | None, typer.Option(help="The start, such as -2,3.5,pi/2.
 
 def console() -> Console:
     """Users' text is printed as it is. Into a pipe, lines are not wrapped."""
-    terminal = Console(markup=False, highlight=False, emoji=False)
-    return (
-        terminal
-        if terminal.is_terminal
-        else Console(markup=False, highlight=False, emoji=False, width=240)
-    )
+    output = Console(markup=False, highlight=False, emoji=False)
+    if not output.is_terminal:
+        output.width = 240
+    return output
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -52,6 +51,10 @@ def read_start(mission: Mission, text: str | None) -> Array | None:
     except ValueError as error:
         raise StltError(f"--start: {error}") from None
     return check_state(mission.model, numbers)
+
+
+def file_stem(mission: Mission) -> str:
+    return re.sub(r"\W", "_", mission.name)[:60]
 
 
 def check_output(path: Path, suffixes: Sequence[str]) -> None:

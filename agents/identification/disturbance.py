@@ -46,17 +46,9 @@ def hold_back(steps: Transitions) -> Array:
 
 def prediction_errors(mission: Mission, steps: Transitions) -> Array:
     """What the model misses in each step, divided by `dt`."""
-    predicted = np.empty_like(steps.states)
-    advance_rows(
-        mission.task.build_world(),
-        steps.states,
-        steps.inputs,
-        steps.times,
-        steps.parameters,
-        predicted,
-    )
-    angles = [mission.state_names.index(name) for name in mission.model.dynamics.angles]
-    return wrapped(steps.following - predicted, angles) / mission.dt
+    worlds, predicted = mission.task.build_world(), np.empty_like(steps.states)
+    advance_rows(worlds, steps.states, steps.inputs, steps.times, steps.parameters, predicted)
+    return wrapped(steps.following - predicted, mission.model.angles) / mission.dt
 
 
 def disturbances(mission: Mission, steps: Transitions) -> Array:

@@ -60,9 +60,8 @@ def play(
         record.parts.append(part[np.arange(len(part) - (infos[-1]["verdict"] == "violated"))])
         record.starts.append(start)
         # With a rule that has no end, `certified` stays false until the goals are met.
-        record.uncertified += not infos[0].get(
-            "safe" if mission.task.is_endless else "certified", True
-        )
+        promise = "safe" if mission.task.is_endless else "certified"
+        record.uncertified += not infos[0].get(promise, True)
         record.breached += any("breach" in info for info in infos)
         steps -= len(sent)
         is_enough = steps <= 0 and len(record.parts) >= len(_HOLDS) * len(_GAINS)

@@ -133,10 +133,8 @@ def _solve(
             f"The logs do not settle {', '.join(loose)}: other values predict about as well. "
             "Log livelier motion, or name the parameters to fit with --fit."
         )
-    rounded = (float(f"{value:.8g}") for value in values)
-    return dict(zip(start, rounded, strict=True)), dict(
-        zip(start, deviations.tolist(), strict=True)
-    )
+    rounded = {name: float(f"{value:.8g}") for name, value in zip(start, values, strict=True)}
+    return rounded, dict(zip(start, deviations.tolist(), strict=True))
 
 
 def _root_mean_square(values: Array) -> Array:

@@ -74,9 +74,8 @@ class Regression:
                 terms = simpler
             factors = plain
         for axis in wavy_axes:
-            if (found := sample._with_waves(terms, axis)) and sample._is_clearly_better(
-                found, terms
-            ):
+            found = sample._with_waves(terms, axis)
+            if found and sample._is_clearly_better(found, terms):
                 factors = sorted({*factors, *(factor for term in found for factor in term)})
                 terms = sample.select(factors, found)
         return self._rounded(self.solve(terms))
@@ -129,9 +128,8 @@ class Regression:
             1 + sum(_FACTOR_COST + _WAVE_COST * bool(factor.function) for factor in term)
             for term in terms
         ]
-        return max(_LEAST_GAIN * (not self.is_noisy), _CHANCE_GAIN / len(self.target)) * np.array(
-            sizes
-        )
+        price = max(_LEAST_GAIN * (not self.is_noisy), _CHANCE_GAIN / len(self.target))
+        return price * np.array(sizes)
 
     def _extended(self, terms: list[Term], offered: list[Term]) -> list[Term]:
         """Add the term that lowers the score most, for as long as one does."""
@@ -200,9 +198,8 @@ class Regression:
 
         def error(frequency: float) -> float:
             values = np.column_stack([columns(wavy(frequency), scan.variables), scan.target])
-            return float(
-                qr(values - basis @ (basis.T @ values), mode="r")[0][len(stems) * 2, -1] ** 2
-            )
+            triangle = qr(values - basis @ (basis.T @ values), mode="r")[0]
+            return float(triangle[len(stems) * 2, -1] ** 2)
 
         near, step = min(_PHASES / span, key=error), (_PHASES[1] - _PHASES[0]) / span
         ends, options = (max(near - step, _PHASES[0] / span), near + step), {"xatol": 1e-9 * step}

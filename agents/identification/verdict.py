@@ -25,10 +25,8 @@ class Start(NamedTuple):
 
 
 def middle_start(mission: Mission) -> Start:
-    middles = mission.model.parameters.mean(axis=1)
-    return Start(
-        mission.start.mean(axis=1), dict(zip(mission.parameter_names, middles, strict=True))
-    )
+    middles = zip(mission.parameter_names, mission.model.parameters.mean(axis=1), strict=True)
+    return Start(mission.start.mean(axis=1), dict(middles))
 
 
 def assess(mission: Mission, starts: Sequence[Start], has_contacts: bool = False) -> str:

@@ -25,14 +25,9 @@ from ..vector_filter import VectorSafetyFilter
 
 FORMAT = 1
 ALGORITHMS = ("ppo", "sac")
-RECORD, MODEL, BUFFER, PICKLED_BUFFER, CURVE, LOGS = (
-    "run.json",
-    "model.zip",
-    "buffer.npz",
-    "buffer.pkl",  # what earlier releases wrote in its place
-    "curve.json",
-    "tensorboard",
-)
+RECORD, MODEL, CURVE, LOGS = "run.json", "model.zip", "curve.json", "tensorboard"
+BUFFER = "buffer.npz"
+PICKLED_BUFFER = "buffer.pkl"  # what earlier releases wrote in its place
 _GAMMA = 0.99
 _GUIDANCE = 5.0  # at first it outweighs the critic's errors several times
 
@@ -81,8 +76,7 @@ class Options:
     def with_defaults(cls, **given: Any) -> "Options":
         """Fill in what is None. Behind a filter success teaches nothing, so effort is the task."""
         given = {key: value for key, value in given.items() if value is not None}
-        defaults: dict[str, Any] = {"observation": "rich", "gamma": _GAMMA}
-        defaults["envs"] = 64
+        defaults: dict[str, Any] = {"observation": "rich", "gamma": _GAMMA, "envs": 64}
         if given.get("algo") == "sac":  # it has no guidance, so progress itself must pay
             defaults |= {"envs": 16, "gamma": None}
         defaults["teacher"] = given.keys().isdisjoint(["algo", "reward", "guidance"])
@@ -161,12 +155,10 @@ class RunFolder:
         """Start the folder. Only a run's own files are ever removed, and only with `overwrite`."""
         left_by_a_kill = f"partial-{RECORD}"
         if self.path.exists() and any(p.name != left_by_a_kill for p in self.path.iterdir()):
-            if not (overwrite and (self.path / RECORD).exists()):
-                fix = (
-                    "Pass --resume to go on, --overwrite to start again, or"
-                    if (self.path / RECORD).exists()
-                    else "It is no run folder, so"
-                )
+            is_run = (self.path / RECORD).exists()
+            if not (overwrite and is_run):
+                fix = "Pass --resume to go on, --overwrite to start again, or"
+                fix = fix if is_run else "It is no run folder, so"
                 raise StltError(f"{self.path} already exists. {fix} choose another --out.")
             for name in (MODEL, BUFFER, PICKLED_BUFFER, CURVE):
                 (self.path / name).unlink(missing_ok=True)

@@ -39,11 +39,8 @@ def imitate(
     length = min(time_limit(mission) or mission.steps, steps)
     count = max(min(_ROUND, int(_SHARE * steps)) // length, 1)
     env = run.make_env(count, is_filtered=True, autoreset_mode="Disabled")
-    student = Student(
-        model.policy,
-        Lesson(teacher_for(mission, run.options.semantics, run.options.seed), env),
-        seed,
-    )
+    teacher = teacher_for(mission, run.options.semantics, run.options.seed)
+    student = Student(model.policy, Lesson(teacher, env), seed)
 
     def watch(terminated: Array, truncated: Array, infos: dict[str, Any]) -> bool:
         model.num_timesteps += count
@@ -71,9 +68,8 @@ class Student:
     def __init__(self, policy: Any, lesson: Lesson, seed: int) -> None:
         self.policy, self.lesson, self.rng = policy, lesson, np.random.default_rng(seed)
         self.actions = lesson.teacher.mission.model.actions
-        self.network = copy.deepcopy(
-            nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
-        )
+        self._actor = nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net)
+        self.network = copy.deepcopy(self._actor)
         # A resumed policy's weights are for other scales.
         for layer in (part for part in self.network if isinstance(part, nn.Linear)):
             nn.init.orthogonal_(layer.weight, 0.01 if layer is self.network[-1] else math.sqrt(2))
@@ -96,13 +92,11 @@ class Student:
             labels = self.lesson.labels()
             self.seen.append(self._latest)
             self.labels.append(labels)
-            actions.read(
-                self.policy.predict(self._latest, deterministic=True)[0], own := labels.copy()
-            )
+            own = labels.copy()
+            actions.read(self.policy.predict(self._latest, deterministic=True)[0], own)
             flown = np.where(is_taught, labels, own) + noises * rng.normal(size=labels.shape)
-            self._latest, _, terminated, truncated, infos = env.step(
-                actions.encode(flown.clip(-1, 1))
-            )
+            sent = actions.encode(flown.clip(-1, 1))
+            self._latest, _, terminated, truncated, infos = env.step(sent)
             if not watch(terminated, truncated, infos):
                 return False
             if (ended := terminated | truncated).any():
@@ -120,9 +114,8 @@ class Student:
             if not self.actions.is_indexed:
                 self._outputs = targets.mean(0), targets.std(0).clamp(min=_LEAST_SPREAD)
         seen, count = (seen - self._inputs[0]) / self._inputs[1], max(int(_UPDATES * samples), 1)
-        for update, rows in enumerate(
-            torch.as_tensor(self.rng.integers(len(seen), size=(count, _BATCH)))
-        ):
+        batches = torch.as_tensor(self.rng.integers(len(seen), size=(count, _BATCH)))
+        for update, rows in enumerate(batches):
             self.optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - update / count)
             self.optimiser.zero_grad()
             self._loss(self.network(seen[rows]), targets[rows]).backward()
@@ -140,8 +133,7 @@ class Student:
     @torch.no_grad()
     def _write(self) -> None:
         """The scaling is linear, so the first and last layers take it in."""
-        actor = nn.Sequential(*self.policy.mlp_extractor.policy_net, self.policy.action_net)
-        actor.load_state_dict(self.network.state_dict())
+        self._actor.load_state_dict(self.network.state_dict())
         first, last = self.policy.mlp_extractor.policy_net[0], self.policy.action_net
         first.weight /= self._inputs[1]
         first.bias -= first.weight @ self._inputs[0]

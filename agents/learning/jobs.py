@@ -39,7 +39,7 @@ class Contestant:
         base, plus, filter_ = name.rpartition("+")
         if not plus or Path(name).is_dir():
             base, filter_ = name, ""
-        elif filter_ not in _FILTERS:
+        else:
             check_option("filter", filter_, _FILTERS)
         algorithm, _, reward = base.partition(":")
         if algorithm in ALGORITHMS or (algorithm == TAUGHT and not Path(base, RECORD).exists()):
@@ -109,26 +109,17 @@ def run_job(job: Job, contestant: Contestant, folder: Path) -> dict[str, Any]:
         check_fits(policy, env, job.agent)
     if contestant.method:
         env = SafetyFilter(env, contestant.method, **trained.filter_options(contestant.method))
-    if policy is None:
-        policy = (
-            RandomPolicy(env, job.seed)
-            if contestant.base == "random"
-            else CBFAgent(env, contestant.base)
-        )
+    if contestant.base == "random":
+        policy = RandomPolicy(env, job.seed)
+    elif policy is None:
+        policy = CBFAgent(env, contestant.base)
     return result | _test(env, policy, job)
 
 
 def _is_same_job(stored: RunFolder, wanted: RunFolder) -> bool:
     """Other options may differ: a run goes on with the defaults that it began with."""
-    named = operator.attrgetter(
-        "mission",
-        "options.algo",
-        "options.method",
-        "options.reward",
-        "options.seed",
-        "options.teacher",
-    )
-    return bool(named(stored) == named(wanted))
+    named = operator.attrgetter("algo", "method", "reward", "seed", "teacher")
+    return stored.mission == wanted.mission and named(stored.options) == named(wanted.options)
 
 
 def check_fits(policy: Any, env: gym.Env[Any, Any], name: str) -> None:

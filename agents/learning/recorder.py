@@ -60,9 +60,6 @@ class Recorder(BaseCallback):
         return not self.stop.is_set()
 
     def _on_training_end(self) -> None:
-        self.finish()
-
-    def finish(self) -> None:
         self.num_timesteps = self.model.num_timesteps
         if self.steps:
             self._add_point()

@@ -110,9 +110,8 @@ class Planner:
         for seed, (pace, room) in enumerate(_STYLES):
             tube = np.tile(room * layout.sides, (self.mission.steps + 1, 1))
             tube[:, layout.count :] = 1 - pace
-            style = Style(
-                is_approximate=True, pace=pace, room=tube[0, positions].mean() if positions else 0.0
-            )
+            clearance = tube[0, positions].mean() if positions else 0.0
+            style = Style(is_approximate=True, pace=pace, room=clearance)
             request = replace(middle, style=style, tube=tube, budget=1e6 * _SEARCH, seed=seed)
             if plan := find_witness(request).plan:
                 yield request, plan
@@ -133,9 +132,8 @@ class Planner:
         bias = _BIAS * self.rng.normal(size=episodes.actions.shape)
         while (is_open := episodes.records["verdict"] == OPEN).any():
             actions = follow(mission, references, 0 * everyone, *episodes.forecast())
-            episodes.actions[:] = actions + noise * (
-                bias + _NOISE * self.rng.normal(size=bias.shape)
-            )
+            errors = bias + _NOISE * self.rng.normal(size=bias.shape)
+            episodes.actions[:] = actions + noise * errors
             mission.model.actions.round(episodes.actions)
             episodes.records["command"] = np.where(is_open, STEP, REST)
             episodes.run()

@@ -44,6 +44,8 @@ def summarise(results: Results) -> list[dict[str, Any]]:
         distinct = len({episode["trail"] for episode in episodes})
         low, high = binomtest(round(success * distinct), distinct).proportion_ci(method="wilson")
         curves = [result["curve"] for result in group if result["curve"]]
+        first = [point for curve in curves for point in curve[:4]]
+        last = [point for curve in curves for point in curve[-4:]]
         rows.append(
             {
                 "mission": mission,
@@ -57,24 +59,18 @@ def summarise(results: Results) -> list[dict[str, Any]]:
                 "time_to_finish": _mean(won, "time_to_finish"),
                 "interventions": _mean(episodes, "interventions"),
                 "microseconds_per_step": _mean(episodes, "microseconds_per_step"),
-                "lost_in_training": sum(curve[-1]["missions_lost"] for curve in curves)
-                if curves
-                else None,
-                "training_episodes": sum(curve[-1]["episodes"] for curve in curves)
-                if curves
-                else None,
-                "training_success_at_end": _mean(
-                    [p for curve in curves for p in curve[-4:]], "success"
-                ),
-                "training_interventions_at_start": _mean(
-                    [p for curve in curves for p in curve[:4]], "interventions"
-                ),
-                "training_interventions_at_end": _mean(
-                    [p for curve in curves for p in curve[-4:]], "interventions"
-                ),
+                "lost_in_training": _total(curves, "missions_lost"),
+                "training_episodes": _total(curves, "episodes"),
+                "training_success_at_end": _mean(last, "success"),
+                "training_interventions_at_start": _mean(first, "interventions"),
+                "training_interventions_at_end": _mean(last, "interventions"),
             }
         )
     return rows
+
+
+def _total(curves: list[Results], key: str) -> int | None:
+    return sum(curve[-1][key] for curve in curves) if curves else None
 
 
 def _mean(items: Results, key: str) -> float | None:
@@ -85,9 +81,8 @@ def _mean(items: Results, key: str) -> float | None:
 def write_csv(rows: list[dict[str, Any]], path: Path) -> None:
     def as_text(value: Any) -> Any:
         """A spreadsheet would run a name such as "=cmd" as a formula."""
-        return (
-            "'" + value if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
-        )
+        is_formula = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
+        return "'" + value if is_formula else value
 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
@@ -125,8 +120,7 @@ def write_figure(results: Results, path: Path) -> None:
         for axes, label in zip(others, curves.values(), strict=True):
             axes.set(xlabel="steps", ylabel=label, ylim=(-0.03, 1.03))
             axes.ticklabel_format(axis="x", scilimits=(0, 4))
-    for text in figure.legend(
-        handles.values(), [a[-30:] for a in handles], loc="outside right upper"
-    ).get_texts():
+    legend = figure.legend(handles.values(), [a[-30:] for a in handles], loc="outside right upper")
+    for text in legend.get_texts():
         text.set(**PLAIN)
     figure.savefig(path, dpi=100)

@@ -35,9 +35,8 @@ class Teacher:
         self.puts_rules_first = bool(mission.others or mission.task.is_endless)
         if self.puts_rules_first:
             rules, share = rules_of(mission.formula), HASTE[0] if mission.others else 1.0
-            goals = [
-                hurried(g, share, mission.dt) for g in conjuncts(mission.formula) if g not in rules
-            ]
+            parts = conjuncts(mission.formula)
+            goals = [hurried(part, share, mission.dt) for part in parts if part not in rules]
             if not goals:
                 return
             steps = min(stl.horizon_steps(stl.all_of(*goals), mission.dt), mission.steps)
@@ -108,9 +107,8 @@ def _with_stricter_rules(mission: Mission) -> Mission:
         size = np.nanmean(np.abs(mission.task.depth(part, mission.model.samples[0])))
         room = max(min(_STRICTER * size, _MOST_STRICTER * mission.task.deepest(part)), 0.0)
         value = stl.predicate_function(inner)[0]
-        return stl.Comparison(
-            value, *((">", Number(room)) if inner is part else ("<", Number(-room)))
-        )
+        relation, limit = (">", room) if inner is part else ("<", -room)
+        return stl.Comparison(value, relation, Number(limit))
 
     rules = stl.all_of(*map(stricter, rules_of(mission.formula)))
     keys = mission.to_dict() | {"formula": str(rules)}
@@ -119,8 +117,8 @@ def _with_stricter_rules(mission: Mission) -> Mission:
         for name in own["bounds"]:
             axis = mission.state_names.index(qualified(robot, name))
             # The start stays inside, and so does standing still.
-            (low, high) = mission.model.bounds[axis]
-            kept = [*mission.start[axis], np.clip(0, *mission.model.bounds[axis])]
+            low, high = mission.model.bounds[axis]
+            kept = [*mission.start[axis], np.clip(0, low, high)]
             room = _STRICTER * np.ptp(mission.model.workspace[axis])
             if axis not in mission.model.angles:
                 own["bounds"][name] = [

@@ -146,7 +146,7 @@ def train(run: RunFolder, steps: int, report: Report = lambda point: None) -> bo
             recorder.init_callback(model)
             callbacks = _teach(run, model, steps, recorder) if options.teacher else _guide(options)
             if recorder.stop.is_set() or model.num_timesteps >= steps:
-                recorder.finish()
+                recorder.on_training_end()
             else:
                 left = steps - model.num_timesteps
                 model.learn(left, [*callbacks, recorder], reset_num_timesteps=False)
