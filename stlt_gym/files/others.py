@@ -8,6 +8,7 @@ import numpy as np
 from .. import limits
 from ..logic.expression import Expression, Signal, substitute
 from ..logic.formula import QUANTIFIERS
+from ..systems.dynamics import Robot
 from ..systems.others import Others
 from ..systems.workspace import find_workspace
 from ..systems.world import Model
@@ -15,6 +16,12 @@ from .document import Document, located, match_keys
 from .keys import MissionKeys
 from .names import Parameters, check_name, qualified
 from .robots import Member, describe_robots, read_member
+
+
+def own_robots(model: Model) -> list[Robot]:
+    """Without the others, which follow them in `model.robots`."""
+    count = len(model.dynamics.states)
+    return [robot for robot in model.robots if all(axis < count for axis in robot.states)]
 
 
 def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -> dict[str, Member]:
@@ -71,7 +78,6 @@ def describe_others(
         for channel, text in texts.items():
             with located(document, "others", name, "behaviour", channel):
                 read = parameters.read(text, [*ours.state_names, *states])
-            behaviours[model.input_names.index(qualified(name, channel))] = substitute(
-                read, in_full
-            )
+            index = model.input_names.index(qualified(name, channel))
+            behaviours[index] = substitute(read, in_full)
     return Others(replace(model, substeps=model.count_substeps()), start, behaviours)

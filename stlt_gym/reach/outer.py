@@ -13,6 +13,7 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, inline_kernel, inner_kernel
 from ..files.names import Separation
+from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.expression import Expression, Number, evaluate
 from ..logic.program import FALSE, LEAF
@@ -60,19 +61,16 @@ class OuterSet(Record):
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
     """An OuterSet by predicate and sign."""
-    outer = np.zeros((mission.task.watched, 2), OuterSet.dtype)
-    rates = travel.rate_bounds(mission.model)
-    travels = [travel.travel_of(robot, mission.model, rates) for robot in mission.model.robots]
-    for predicate, pair, boxes in zip(
-        mission.task.predicates, outer, _boxes(mission), strict=False
-    ):
-        region = (
-            mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
-        )
-        read = mission.task.signals_of(predicate)
+    model, task, robots = mission.model, mission.task, own_robots(mission.model)
+    outer = np.zeros((task.watched, 2), OuterSet.dtype)
+    rates = travel.rate_bounds(model)
+    travels = [travel.travel_of(robot, model, rates) for robot in robots]
+    for predicate, pair, boxes in zip(task.predicates, outer, _boxes(mission), strict=False):
+        region = task.regions[predicate.name] if isinstance(predicate, stl.Name) else predicate
+        read = task.signals_of(predicate)
         axes = {axis for axis, name in enumerate(mission.state_names) if name in read}
-        mover = next((i for i, r in enumerate(mission.model.robots) if axes & set(r.position)), 0)
-        plane = mission.model.robots[mover].position[:2]
+        mover = next((i for i, r in enumerate(robots) if axes & set(r.position)), 0)
+        plane = robots[mover].position[:2]
         pair["travel"], pair["pace"] = travels[mover], math.inf
         pair["speed"] = _speed(mission, region, np.abs(rates).max(axis=1))
         if isinstance(region, Shape) and region.axes and axes <= set(plane):
@@ -134,24 +132,23 @@ def _own_speed(mission: Mission, shape: Shape) -> float:
 
 def _boxes(mission: Mission) -> Array:
     """By predicate and sign, a (low, high) for each state, that holds the set at all times."""
-    angles, ranges, shaved = mission.model.angles, Ranges(mission.model), []
-    boxes = np.tile([-math.inf, math.inf], (mission.task.watched, 2, len(mission.model.bounds), 1))
-    for index, predicate in enumerate(mission.task.predicates[: mission.task.watched]):
-        shape = mission.task.regions[predicate.name] if isinstance(predicate, stl.Name) else None
+    model, task = mission.model, mission.task
+    angles, ranges, shaved = model.angles, Ranges(model), []
+    boxes = np.tile([-math.inf, math.inf], (task.watched, 2, len(model.bounds), 1))
+    for index, predicate in enumerate(task.predicates[: task.watched]):
+        shape = task.regions[predicate.name] if isinstance(predicate, stl.Name) else None
         if isinstance(shape, Shape) and not shape.signals:
             for axis, span in zip(shape.axes, shape.extent, strict=True):
                 boxes[index, 0, axis] = arc(*span) if axis in angles else span
             continue
         for sign, literal in enumerate([predicate] if shape else [predicate, ~predicate]):
             # A comparison sees an angle within one turn, which is all that is searched.
-            ranges.add(
-                write_depth(literal, mission.task.regions, ranges.scope(angles if shape else ()))
-            )
+            ranges.add(write_depth(literal, task.regions, ranges.scope(angles if shape else ())))
             shaved.append((index, sign))
     if shaved:
-        whole = mission.model.bounds + [-travel.SLACK, travel.SLACK]
+        whole = model.bounds + [-travel.SLACK, travel.SLACK]
         whole[angles] = -math.pi, math.pi
-        read = (mission.task.signals_of(mission.task.predicates[index]) for index, _ in shaved)
+        read = (task.signals_of(task.predicates[index]) for index, _ in shaved)
         reads = np.array([[name in own for name in mission.state_names] for own in read])
         reads[:, 0] |= ~reads.any(axis=1)  # such a set is all or nothing, which any axis shows
         found = _shave(ranges, np.tile(whole, (len(shaved), 1, 1)), reads)

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..compiled import Array
+from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.parser import parse
 from ..logic.program import VERDICTS, Program
+from ..logic.rules import map_operands
 from ..mission import Mission
 from ..tree.live import Reading
 from . import style
@@ -35,7 +37,10 @@ class Panel:
         self.left = left + 20
         self.width = size[0] - left - 40
         self.height = size[1]
-        names, rows = [robot.name for robot in mission.model.robots], program.fragments.tolist()
+        names, rows = (
+            [robot.name for robot in own_robots(mission.model)],
+            program.fragments.tolist(),
+        )
         self._begin, self._span = 0.0, mission.task.shown_steps * mission.dt  # of the time axis
         self._colours = style.robot_colours(names)
         self._labels = {
@@ -66,7 +71,7 @@ class Panel:
         for index, line in enumerate(canvas.wrap(words, 11, width, 3)):
             canvas.text(line, (left, 88 + 15 * index), 11, style.MUTED, width=width)
         legend = self._draw_legend(canvas, scene, keys)
-        changes = scene.overlay.changes(len(self.mission.model.robots))
+        changes = scene.overlay.changes(len(own_robots(self.mission.model)))
         by_robot = np.ndim(scene.overlay.interventions) == 2
         changes = changes if by_robot else changes[:, :1]
         room = legend - _TOP - 24 - (self._changes_height(changes) if len(changes) else 0)
@@ -157,15 +162,14 @@ class Panel:
 
     def _draw_legend(self, canvas: Canvas, scene: Scene, keys: set[str]) -> float:
         """Returns where it begins."""
-        overlay, robots = scene.overlay, self.mission.model.robots
+        overlay, robots = scene.overlay, own_robots(self.mission.model)
         entries = [("■", role, style.ROLE[role]) for role in style.ROLE if role in keys]
         if "arrows" in keys:
             entries.append(("→", "applied", style.BLUE))
             entries += [("→", "proposed", style.ORANGE)] * (overlay.proposed is not None)
         if "paths" in keys:
-            tube_colour = style.mix(
-                style.PURPLE if len(robots) == 1 else style.MUTED, style.PAPER, 0.5
-            )
+            ink = style.PURPLE if len(robots) == 1 else style.MUTED
+            tube_colour = style.mix(ink, style.PAPER, 0.5)
             entries += [("●", "changed", style.ORANGE)] * bool(len(overlay.interventions))
             entries += [("⋯", "held plan", style.MUTED)] * (overlay.plan is not None)
             entries += [("▬", "tube", tube_colour)] * (overlay.tube is not None)
@@ -187,13 +191,10 @@ class Panel:
 
 def shorten(formula: stl.Formula, robots: Sequence[str]) -> stl.Formula:
     """For show: what is written out for every robot, or every pair, is folded back into one."""
-    if isinstance(formula, stl.Not | stl.Eventually | stl.Always):
-        return replace(formula, child=shorten(formula.child, robots))
-    if isinstance(formula, stl.Until | stl.Release):
-        left, right = (shorten(side, robots) for side in stl.children(formula))
-        return replace(formula, left=left, right=right)
+    if isinstance(formula, stl.Not):
+        return stl.Not(shorten(formula.child, robots))
     if not isinstance(formula, stl.And | stl.Or):
-        return formula
+        return map_operands(formula, lambda operand: shorten(operand, robots))
     word = "all" if isinstance(formula, stl.And) else "any"
     groups: dict[str, list[stl.Formula]] = {}
     for part in dict.fromkeys(formula.parts):

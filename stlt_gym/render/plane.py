@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiled import Array
+from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.rewrite import positive_normal_form
 from ..logic.tape import wrapped
@@ -34,11 +35,11 @@ class Plane:
     """
 
     def __init__(self, mission: Mission, tracks: Mapping[int, Sequence[int]] | None = None) -> None:
-        places = positions(mission)
+        self.points = points = points_of(mission)
+        places = points.places
         tracks = tracks or {robot: axes[:2] for robot, axes in places.items()}
         tracks = tracks or {0: sorted(by_interest(mission)[:2])}
         self.mission, self.tracks = mission, {robot: list(axes) for robot, axes in tracks.items()}
-        self.points = points = points_of(mission)
         # Whether every axis is a state. If not, a place in the plane does not give a state.
         self.is_of_states = not any(points.stands_for(*track) for track in self.tracks.items())
         self.axes = max(self.tracks.values(), key=len)
@@ -134,9 +135,8 @@ class Plane:
         names = {p: p.name.rpartition(".")[2] if isinstance(p, stl.Name) else "" for p in roles}
         used = {name for part, name in names.items() if roles[part] != "unused"}
         roles = {p: r for p, r in roles.items() if r != "unused" or names[p] not in used}
-        return sorted(
-            (Area(*item) for item in roles.items()), key=lambda area: order.index(area.role)
-        )
+        areas = (Area(*item) for item in roles.items())
+        return sorted(areas, key=lambda area: order.index(area.role))
 
 
 def cover(axes: Sequence[int], across: Array, up: Array, through: Array) -> Array:
@@ -152,11 +152,6 @@ def by_interest(mission: Mission) -> list[int]:
     """The states, first those that the formula reads."""
     names = mission.state_names
     return sorted(range(len(names)), key=lambda axis: names[axis] not in mission.task.states_read)
-
-
-def positions(mission: Mission) -> dict[int, tuple[int, ...]]:
-    """The position of each robot that has a place on a map."""
-    return points_of(mission).places
 
 
 def placed_shape(mission: Mission, predicate: stl.Predicate) -> Shape | None:
@@ -180,7 +175,9 @@ def footnotes(mission: Mission) -> dict[stl.Predicate, str]:
     roles = {area.predicate: area.role for area in Plane(mission).areas()}
     for predicate in stl.predicates_in(mission.formula):
         read = axes_read(mission, predicate)
-        is_mutual = sum(not read.isdisjoint(robot.states) for robot in mission.model.robots) > 1
+        is_mutual = (
+            sum(not read.isdisjoint(robot.states) for robot in own_robots(mission.model)) > 1
+        )
         is_spacing = is_mutual and roles.get(predicate) != "goal"  # drawn as circles, unlabelled
         is_long = isinstance(predicate, stl.Comparison) and len(str(predicate)) > _LONGEST_LABEL
         long += [predicate] * (is_long and not is_spacing and "distance(" not in str(predicate))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..compiled import Array
 from ..errors import StltError
+from ..files.others import own_robots
 from ..logic.program import Program
 from ..mission import Mission
 from . import style
@@ -26,7 +27,7 @@ _PANEL_LEFT = 632
 class View:
     def __init__(self, mission: Mission, program: Program) -> None:
         self.mission, self.roles = mission, Roles(mission, program)
-        self.bodies = [Body(mission, number) for number in range(len(mission.model.robots))]
+        self.bodies = [Body(mission, number) for number in range(len(own_robots(mission.model)))]
         self.panel = Panel(mission, program, _PANEL_LEFT, SIZE)
         self.canvas = Canvas(SIZE)
         self.was_dismissed = False  # the user closed the window; the episode goes on unseen
@@ -83,9 +84,8 @@ class View:
             window, self._clock = pygame.display.set_mode(SIZE), pygame.time.Clock()
             pygame.display.set_caption("stlt-gym")
         for event in pygame.event.get():
-            self.was_dismissed |= (
-                event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE
-            )
+            if event.type == pygame.QUIT or getattr(event, "key", 0) == pygame.K_ESCAPE:
+                self.was_dismissed = True
         window.blit(self._draw(scene), (0, 0))
         pygame.display.flip()
         self._clock.tick(1 / self.mission.dt)
@@ -110,9 +110,8 @@ def _as_rgb(frame: Array) -> Array:
 
 def has_display() -> bool:
     """Whether a window would be seen."""
-    if sys.platform == "linux" and not (
-        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-    ):
+    has_server = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if sys.platform == "linux" and not has_server:
         return False
     try:
         pygame.display.init()
