@@ -120,12 +120,14 @@ class Controller:
         """For each robot, whether its latest action was changed."""
         is_kept = np.abs(self.decision.actions[index] - self.proposed[index]) <= SAME_ACTION
         is_kept |= not self.decision.corrections[index]
-        return ~np.array([is_kept[[*robot.inputs]].all() for robot in self.mission.model.robots])
+        return ~np.array(
+            [is_kept[[*robot.inputs]].all() for robot in self.mission.model.own_robots]
+        )
 
     def changed_names(self, index: int) -> tuple[str, ...]:
-        if not self.decision.corrections[index] or len(self.mission.model.robots) == 1:
+        if not self.decision.corrections[index] or len(self.mission.model.own_robots) == 1:
             return ()
-        names = (robot.name for robot in self.mission.model.robots)
+        names = (robot.name for robot in self.mission.model.own_robots)
         return tuple(itertools.compress(names, self.changed(index).tolist()))
 
     def __getstate__(self) -> dict[str, Any]:

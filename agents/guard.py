@@ -44,7 +44,7 @@ class Guard:
                 )
         self.controller, self.penalty = controller_for(env, method, options, True), penalty
         self.actions, self.decision = self.base.mission.model.actions, self.controller.decision
-        self.is_team = len(self.base.mission.model.robots) > 1
+        self.is_team = len(self.base.mission.model.own_robots) > 1
         self._names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
 
     def refuse(self, deed: str) -> NoReturn:
@@ -109,7 +109,7 @@ class EpisodeGuard(Guard):
         self._resets = -1  # the base's count, when the controller last began
         self._step = 0  # steps made before the one in hand
         self._has_ended = True  # as the caller was told, so that an autoreset may follow
-        self._interventions = np.zeros((mission.steps, len(mission.model.robots)), bool)
+        self._interventions = np.zeros((mission.steps, len(mission.model.own_robots)), bool)
 
     def begin(self) -> None:
         """Prepare for the episode that is running, whatever steps it has made."""

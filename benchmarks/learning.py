@@ -47,7 +47,7 @@ def widened(source):
     """Each robot's position is drawn, if it was fixed. With none, its whole state is."""
     mission = Mission(source)
     keys, widths = mission.to_dict(), START_RANGE * np.ptp(mission.focused.model.workspace, axis=1)
-    for robot in mission.model.robots[: len(keys.get("robots", mission.model.robots))]:
+    for robot in mission.model.own_robots:
         own = keys["robots"][robot.name] if mission.model.is_team else keys
         for axis in robot.position or robot.states if robot.inputs else ():
             (low, high), name = mission.start[axis], mission.state_names[axis].rpartition(".")[2]

@@ -80,7 +80,7 @@ def fly(env: gym.Env, name: str, policy: Callable[..., np.ndarray], seed: int) -
         infos = [env.reset(seed=seed, options=options)[1]]
     except stlt_gym.PlanError:
         return Counter({"no plan": 1})
-    for action in policy(np.random.default_rng(seed), own.steps, len(own.inputs)):
+    for action in policy(np.random.default_rng(seed), own.steps, len(own.input_names)):
         _, _, terminated, truncated, info = env.step(own.actions.encode(action))
         infos.append(info)
         if terminated or truncated:

@@ -30,7 +30,7 @@ class TeamEnv(ParallelEnv[str, Array, Any]):
         self.mission_env = whole.mission_env if isinstance(whole, MissionWrapper) else whole
         self.mission, self.render_mode = whole.mission, whole.render_mode
         self.metadata = whole.metadata | {"name": self.mission.name, "is_parallelizable": True}
-        robots = self.mission.model.robots
+        robots = self.mission.model.own_robots
         names = names or [robot.name or "robot" for robot in robots]
         self.inputs = {name: list(robot.inputs) for name, robot in zip(names, robots, strict=True)}
         self.actions = {
@@ -189,7 +189,7 @@ class MissionParallelWrapper(TeamEnv):
 def _columns(mission: Mission, size: int) -> Array:
     """For each robot, the team's observation reordered: itself, its kind, the team, the rest."""
     widths = [1 + (name in mission.model.dynamics.angles) for name in mission.model.dynamics.states]
-    starts, robots = np.cumsum([0, *widths]), mission.model.robots
+    starts, robots = np.cumsum([0, *widths]), mission.model.own_robots
     kinds = [(type(r.system), len(r.inputs), [widths[axis] for axis in r.states]) for r in robots]
     rows = []
     for own, kind in enumerate(kinds):

@@ -15,6 +15,8 @@ from judge import Task
 
 from stlt_agents import CBFAgent, SafetyFilter, Shield
 from stlt_agents.certified.first_plan import FirstPlans
+from stlt_agents.checker.store import Store
+from stlt_agents.decision import new_estimate
 from stlt_agents.planners.kinodynamic.cost_to_go import new_cost_to_go, steps_from
 from stlt_agents.planners.kinodynamic.planner import grow_tree
 from stlt_agents.planners.kinodynamic.progression import FIRST, NONE, list_operators, progress
@@ -147,7 +149,13 @@ def test_the_tree_goes_on_from_what_the_past_has_done():
     plans = FirstPlans(mission, "exact", 0.0)
     for speed, has_been in ((1, True), (0.3, False)):
         trail = np.c_[1 + speed * np.arange(41) / 10, np.ones(41)]
-        past = plans._judge(trail, np.tile([speed, 0.0], (41, 1)), np.zeros(0))
+        store, (estimate, scene) = Store(mission, "exact", 0.0, 1), new_estimate(mission, 1)
+        store.forget(0, is_own_plant=False)
+        for step, state in enumerate(trail):
+            estimate.steps[0], estimate.inputs[0] = step, [speed, 0.0]
+            estimate.samples[0] = estimate.states[0] = state
+            store.review(estimate, scene, 0)
+        past = store.held.pasts[0]
         request = replace(plans.request_at(trail[-1]), step=40, past=past, budget=1e6)
         assert grow_tree(request).is_promising == has_been
 

@@ -11,7 +11,6 @@ from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.env.taken import disproof
 from stlt_gym.errors import FormulaError
-from stlt_gym.files.others import own_robots
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.reach.grid import why_no_grid
 from stlt_gym.tree.advice import stricter_parts, traps
@@ -73,7 +72,7 @@ def _outline(node: SetNode, coding: TimeCoding) -> rich.tree.Tree:
 
 
 def _print_cast(mission: Mission) -> None:
-    if len(robots := own_robots(mission.model)) > 1:
+    if len(robots := mission.model.own_robots) > 1:
         for robot in robots:
             states = ", ".join(mission.state_names[axis] for axis in robot.states)
             inputs = ", ".join(mission.input_names[axis] for axis in robot.inputs)

@@ -8,7 +8,6 @@ import numpy as np
 from .. import limits
 from ..logic.expression import Expression, Signal, substitute
 from ..logic.formula import QUANTIFIERS
-from ..systems.dynamics import Robot
 from ..systems.others import Others
 from ..systems.workspace import find_workspace
 from ..systems.world import Model
@@ -16,12 +15,6 @@ from .document import Document, located, match_keys
 from .keys import MissionKeys
 from .names import Parameters, check_name, qualified
 from .robots import Member, describe_robots, read_member
-
-
-def own_robots(model: Model) -> list[Robot]:
-    """Without the others, which follow them in `model.robots`."""
-    count = len(model.dynamics.states)
-    return [robot for robot in model.robots if all(axis < count for axis in robot.states)]
 
 
 def read_others(document: Document, keys: MissionKeys, parameters: Parameters) -> dict[str, Member]:

@@ -13,7 +13,6 @@ import numpy as np
 from .. import limits
 from ..compiled import Array, inline_kernel, inner_kernel
 from ..files.names import Separation
-from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.expression import Expression, Number, evaluate
 from ..logic.program import FALSE, LEAF
@@ -61,7 +60,7 @@ class OuterSet(Record):
 @functools.lru_cache(maxsize=32)
 def outer_sets(mission: Mission) -> Array:
     """An OuterSet by predicate and sign."""
-    model, task, robots = mission.model, mission.task, own_robots(mission.model)
+    model, task, robots = mission.model, mission.task, mission.model.own_robots
     outer = np.zeros((task.watched, 2), OuterSet.dtype)
     rates = travel.rate_bounds(model)
     travels = [travel.travel_of(robot, model, rates) for robot in robots]

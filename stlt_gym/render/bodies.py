@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..compiled import Array
-from ..files.others import own_robots
 from ..mission import Mission
 from ..systems.actions import inputs_of
 from ..systems.stepping import TIME, evaluate_equations
@@ -32,7 +31,7 @@ class Heading(NamedTuple):
 
 class Body:
     def __init__(self, mission: Mission, number: int) -> None:
-        robots = own_robots(mission.model)
+        robots = mission.model.own_robots
         self.mission, self.number, self.robot = mission, number, robots[number]
         self.name = self.robot.name if len(robots) > 1 else ""
         self.colour = style.robot_colours([robot.name for robot in robots])[number]

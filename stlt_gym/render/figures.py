@@ -11,7 +11,6 @@ from matplotlib.path import Path
 
 from ..compiled import Array
 from ..errors import StltError
-from ..files.others import own_robots
 from ..logic import formula as stl
 from ..mission import Mission
 from ..tree.structure import SetNode, Structure
@@ -115,7 +114,7 @@ def tree_figure(
             )
         else:
             _fill_named(axes, mission, node)
-        colours = style.robot_colours([robot.name for robot in own_robots(mission.model)])
+        colours = style.robot_colours([robot.name for robot in mission.model.own_robots])
         for robot in plane.tracks:
             at = plane.project(start[None], 0, robot).T
             axes.plot(*at, "o", color=as_fractions(colours[robot]), markersize=3)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..files.others import own_robots
 from ..logic.formula import predicates_in
 from ..mission import Mission
 from .bodies import Body
@@ -27,7 +26,7 @@ _STRIP, _GAP = 84, 22  # a strip's pitch under a map, and the part of it that ho
 
 def lay_out(mission: Mission, areas: Sequence[Area], bodies: Sequence[Body]) -> list[Chart]:
     """A space with views from above and the side; else a map, strips against time, or both."""
-    places, robots = points_of(mission).places, own_robots(mission.model)
+    places, robots = points_of(mission).places, mission.model.own_robots
 
     def flat(tracks: dict[int, Sequence[int]], frame: Frame) -> Map:
         return Map(Plane(mission, tracks), areas, bodies, frame)
@@ -66,7 +65,7 @@ def _signals(mission: Mission, shown: set[int]) -> list[dict[int, Sequence[int]]
     """Tracks for the other states, those that the formula reads first. A team shares each name."""
     strips: dict[str, dict[int, Sequence[int]]] = {}
     for axis in by_interest(mission):
-        for number, robot in enumerate(own_robots(mission.model)):
+        for number, robot in enumerate(mission.model.own_robots):
             if axis in robot.states and axis not in shown:
                 name = robot.system.states[robot.states.index(axis)]
                 strips.setdefault(name, {})[number] = [axis]

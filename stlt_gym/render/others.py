@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array
-from ..files.others import own_robots
 from ..logic.formula import predicates_in
 from ..mission import Mission
 from .plane import Plane, axes_read
@@ -52,7 +51,7 @@ class Other(NamedTuple):
 def others_in(plane: Plane) -> list[Other]:
     """On a map, those with a position. Elsewhere, those with a state like each of the plane's."""
     mission, found = plane.mission, []
-    for robot in mission.model.robots[len(own_robots(mission.model)) :]:
+    for robot in mission.model.robots[len(mission.model.own_robots) :]:
         if plane.is_metric:
             shown = next(r for r, a in plane.tracks.items() if a == plane.axes)
             places = plane.points.places[shown]

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..compiled import Array
-from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.parser import parse
 from ..logic.program import VERDICTS, Program
@@ -38,7 +37,7 @@ class Panel:
         self.width = size[0] - left - 40
         self.height = size[1]
         names, rows = (
-            [robot.name for robot in own_robots(mission.model)],
+            [robot.name for robot in mission.model.own_robots],
             program.fragments.tolist(),
         )
         self._begin, self._span = 0.0, mission.task.shown_steps * mission.dt  # of the time axis
@@ -71,7 +70,7 @@ class Panel:
         for index, line in enumerate(canvas.wrap(words, 11, width, 3)):
             canvas.text(line, (left, 88 + 15 * index), 11, style.MUTED, width=width)
         legend = self._draw_legend(canvas, scene, keys)
-        changes = scene.overlay.changes(len(own_robots(self.mission.model)))
+        changes = scene.overlay.changes(len(self.mission.model.own_robots))
         by_robot = np.ndim(scene.overlay.interventions) == 2
         changes = changes if by_robot else changes[:, :1]
         room = legend - _TOP - 24 - (self._changes_height(changes) if len(changes) else 0)
@@ -162,7 +161,7 @@ class Panel:
 
     def _draw_legend(self, canvas: Canvas, scene: Scene, keys: set[str]) -> float:
         """Returns where it begins."""
-        overlay, robots = scene.overlay, own_robots(self.mission.model)
+        overlay, robots = scene.overlay, self.mission.model.own_robots
         entries = [("■", role, style.ROLE[role]) for role in style.ROLE if role in keys]
         if "arrows" in keys:
             entries.append(("→", "applied", style.BLUE))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiled import Array
-from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.rewrite import positive_normal_form
 from ..logic.tape import wrapped
@@ -175,9 +174,7 @@ def footnotes(mission: Mission) -> dict[stl.Predicate, str]:
     roles = {area.predicate: area.role for area in Plane(mission).areas()}
     for predicate in stl.predicates_in(mission.formula):
         read = axes_read(mission, predicate)
-        is_mutual = (
-            sum(not read.isdisjoint(robot.states) for robot in own_robots(mission.model)) > 1
-        )
+        is_mutual = sum(not read.isdisjoint(robot.states) for robot in mission.model.own_robots) > 1
         is_spacing = is_mutual and roles.get(predicate) != "goal"  # drawn as circles, unlabelled
         is_long = isinstance(predicate, stl.Comparison) and len(str(predicate)) > _LONGEST_LABEL
         long += [predicate] * (is_long and not is_spacing and "distance(" not in str(predicate))

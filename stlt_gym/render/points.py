@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array
-from ..files.others import own_robots
 from ..logic import formula as stl
 from ..logic.expression import Expression, Signal, evaluate, signals_in
 from ..logic.tape import wrapped
@@ -157,7 +156,7 @@ class Points:
         axes = tuple(map(self._axis, names or shape.names))
         read = {signal.name for axis in axes for signal in signals_in(self._expressions[axis])}
         states = {axis for axis, name in enumerate(mission.state_names) if name in read}
-        robots = [i for i, own in enumerate(own_robots(mission.model)) if states & {*own.states}]
+        robots = [i for i, own in enumerate(mission.model.own_robots) if states & {*own.states}]
         if not robots or read & set(mission.input_names):  # a trail does not hold the inputs
             return None
         is_place = len(axes) in (2, 3) and set(axes).isdisjoint(mission.model.angles)
@@ -198,7 +197,7 @@ def _places_in_states(mission: Mission) -> tuple[dict[int, tuple[int, ...]], set
     tanks that feed each other, are no place.
     """
     found, named = {}, set()
-    for number, robot in enumerate(own_robots(mission.model)):
+    for number, robot in enumerate(mission.model.own_robots):
         system = robot.system
         names = [system.states[robot.states.index(axis)] for axis in robot.position]
         is_coupled = any(

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..compiled import Array
 from ..errors import StltError
-from ..files.others import own_robots
 from ..logic.program import Program
 from ..mission import Mission
 from . import style
@@ -27,7 +26,7 @@ _PANEL_LEFT = 632
 class View:
     def __init__(self, mission: Mission, program: Program) -> None:
         self.mission, self.roles = mission, Roles(mission, program)
-        self.bodies = [Body(mission, number) for number in range(len(own_robots(mission.model)))]
+        self.bodies = [Body(mission, number) for number in range(len(mission.model.own_robots))]
         self.panel = Panel(mission, program, _PANEL_LEFT, SIZE)
         self.canvas = Canvas(SIZE)
         self.was_dismissed = False  # the user closed the window; the episode goes on unseen
