@@ -33,7 +33,7 @@ class Controller:
     ) -> None:
         check_option("method", method, METHODS)
         self.episodes, self.mission = episodes, mission or episodes.mission
-        count = len(episodes.records)
+        count, self._robots = len(episodes.records), self.mission.model.own_robots
         self.filter: Filter
         if method == "paper":
             from .paper.filter import PaperFilter
@@ -120,14 +120,12 @@ class Controller:
         """For each robot, whether its latest action was changed."""
         is_kept = np.abs(self.decision.actions[index] - self.proposed[index]) <= SAME_ACTION
         is_kept |= not self.decision.corrections[index]
-        return ~np.array(
-            [is_kept[[*robot.inputs]].all() for robot in self.mission.model.own_robots]
-        )
+        return ~np.array([is_kept[[*robot.inputs]].all() for robot in self._robots])
 
     def changed_names(self, index: int) -> tuple[str, ...]:
-        if not self.decision.corrections[index] or len(self.mission.model.own_robots) == 1:
+        if not self.decision.corrections[index] or len(self._robots) == 1:
             return ()
-        names = (robot.name for robot in self.mission.model.own_robots)
+        names = (robot.name for robot in self._robots)
         return tuple(itertools.compress(names, self.changed(index).tolist()))
 
     def __getstate__(self) -> dict[str, Any]:
