@@ -29,30 +29,106 @@ TESTS = [
         "safe",
         "sensing",
         "discrete",
+        "tails",
+        "surprises",
+        "among_others",
     )
 ]
 DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
-DEFINED = "test_checker and all_is_defined"
+DEFINED, EDGE = "test_checker and all_is_defined", "ends_where_it_must"
 # By file: a name, a piece of the file, what takes its place, and the tests to run.
 BREAKS = {
+    "agents/checker/braking.py": [
+        (
+            "Braking needs no proof",
+            "        if doubtful:\n",
+            "        if False:\n",
+            f"{EDGE} and wire",
+        ),
+        (
+            "Braking for long enough is a stop",
+            "step - 1, EVERYONE, False",
+            "step - 1, 0, False",
+            f"{EDGE} and stuck_brakes",
+        ),
+        (
+            "Others stop with us",
+            "braking.reach, step, seconds)",
+            "braking.reach, step, world.dt)",
+            "cannot_come_back",
+        ),
+        (
+            "A tail is one step",
+            "claim.until if is_tail else first + 1",
+            "first + 1",
+            f"{EDGE} and late_rule",
+        ),
+        ("Rules hold only at samples", "|= rule.first < last", "|= False", f"{EDGE} and wire"),
+        (
+            "Brakes have no limit",
+            "min(max(total, -1.0), 1.0) if",
+            "total if",
+            f"{EDGE} and braking",
+        ),
+    ],
     "agents/checker/certificate.py": [
         (
-            "Adopt with no proof",
-            "and self._check(",
-            "or self._check(",
-            "own_proof",
+            "A witness never runs out",
+            "(own.claim.step < own.claim.end or own.claim.until > 0)",
+            "True",
+            "ends_with_the",
         ),
-        ("No tube needed", "= is_robust or not (", "= True or not (", "own_proof"),
-        (
-            "Delayed steps need no proof",
-            "= self._prove_delayed(trail, inputs)",
-            "= True",
-            "before_the_first",
-        ),
-        ("A witness never runs out", " and own.claim.step < own.claim.end", "", "ends_with_the"),
     ],
     "agents/checker/clauses.py": [
-        ("No guards", "guards = _partial_predicates(mission)", "guards = []", DEFINED),
+        ("No guards", "guards = _partial_predicates(source)", "guards = []", DEFINED),
+    ],
+    "agents/checker/flags.py": [
+        (
+            "Safe in a breach",
+            "history.was_safe and history.breach == NO_BREACH",
+            "history.was_safe",
+            "on_their_way and helps",
+        ),
+        ("Certified need not be safe", "= safe and is_kept", "= is_kept", "both_flags_fall"),
+        ("A broken rule is forgotten", "= history.is_intact and ", "= ", "crossed_between"),
+        ("A cut episode is certified", " and not is_cut", "", "cut_short_by_a_time_limit"),
+        (
+            "A goal that reads an other is met",
+            " and not terms.goals_read_others",
+            "",
+            "reads_an_other",
+        ),
+        (
+            "Nothing outlasts a verdict",
+            "(history.outlasts and is_over(history))",
+            "False",
+            "both_flags_fall",
+        ),
+        (
+            "Others are as predicted",
+            "return not terms.has_others and ",
+            "return ",
+            "arrive_in_time",
+        ),
+        ("A path covers the wind", "own.covers_plant and lasts", "lasts", "only_in_calm"),
+        (
+            "Delayed steps need no proof",
+            " and own.is_grounded\n",
+            "\n",
+            f"{EDGE} and wire_in_a_delay",
+        ),
+        (
+            "Delayed steps keep no rules",
+            "len(braking.rules) * keeps_rules",
+            "0",
+            f"{EDGE} and wire_in_a_delay",
+        ),
+        (
+            "A map may start anywhere",
+            "depth_of(world, rule.clause) < 0",
+            "False",
+            "a_map_that_starts",
+        ),
     ],
     "agents/checker/integration.py": [
         ("No jumps", "jumps[axis] = sweep.error[axis]", "pass", "across_a_jump"),
@@ -65,8 +141,8 @@ BREAKS = {
     "agents/checker/past.py": [
         (
             "The past holds between samples",
-            "truths[1, index] and not open_[index]",
-            "truths[1, index]",
+            "truths[last, index] and not open_[index]",
+            "truths[last, index]",
             "past_counts",
         ),
     ],
@@ -78,23 +154,106 @@ BREAKS = {
     "agents/checker/reach.py": [
         (
             "Others are slower",
-            "= world.input_low[channel]",
-            "= world.input_low[channel] / 2",
-            "greedy",
+            "= theirs.input_low[channel]",
+            "= theirs.input_low[channel] / 2",
+            "arrive_in_time",
         ),
+        ("A broken bound still holds", " and start.low[axis] >= floor", "", "leaves_its_heading"),
     ],
-    "agents/checker/invariance.py": [
-        ("A tube stops growing", "_SPARE = 1.01", "_SPARE = 0.5", "steady_radii"),
-        ("Others stop with us", "until if step == loop else 0", "0", "chaser"),
+    "agents/checker/review.py": [
         (
-            "A tube need not return",
-            "if _returns(world, rows, loop, step + 1):",
-            "if True:",
-            "sideways",
+            "Parameters never move",
+            "is_moved |= values[at] != history.scene[at] and at < count",
+            "pass",
+            "mark_that_moves",
+        ),
+        (
+            "Nobody moves the robot",
+            "is_pushed |= estimate.states[index, axis] != before",
+            "pass",
+            "put_elsewhere",
+        ),
+        (
+            "Any inputs were ours",
+            "is_obeyed &= inputs[terms.delay, channel] == history.given[channel]",
+            "pass",
+            "other_inputs and not trip",
+        ),
+        (
+            "No breach by us",
+            "if excess / terms.tolerance[axis] > worst:",
+            "if False:",
+            "push_has_broken",
+        ),
+        ("No breach by others", "if excess > history.excess:", "if False:", "leaves_its_limits"),
+        (
+            "Every step keeps the rules",
+            "if is_watched and rule.first",
+            "if False and rule.first",
+            "crossed_between",
+        ),
+        (
+            "What was foreseen is settled",
+            "if is_met else FOREVER",
+            "if is_met else history.settled",
+            "on_their_way and hinders",
+        ),
+        (
+            "Delayed steps are not judged again",
+            "is_rewritten |= _record_locked_steps(world, terms, episode, scratch.rows)",
+            "pass",
+            "on_their_way and hinders",
+        ),
+        ("A drift needs no new proof", "if not excess <= 0:", "if False:", "drift_too_small"),
+        (
+            "Obligations suffice for any past",
+            "if not goals.suffices or not obligations_suffice(",
+            "if not goals.suffices and not obligations_suffice(",
+            "other_inputs_trip and speed",
         ),
     ],
-    "agents/checker/safety.py": [
-        ("No breach", "if excess > own.excess:", "if False:", "leaves_its_limits"),
+    "agents/checker/store.py": [
+        ("Adopt with no proof", "and self._check(", "or self._check(", "own_proof"),
+        ("No tube needed", "= is_robust or not (", "= True or not (", "own_proof"),
+    ],
+    "agents/checker/tail.py": [
+        (
+            "A tail's box is one step's",
+            "= seconds, sweep.time + seconds",
+            "= world.dt, sweep.time + seconds",
+            f"{EDGE} and creep",
+        ),
+        (
+            "A tail owes nothing",
+            " | prove_throughout(world, terms, sweep, rows.obligations, step)",
+            "",
+            f"{EDGE} and creep",
+        ),
+        ("A creep is a rest", "AT_REST = 1e-3", "AT_REST = 1e3", f"{EDGE} and creep"),
+        (
+            "No wind in a tail",
+            "disturbance_radius(world, terms, axis) + error",
+            "error",
+            "widest_swing",
+        ),
+        (
+            "Holding takes any input",
+            "fits &= abs(rows.actions[step, channel]) + room <= 1",
+            "pass",
+            f"{EDGE} and force_for",
+        ),
+        (
+            "A hold ignores the time",
+            " and not terms.robots[index].is_timed",
+            "",
+            f"{EDGE} and growing_wind",
+        ),
+        (
+            "A series ends where it is cut",
+            "sums + np.abs(outputs) @ last @ repeats @ sums[:count]",
+            "sums",
+            "geometric_series",
+        ),
     ],
     "stlt_gym/systems/separation.py": [
         ("Obstacles are smaller", "(high - low) / 2", "(high - low) / 4", "broad_phase"),
@@ -135,7 +294,7 @@ BREAKS = {
     "agents/guard.py": [
         (
             "Any action was applied",
-            "if action != controller.applied.tolist():",
+            "if np.count_nonzero(actions != self.decision.actions):",
             "if False:",
             "wrapper_inside_the_filter_is_watched",
         ),
