@@ -166,9 +166,16 @@ def _complete(world: World, proposal: Array, own: Array) -> None:
 @inline_kernel
 def _needs_rules(terms: Terms, episode: Episode) -> bool:
     """Whether the rules need a witness of their own, now or as soon as the verdict comes."""
-    history = episode.history
-    is_whole = goals_keep_rules(terms, history, episode.goals.certificate)
-    return not is_whole or (history.outlasts and is_finished(terms, history))
+    history, goals = episode.history, episode.goals.certificate
+    has_no_tail = goals.claim.until != FOREVER or is_finished(terms, history)
+    return not goals_keep_rules(terms, history, goals) or (history.outlasts and has_no_tail)
+
+
+@inline_kernel
+def _is_spare(terms: Terms, episode: Episode) -> bool:
+    """Whether such a witness is only for after the verdict, and so must give way to the goals."""
+    is_whole = goals_keep_rules(terms, episode.history, episode.goals.certificate)
+    return is_whole and not is_finished(terms, episode.history)
 
 
 @inline_kernel
@@ -198,7 +205,8 @@ def _seek_rules(terms: Terms, status: Status, episode: Episode, tube: Tube | Non
     history, scratch, now = episode.history, episode.scratch, episode.rules
     world, own, ahead = scratch.worlds[0], now.certificate, history.step + terms.delay
     is_enough = own.suffices and (own.claim.until == FOREVER or not must_last(terms, history))
-    if not (is_enough or status.sought_at == history.step):
+    is_spare = _is_spare(terms, episode)  # that is not sought again once it has failed
+    if not (is_enough or status.sought_at == history.step or (is_spare and status.sought_at >= 0)):
         trial, is_found = Situation(scratch.certificates[0], *now[1:]), False
         enter(world, scratch.reach, history, ahead)
         if (history.outlasts or terms.is_endless) and terms.longest == FOREVER:
@@ -210,7 +218,7 @@ def _seek_rules(terms: Terms, status: Status, episode: Episode, tube: Tube | Non
             if history.outlasts and is_over(history):
                 until = ahead + FORESIGHT
                 own.suffices &= ahead < own.claim.until  # or it has run out
-            if until <= min(terms.longest, FOREVER - 1):
+            if until <= min(terms.longest, FOREVER - 1) and not is_spare:
                 is_found = brake_at_once(world, terms, trial, tube, until, -1)
         if is_found:
             episode.certificates[RULES] = trial.certificate
@@ -259,7 +267,12 @@ def _keep_rules(
         if is_planned and status.command != PROBE and not is_own(world, action, planned):
             enter(world, scratch.reach, history, 0)
             status.spent = 0.0
-            return not try_action(world, shared, status, goals, tube, action)[1]
+            is_planned = not try_action(world, shared, status, goals, tube, action)[1]
+            if is_planned or not _is_spare(terms, episode):
+                return is_planned
+            copy_action(world, planned, action)
+            give_up(rules.certificate)
+            return True
     status.is_allowed &= is_own(world, action, proposed)
     return is_planned
 

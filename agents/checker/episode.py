@@ -5,11 +5,13 @@ rules too, there is one for the *rules* alone, which only brakes. Its first row 
 step whose action is free.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 from stlt_gym import limits
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.records import Record
+from stlt_gym.systems.motion import depth_of, new_vector, set_point
 from stlt_gym.systems.world import PARAMETERS, World
 
 from .braking import Braking
@@ -121,6 +123,18 @@ def enter(world: World, reach: Reach, history: History, epoch: int) -> None:
     """Put the world in the episode's scene, with its steps counted from a sample."""
     world.epoch = epoch
     set_scene(world, reach, history.step, history.scene)
+
+
+@inner_kernel
+def breaks_a_rule(world: World, rules: Array, history: History) -> bool:
+    """Whether the latest sample does, in the scene that has been entered."""
+    inputs, is_broken = new_vector(), False
+    for channel in range(world.inputs):
+        inputs[channel] = math.nan  # rules over the inputs are left to the steps
+    set_point(world, history.measured, inputs, history.step * world.dt)
+    for rule in rules:
+        is_broken |= rule.first <= history.step <= rule.last and depth_of(world, rule.clause) < 0
+    return is_broken
 
 
 @inline_kernel

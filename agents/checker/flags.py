@@ -1,17 +1,15 @@
 """`certified` and `safe`. Nothing else sets them."""
 
-import math
-
 from stlt_gym.compiled import inline_kernel, inner_kernel
 from stlt_gym.logic.formula import FOREVER
 from stlt_gym.logic.program import FALSE
-from stlt_gym.systems.motion import depth_of, new_vector, set_point, to_action
+from stlt_gym.systems.motion import to_action
 from stlt_gym.systems.world import World
 
 from ..decision import NO_BREACH, Decision
 from .braking import oblige
 from .certificate import Certificate
-from .episode import Episode, History, enter, is_finished, is_over
+from .episode import Episode, History, breaks_a_rule, enter, is_finished, is_over
 from .proof import extend, new_claims
 from .reach import face_others
 from .tube import Tube
@@ -75,14 +73,9 @@ def ground(
     enter(world, braking.reach, history, history.step)
     for axis in range(world.states):
         rows.states[0, axis], claim.reserve[axis] = history.measured[axis], 0.0
-    if is_ruled and terms.stride == 1:  # no step of a map speaks of its start
-        nothing = new_vector()
-        for channel in range(world.inputs):
-            nothing[channel] = math.nan  # rules over the inputs are left to the steps
-        set_point(world, history.measured, nothing, history.step * world.dt)
-        for rule in braking.rules:
-            if rule.first <= history.step <= rule.last and depth_of(world, rule.clause) < 0:
-                return
+    # No step of a map speaks of its start.
+    if is_ruled and terms.stride == 1 and breaks_a_rule(world, braking.rules, history):
+        return
     for step in range(steps):
         for channel in range(world.inputs):
             rows.actions[step, channel] = to_action(world, channel, inputs[step + 1, channel])

@@ -8,7 +8,18 @@ from stlt_gym.systems.world import World
 
 from ..decision import NO_BREACH, Estimate, Scene
 from .certificate import Situation, count_from, doubt, give_up, has_witness
-from .episode import GOALS, RULES, Episode, History, Scratch, Tables, enter, is_finished, is_over
+from .episode import (
+    GOALS,
+    RULES,
+    Episode,
+    History,
+    Scratch,
+    Tables,
+    breaks_a_rule,
+    enter,
+    is_finished,
+    is_over,
+)
 from .logic import obligations_suffice, record_truths
 from .past import estimate_radius, judge_sample, judge_step, predict_step, recall
 from .reach import face_others, overshoot, set_scene
@@ -54,6 +65,9 @@ def review(
     for axis in range(world.states):
         history.measured[axis] = estimate.states[index, axis]
     enter(world, scratch.reach, history, step)
+    # With no tube, rounding may cross an edge.
+    if history.was_safe and not (history.is_exact or terms.is_disturbed):
+        is_doubted |= breaks_a_rule(world, tables.rules, history)
     _forecast(world, terms, history, inputs, scratch.rows)
 
     goals.claim.step, goals.is_stale = ahead, goals.is_stale or is_stale
