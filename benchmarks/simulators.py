@@ -81,7 +81,7 @@ def fly(env: gym.Env, name: str, policy: Callable[..., np.ndarray], seed: int) -
     except stlt_gym.PlanError:
         return Counter({"no plan": 1})
     for action in policy(np.random.default_rng(seed), own.steps, len(own.input_names)):
-        _, _, terminated, truncated, info = env.step(own.actions.encode(action))
+        _, _, terminated, truncated, info = env.step(own.model.actions.encode(action))
         infos.append(info)
         if terminated or truncated:
             break

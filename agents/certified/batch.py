@@ -217,7 +217,8 @@ def _seek_rules(terms: Terms, status: Status, episode: Episode, tube: Tube | Non
             # Past the verdict, a witness that ends is no promise, but it is better than none.
             if history.outlasts and is_over(history):
                 until = ahead + FORESIGHT
-                own.suffices &= ahead < own.claim.until  # or it has run out
+                if own.claim.until <= ahead:  # it has run out
+                    give_up(own)
             if until <= min(terms.longest, FOREVER - 1) and not is_spare:
                 is_found = brake_at_once(world, terms, trial, tube, until, -1)
         if is_found:
