@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .compiled import Array
 from .errors import MissionError, suggest
 from .files.bundled import bundled_missions, find_mission
 from .files.definitions import Definitions
@@ -110,6 +111,10 @@ class Mission:
     def until(self, steps: int) -> Mission:
         """For judging a record: its windows are cut at this step."""
         return self._with(replace(self.task, steps=steps))
+
+    def within(self, bounds: Array) -> Mission:
+        """For a controller that keeps to narrower bounds."""
+        return self._with(replace(self.task, model=replace(self.model, bounds=bounds)))
 
     @functools.cached_property
     def focused(self) -> Mission:

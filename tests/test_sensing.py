@@ -115,9 +115,33 @@ def test_a_forecasts_bound_holds_on_a_pendulum(signs, tilt):
 
 
 def test_an_error_that_nothing_bounds_is_refused():
-    keys = CART | {"dynamics": {"ode": {"x": "v", "v": "u - v*x"}}, "formula": "G[0,1] x < 9"}
+    keys = CART | {"dynamics": {"ode": {"x": "v", "v": "u - v/x"}}, "formula": "G[0,1] x < 9"}
     with pytest.raises(PlanError, match="Give `bounds`"):
-        Shield(keys)
+        Shield(keys | {"bounds": {"x": [-9, 9], "v": [-1, 1]}})
+
+
+def test_a_speed_with_no_bound_is_given_one_for_the_delay():
+    ode = {"x": "v*cos(theta)", "y": "v*sin(theta)", "theta": "v*bend", "v": "a"}
+    keys = {
+        "dynamics": {"ode": ode, "angles": ["theta"]},
+        "inputs": {"a": [-2, 2], "bend": [-1, 1]},
+        "start": dict.fromkeys(ode, 0),
+        "formula": "G x < 40",
+        "delay": 0.6,
+        "dt": 0.2,
+    }
+    with pytest.warns(UserWarning, match=r"keeps v in \[-4.0, 4.0\]"):
+        shield = Shield(keys)
+    shield.reset(np.zeros(4))
+    x, v, top, queue = 0.0, 0.0, 0.0, [0.0] * 3
+    for _ in range(100):
+        queue.append(shield.filter([2, 0])[0])
+        a = queue.pop(0)
+        x, v = x + 0.2 * v + 0.02 * a, v + 0.2 * a
+        shield.observe([x, 0, 0, v])
+        assert shield.safe and x < 40 and v <= 4
+        top = max(top, v)
+    assert top > 3.5 and x > 39
 
 
 @pytest.mark.filterwarnings("ignore:.*a plan was found")

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from stlt_gym.errors import PlanError
 from stlt_gym.logic import formula as stl
 from stlt_gym.logic.program import Program, compile_formula
 from stlt_gym.logic.rules import conjuncts, map_operands, rules_of, spell_out
-from stlt_gym.systems.accuracy import stopping_steps
+from stlt_gym.systems.accuracy import moving_axes, stopping_steps
 from stlt_gym.systems.enclosure import LARGEST
 from stlt_gym.systems.ranges import Ranges
 from stlt_gym.systems.regions import Region, write_depth
@@ -89,9 +90,12 @@ def specify(source: Mission, semantics: str, margin: float) -> Specification:
     clauses = [*names, *guards]
     if len(clauses) > SETS:
         raise PlanError(f"The formula has over {SETS} distinct sets. Simplify it.")
-    worlds = mission.task.build_world(clauses)
+    try:
+        worlds, terms = describe_plant(mission, clauses, source.task.is_endless)
+    except PlanError:  # a forecast's error has no bound
+        mission = _with_speeds_bounded(mission)
+        worlds, terms = describe_plant(mission, clauses, source.task.is_endless)
     reads = variables_read(worlds, len(clauses))
-    terms = describe_plant(mission, worlds, source.task.is_endless)
     terms["steps"] = mission.steps
     terms["horizon"] = stl.FOREVER if source.task.is_endless else source.steps
     terms["is_endless"], terms["has_others"] = source.task.is_endless, source.others is not None
@@ -108,6 +112,22 @@ def specify(source: Mission, semantics: str, margin: float) -> Specification:
     return Specification(
         source, semantics, mission, worlds, terms, goals, program, clauses, reads, table, named
     )
+
+
+def _with_speeds_bounded(mission: Mission) -> Mission:
+    """Each state that moves a state gets the workspace for its bounds, which a witness keeps."""
+    model, bounds = mission.model, mission.model.bounds.copy()
+    axes = [axis for axis in moving_axes(model) if np.ptp(bounds[axis]) == math.inf]
+    if not axes:
+        return mission
+    bounds[axes] = model.workspace[axes]
+    kept = ", ".join(f"{model.state_names[axis]} in {bounds[axis].tolist()}" for axis in axes)
+    warnings.warn(
+        f"{mission.name}: to limit how fast an error grows during the delay, the filter keeps "
+        f"{kept}. Give `bounds` to choose other limits.",
+        stacklevel=2,
+    )
+    return mission.within(bounds)
 
 
 def _compile(formula: stl.Formula, dt: float, terms: Array, names: list[stl.Predicate]) -> Program:

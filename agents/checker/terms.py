@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from stlt_gym import Mission
 from stlt_gym.compiled import Array
 from stlt_gym.errors import PlanError
-from stlt_gym.logic.formula import FOREVER
+from stlt_gym.logic.formula import FOREVER, Formula
 from stlt_gym.systems.accuracy import typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.enclosure import LARGEST, survey
@@ -28,8 +28,9 @@ _INTEGRATION = 0.1  # of a step's disturbance: a forecast's room for the integra
 _RESIDUE = 16  # tolerances, that a tube gathers in a state which nothing uncertain reaches
 
 
-def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
-    """An array of one Terms, with nothing of the formula in it."""
+def describe_plant(mission: Mission, sets: list[Formula], is_endless: bool) -> tuple[Array, Array]:
+    """Arrays of one World with these sets, and of one Terms with nothing of the formula in it."""
+    worlds = mission.task.build_world(sets)
     terms, states = np.zeros(1, Terms.dtype), len(mission.state_names)
     model, tolerance = mission.model, _tolerance(mission.model)
     robots = terms["robots"][0, : len(model.robots)]
@@ -53,7 +54,7 @@ def describe_plant(mission: Mission, worlds: Array, is_endless: bool) -> Array:
             is_uncertain[axes] |= [is_uncertain[axes[list(read)]].any() for read in reads]
     rounding = tolerance + terms["uncertainty"][0, :states]
     terms["residue"][0, :states] = _RESIDUE * rounding * ~is_uncertain
-    return terms
+    return worlds, terms
 
 
 def _describe_estimates(mission: Mission, model: Model, worlds: Array, terms: Terms) -> None:

@@ -30,10 +30,15 @@ def typical_changes(model: Model) -> Array:
     return model.dt * changes
 
 
+def moving_axes(model: Model) -> list[int]:
+    """The states that a state's change depends on, but for angles."""
+    moving = [robot.states[i] for robot in model.robots for i in set().union(*robot.system.reads)]
+    return [axis for axis in moving if axis not in model.angles]
+
+
 def stopping_steps(model: Model) -> int:
     """About how long the slowest of the states that move others takes to come to 0."""
-    moving = [robot.states[i] for robot in model.robots for i in set().union(*robot.system.reads)]
-    axes = [axis for axis in moving if axis not in model.angles]
+    axes = moving_axes(model)
     with np.errstate(all="ignore"):
         steps = np.abs(model.workspace[axes]).max(axis=1) / typical_changes(model)[axes]
     return math.ceil(steps[np.isfinite(steps)].max(initial=1))
