@@ -119,13 +119,13 @@ BREAKS = {
         ),
         (
             "Delayed steps keep no rules",
-            "len(braking.rules) * keeps_rules",
+            "len(braking.rules) * is_ruled",
             "0",
             f"{EDGE} and wire_in_a_delay",
         ),
         (
             "A map may start anywhere",
-            "depth_of(world, rule.clause) < 0",
+            "is_ruled and terms.stride == 1",
             "False",
             "a_map_that_starts",
         ),
