@@ -235,3 +235,21 @@ def test_a_hold_has_room_for_the_widest_swing(wind):
         shield = Shield(mission | {"formula": f"G abs(h) < {wall}"}, best_effort=True)
         shield.reset([0])
         assert shield.safe == is_safe
+
+
+def test_a_wheeled_map_that_stands_in_wind_is_safe_up_to_its_horizon():
+    turning = {"x": "x + 0.1*v*cos(h)", "y": "y + 0.1*v*sin(h)", "h": "h + 0.1*w"}
+    lead = {"dynamics": {"ode": {"x": "v"}}, "inputs": {"v": [0, 1]}, "start": {"x": 2}}
+    shield = Shield(
+        {
+            "dynamics": {"next": turning, "angles": ["h"]},
+            "inputs": {"v": [-1, 1], "w": [-1, 1]},
+            "start": {"x": 0, "y": 0, "h": 0},
+            "disturbance": {"x": 0.03, "y": 0.03},
+            "others": {"lead": lead},
+            "formula": "G[0,3](abs(y) < 0.5 & lead.x - x > 0.6)",
+            "dt": 0.1,
+        }
+    )
+    shield.reset([0, 0, 0, 2])
+    assert shield.safe

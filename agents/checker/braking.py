@@ -68,6 +68,8 @@ def brake(
         if doubtful:
             return step, doubtful, False
         is_slow, is_still = may_end and step >= since, True
+        for robot in world.robots[: world.robot_count]:  # a map's box is for all time, in wind too
+            is_still &= not (robot.is_discrete and terms.is_disturbed)
         for axis in range(world.states):
             change = abs(rows.states[step + 1, axis] - rows.states[step, axis])
             is_slow &= change <= backup.slow[axis]
