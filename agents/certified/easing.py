@@ -1,8 +1,8 @@
 """Against chatter. Nothing here is trusted: it only changes what the filter is asked for.
 
 A policy that keeps pressing against a deadline spends any slack at once, and the next step has to
-take it back. After two such rebounds in an episode, a correction is let go of a little at a time,
-for as long as the proposal stays much the same. It may still grow at once.
+take it back. After two such rebounds under one steady proposal, a correction is let go of a little
+at a time, until the proposal changes. It may still grow at once.
 """
 
 import math
@@ -14,7 +14,7 @@ from stlt_gym.records import Record
 from stlt_gym.systems.world import World
 
 _RELEASE = 0.1  # the length by which a correction may shrink in a step
-_RESPONSE = 4.0  # and so many times the proposal's own change, which noise soon makes all of it
+_STEADY = 1e-3  # a proposal that moves by more answers to the state, and easing would fight it
 _JOLT, _SOON = 0.02, 3  # a rebound: it shrinks by more, and within so many steps grows by more
 _REBOUNDS = 2  # one may be a better witness, and then a new obstacle
 
@@ -22,8 +22,7 @@ _REBOUNDS = 2  # one may be a better witness, and then a new obstacle
 class Easing(Record):
     rebounds: int
     watch: int  # the steps in which growth would still be one
-    asked: Annotated[Array, limits.INPUTS]  # in the step in hand
-    last_asked: Annotated[Array, limits.INPUTS]
+    asked: Annotated[Array, limits.INPUTS]  # the latest proposal
     correction: Annotated[Array, limits.INPUTS]  # of the last step
     length: float  # of that
 
@@ -32,8 +31,12 @@ class Easing(Record):
 def ease(world: World, own: Easing, proposal: Array) -> None:
     """Add what is kept of the last correction to a proposal."""
     for channel in range(world.inputs):
-        own.asked[channel] = 0.0 if math.isnan(proposal[channel]) else proposal[channel]
-    kept = own.length - _RELEASE - _excused(world, own) if own.rebounds >= _REBOUNDS else 0.0
+        asked = 0.0 if math.isnan(proposal[channel]) else proposal[channel]
+        if abs(asked - own.asked[channel]) > _STEADY:
+            own.rebounds = own.watch = 0
+            own.length = math.nan  # so its correction is compared with none
+        own.asked[channel] = asked
+    kept = own.length - _RELEASE if own.rebounds >= _REBOUNDS else 0.0
     for channel in range(world.inputs):
         # Rounding would keep all of a discrete input's for good.
         if kept > 0 and not (world.half_gap[channel] or math.isnan(proposal[channel])):
@@ -43,21 +46,11 @@ def ease(world: World, own: Easing, proposal: Array) -> None:
 
 @inline_kernel
 def note_correction(world: World, own: Easing, applied: Array, is_changed: bool) -> None:
-    jolt, squares = _JOLT + _excused(world, own), 0.0
-    for channel in range(world.inputs):
-        own.correction[channel] = applied[channel] - own.asked[channel] if is_changed else 0.0
-        own.last_asked[channel] = own.asked[channel]
-        squares += own.correction[channel] ** 2
-    growth, own.length = math.sqrt(squares) - own.length, math.sqrt(squares)
-    if own.watch > 0 and growth > jolt:
-        own.rebounds, own.watch = own.rebounds + 1, 0
-    own.watch = _SOON if growth < -jolt else own.watch - 1
-
-
-@inline_kernel
-def _excused(world: World, own: Easing) -> float:
-    """The change in a correction that the proposal's own change accounts for."""
     squares = 0.0
     for channel in range(world.inputs):
-        squares += (own.asked[channel] - own.last_asked[channel]) ** 2
-    return _RESPONSE * math.sqrt(squares)
+        own.correction[channel] = applied[channel] - own.asked[channel] if is_changed else 0.0
+        squares += own.correction[channel] ** 2
+    growth, own.length = math.sqrt(squares) - own.length, math.sqrt(squares)
+    if own.watch > 0 and growth > _JOLT:
+        own.rebounds, own.watch = own.rebounds + 1, 0
+    own.watch = _SOON if growth < -_JOLT else own.watch - 1
