@@ -72,7 +72,7 @@ class Replanner:
         If a team's robots cannot all be helped at once, it tries for one of them, in turn.
         """
         status, layout, step = self._statuses[self._index], self._plans.layout, self._step
-        corrected = self._store.own_action(self._index)
+        corrected = self._store.own_action(self._index).astype(np.float32)
         layout.mission.model.actions.round(corrected)
         proposal = status["sought"][: len(corrected)]
         inputs = [list(robot.inputs) for robot in layout.mission.model.robots]

@@ -20,6 +20,7 @@ from stlt_gym.jit import CACHE_ROOT
 
 from ..agent import CBFAgent
 from ..certified.first_plan import first_plans
+from ..decision import correction_length
 from ..episode import RandomPolicy, play
 from ..filter import SafetyFilter
 from ..planners.kinodynamic.planner import grow_tree
@@ -73,6 +74,7 @@ def _in_calm() -> None:
     play(env, CBFAgent(env), 0)
     _filtered(_errand())
     _filtered(_errand(formula=_ENDLESS))
+    correction_length(np.zeros(2), np.zeros(2, np.float32))  # a team's, for each robot
 
 
 def _in_wind() -> None:
