@@ -142,6 +142,19 @@ def test_an_action_passes_as_soon_as_nothing_is_in_its_way():
     assert not any(info["filter_intervened"] for info in infos[52:])
 
 
+def test_a_steady_push_that_has_been_eased_passes_whenever_it_is_proved():
+    mission = planar("G[0,20] !wall & F[0,20] b", "double_integrator")
+    env, push, eased = SafetyFilter(make(mission)), np.float32([1.0, 0.6]), 0
+    _, info = env.reset(seed=0)
+    controller = env._guard.controller
+    while info["verdict"] == "pending":
+        eased += controller.filter.statuses["easing"]["rebounds"][0] >= 2
+        is_proved = controller.allows(0, push)
+        info = env.step(push)[-1]
+        assert not (is_proved and info["filter_intervened"])
+    assert eased > 20
+
+
 def test_a_follower_that_keeps_its_distance_is_left_alone():
     mission = {
         "dynamics": {"ode": {"gap": "lead - v", "v": "a", "lead": "0"}},

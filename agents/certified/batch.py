@@ -31,7 +31,7 @@ from ..checker.review import commit, review
 from ..checker.tube import Tube
 from ..checker.witness import Terms
 from ..decision import NO_BREACH, Decision, Estimate, Scene, correction_length
-from .easing import ease, note_correction
+from .easing import note_correction, note_proposal
 from .escape import FORESIGHT, escape
 from .records import (
     DONE,
@@ -89,7 +89,7 @@ def run_batch(
                 value = math.nan if command == FOLLOW else proposals[index, channel]
                 action[channel] = min(max(value, -1.0), 1.0) if math.isfinite(value) else math.nan
             if command == FILTER:
-                ease(world, status.easing, action)
+                note_proposal(world, status.easing, action)
             enter(world, scratch.reach, history, 0)
             status.request = _pursue_goals(shared, status, episode, tube, work)
         if status.request == DONE:
@@ -249,22 +249,7 @@ def _keep_rules(
         _complete(world, action, world.idle_action)
         round_actions(world, action)
     elif work is not None:
-        for _ in range(2):  # a witness that cannot be proved again may be found anew
-            enter(world, scratch.reach, history, history.step + terms.delay)
-            is_held = rules.certificate.suffices
-            if not is_held or _run_step(world, shared, status, rules, tube, work) == DONE:
-                break
-            _seek_rules(terms, status, episode, tube)
-        enter(world, scratch.reach, history, history.step + terms.delay)
-        if not rules.certificate.suffices:
-            own = new_action()
-            back_up(world, rules.braking, 0, rules.state, own)
-            _complete(world, action, own)
-            round_actions(world, action)
-            if terms.puts_rules_first or not is_planned:
-                escape(world, shared, rules, action)
-        elif status.command != PROBE:
-            own_action(world, rules, action)
+        _steer_by_rules(shared, status, episode, tube, work, is_planned)
         if is_planned and status.command != PROBE and not is_own(world, action, planned):
             enter(world, scratch.reach, history, 0)
             status.spent = 0.0
@@ -276,6 +261,36 @@ def _keep_rules(
             return True
     status.is_allowed &= is_own(world, action, proposed)
     return is_planned
+
+
+@inline_kernel
+def _steer_by_rules(
+    shared: Shared,
+    status: Status,
+    episode: Episode,
+    tube: Tube | None,
+    work: Workspace,
+    is_planned: bool,
+) -> None:
+    """Run the step on the rules' witness. With none, take the action that does the least harm."""
+    scratch, terms, history = episode.scratch, shared.terms[0], episode.history
+    world, rules, action = scratch.worlds[0], episode.rules, status.proposal
+    for _ in range(2):  # a witness that cannot be proved again may be found anew
+        enter(world, scratch.reach, history, history.step + terms.delay)
+        is_held = rules.certificate.suffices
+        if not is_held or _run_step(world, shared, status, rules, tube, work) == DONE:
+            break
+        _seek_rules(terms, status, episode, tube)
+    enter(world, scratch.reach, history, history.step + terms.delay)
+    if not rules.certificate.suffices:
+        own = new_action()
+        back_up(world, rules.braking, 0, rules.state, own)
+        _complete(world, action, own)
+        round_actions(world, action)
+        if terms.puts_rules_first or not is_planned:
+            escape(world, shared, rules, action)
+    elif status.command != PROBE:
+        own_action(world, rules, action)
 
 
 @inline_kernel

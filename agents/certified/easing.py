@@ -1,8 +1,8 @@
 """Against chatter. Nothing here is trusted: it only changes what the filter is asked for.
 
 A policy that keeps pressing against a deadline spends any slack at once, and the next step has to
-take it back. After two such rebounds under one steady proposal, a correction is let go of a little
-at a time, until the proposal changes. It may still grow at once.
+take it back. After two such rebounds under one steady proposal, a correction shrinks a little at a
+time, until the proposal changes. It may still grow at once, and a proposal that is proved passes.
 """
 
 import math
@@ -25,23 +25,31 @@ class Easing(Record):
     asked: Annotated[Array, limits.INPUTS]  # the latest proposal
     correction: Annotated[Array, limits.INPUTS]  # of the last step
     length: float  # of that
+    kept: float  # the part of that length which is yet to be added in this step
 
 
 @inline_kernel
-def ease(world: World, own: Easing, proposal: Array) -> None:
-    """Add what is kept of the last correction to a proposal."""
+def note_proposal(world: World, own: Easing, proposal: Array) -> None:
+    """Before a step: work out how much of the last correction is kept."""
     for channel in range(world.inputs):
         asked = 0.0 if math.isnan(proposal[channel]) else proposal[channel]
         if abs(asked - own.asked[channel]) > _STEADY:
             own.rebounds = own.watch = 0
             own.length = math.nan  # so its correction is compared with none
         own.asked[channel] = asked
-    kept = own.length - _RELEASE if own.rebounds >= _REBOUNDS else 0.0
+    own.kept = own.length - _RELEASE if own.rebounds >= _REBOUNDS else 0.0
+
+
+@inline_kernel
+def ease(world: World, own: Easing, proposal: Array) -> bool:
+    """Add what is kept of the last correction to a refused proposal, once. Returns whether any."""
+    kept, own.kept = own.kept, 0.0
     for channel in range(world.inputs):
         # Rounding would keep all of a discrete input's for good.
         if kept > 0 and not (world.half_gap[channel] or math.isnan(proposal[channel])):
             eased = proposal[channel] + kept / own.length * own.correction[channel]
             proposal[channel] = min(max(eased, -1.0), 1.0)
+    return kept > 0
 
 
 @inline_kernel

@@ -14,6 +14,7 @@ from ..checker.tube import Tube
 from ..checker.witness import Feedback
 from ..decision import SAME_ACTION
 from .budget import CORRECTION_WORK
+from .easing import ease
 from .improvement import blend, pose, solve
 from .projection import add_cuts
 from .quadratic import admit, project, start_with_box
@@ -44,6 +45,8 @@ def filter_proposal(
         if not _prove_again(world, shared, status, now, tube, work):
             give_up(now.certificate)
             return NEEDS_PLAN
+        failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
+    if doubtful and ease(world, status.easing, status.proposal):
         failed, doubtful = try_action(world, shared, status, now, tube, status.proposal)
     if not doubtful:
         return DONE

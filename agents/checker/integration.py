@@ -5,9 +5,16 @@ import math
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.interval import bound_jumps
 from stlt_gym.logic.tape import larger
-from stlt_gym.systems.enclosure import Sweep, find_rates, image_of, new_sweeps, picard
-from stlt_gym.systems.motion import advance_robot, new_vector, run_motion, sample_time, to_input
-from stlt_gym.systems.world import SPAN, STATE, RobotRecord, World
+from stlt_gym.systems.enclosure import Sweep, find_rates, new_sweeps, picard, step_box
+from stlt_gym.systems.motion import (
+    advance_robot,
+    mean_push,
+    new_vector,
+    run_motion,
+    sample_time,
+    to_input,
+)
+from stlt_gym.systems.world import STATE, RobotRecord, World
 
 from .steps import applied_range, describe_step
 from .witness import Terms, Witness
@@ -80,8 +87,7 @@ def _compare(
     for own in range(robot.states):
         axis = robot.state_axes[own]
         state[axis] = rows.states[step, axis] + _side(corner, own) * rows.radii[step, axis]
-        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
-        end[axis] = rows.states[step + 1, axis] - mean
+        end[axis] = rows.states[step + 1, axis] - mean_push(world, axis)
     for own in range(robot.inputs):
         channel = robot.input_axes[own]
         action = rows.actions[step, channel] + 0.0
@@ -139,12 +145,5 @@ def enclose_step(world: World, index: int, rows: Witness, step: int, sweep: Swee
 
     Returns whether the environment can step it from anywhere there.
     """
-    robot, box = world.robots[index], sweep.start
     describe_step(world, rows, step, sweep)
-    span = world.tape.slots[SPAN]
-    span.low = span.high = world.dt / robot.step.repeats
-    for repeat in range(robot.step.repeats):
-        time = sweep.time + repeat * span.low
-        if not image_of(world, robot, robot.step, sweep.inputs, box, time, time, box):
-            return False
-    return True
+    return step_box(world, world.robots[index], sweep.inputs, sweep.time, sweep.start)

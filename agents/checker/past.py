@@ -5,7 +5,7 @@ import math
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, kernel
 from stlt_gym.logic.verdict import copy_cells
 from stlt_gym.systems.enclosure import new_sweeps
-from stlt_gym.systems.motion import sample_time
+from stlt_gym.systems.motion import mean_push, sample_time
 from stlt_gym.systems.world import World
 
 from .integration import bound_error, enclose_step
@@ -33,8 +33,7 @@ def predict_step(world: World, terms: Terms, rows: Witness, step: int, is_exact:
         robot, sweep = world.robots[index], new_sweeps()[0]
         is_defined = enclose_step(world, index, rows, step, sweep)
         for axis in robot.state_axes[: robot.states]:
-            mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
-            centre = rows.states[step + 1, axis] - mean
+            centre = rows.states[step + 1, axis] - mean_push(world, axis)
             spread = max(sweep.start.high[axis] - centre, centre - sweep.start.low[axis])
             rows.radii[step + 1, axis] += spread + terms.padding[axis] if is_defined else math.inf
 

@@ -24,6 +24,7 @@ from stlt_gym.systems.enclosure import (
 from stlt_gym.systems.motion import (
     advance_robot,
     gap_to_span,
+    mean_push,
     new_vector,
     round_action,
     sample_time,
@@ -53,7 +54,7 @@ def advance_nominal(world: World, robots: int, states: Array, actions: Array, st
             advance_robot(world, robot, states[np.uint64(step)], inputs, time, after)
             for position in range(robot.states):
                 axis = robot.state_axes[np.uint64(position)]
-                after[axis] += world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+                after[axis] += mean_push(world, axis)
 
 
 @inline_kernel
@@ -137,7 +138,7 @@ def prove_between(
     """`_prove_on_box`, throughout a step. With `all_or_none` it may give up early."""
     piece, failed, trying, doubtful = new_sweeps()[0], new_flags(), new_flags(), 0
     for axis in range(world.states):  # the ODE's own path ends short of the push
-        mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+        mean = mean_push(world, axis)
         piece.start.low[axis] = sweep.start.low[axis]
         piece.start.high[axis] = sweep.start.high[axis]
         piece.end.low[axis] = sweep.end.low[axis] - mean

@@ -20,7 +20,7 @@ from stlt_gym.systems.enclosure import (
     new_sweeps,
 )
 from stlt_gym.systems.linearisation import linearise
-from stlt_gym.systems.motion import half_range, new_vector, to_input
+from stlt_gym.systems.motion import half_range, mean_push, new_vector, to_input
 from stlt_gym.systems.world import World
 
 from .reach import enclose_reach
@@ -217,7 +217,7 @@ def _bound_held(
         sweep.inputs.high[channel] = piece.inputs.high[channel]
     for i, axis in enumerate(robot.state_axes[:n]):
         if hold.is_held[axis]:
-            mean = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+            mean = mean_push(world, axis)
             low, high = state[axis] - radii[i], state[axis] + radii[i]
             piece.start.low[axis], piece.end.low[axis] = low, low - mean
             piece.start.high[axis], piece.end.high[axis] = high, high - mean

@@ -4,9 +4,9 @@ import numpy as np
 
 from stlt_gym.compiled import Array, bind, inline_kernel, kernel
 from stlt_gym.logic.interval import BOTH, enclose
-from stlt_gym.systems.enclosure import Sweep, image_of, new_sweeps
-from stlt_gym.systems.motion import sample_time, to_input
-from stlt_gym.systems.world import SPAN, STATE, TIME, World
+from stlt_gym.systems.enclosure import Sweep, new_sweeps, step_box
+from stlt_gym.systems.motion import mean_push, sample_time, to_input
+from stlt_gym.systems.world import STATE, TIME, World
 
 from ..checker.logic import obligations_suffice
 from .request import Request
@@ -61,13 +61,10 @@ def _advance(world: World, sweep: Sweep, step: int) -> bool:
     """Step the box `end`, and put it on the tape. Returns whether any of it keeps the bounds."""
     box, slots = sweep.end, world.tape.slots
     for robot in world.robots[: world.robot_count]:
-        span = slots[SPAN].low = slots[SPAN].high = world.dt / robot.step.repeats
-        for repeat in range(robot.step.repeats):
-            time = sample_time(world, step) + repeat * span
-            image_of(world, robot, robot.step, sweep.inputs, box, time, time, box)
+        step_box(world, robot, sweep.inputs, sample_time(world, step), box)
     slots[TIME].low = slots[TIME].high = sample_time(world, step + 1)
     for axis in range(world.states):
-        push = world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+        push = mean_push(world, axis)
         low, high = box.low[axis] + push, box.high[axis] + push
         if not world.periodic[axis]:
             low, high = max(world.low[axis], low), min(world.high[axis], high)

@@ -10,10 +10,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ..compiled import Array, bind, run_split, thread_count
-from ..errors import MissionError, StltError, check_option, refuse_keywords, refuse_unknown
+from ..errors import StltError, check_option, refuse_keywords, refuse_unknown
 from ..files.given import check_parameters, check_state
-from ..logic.blame import describe
-from ..logic.program import FALSE, VERDICTS
+from ..logic.program import FALSE
 from ..logic.progress import feature_count
 from ..mission import MissionSource, as_mission
 from ..reach.outer import no_outer_sets
@@ -21,8 +20,9 @@ from ..systems.motion import advance_rows
 from ..systems.world import copy_worlds
 from ..tree.live import Tree
 from . import kernels
+from .endings import describe_ending, fault_error
 from .guide import Guide
-from .kernels import GRAIN, OUT_OF_BOUNDS, OUT_OF_REACH, RESET, REST, STEP, Episode, Settings
+from .kernels import GRAIN, RESET, REST, STEP, Episode, Settings
 from .rewards import NO_OBJECTIVE, OBJECTIVES, REWARDS, Objective
 
 DEFAULT_MISSION = "paper_example_single_integrator"
@@ -306,52 +306,17 @@ class Episodes:
         keys = self._endings[ended].tolist()
         if len(self._reasons) > 10_000:
             self._reasons.clear()
-        known = self._reasons
-        reasons = [known.get(key) or known.setdefault(key, self._reason(*key)) for key in keys]
+        for key in set(keys).difference(self._reasons):
+            self._reasons[key] = describe_ending(self.mission, self.program, *key)
+        reasons = [self._reasons[key] for key in keys]
         if self._is_doubtful:
             return [f"{reason} (at worst, given the sensor's error)" for reason in reasons]
         return reasons
 
-    def _reason(
-        self, verdict: int, ending: int, step: int, part: int, cause: int, instant: int
-    ) -> str:
-        dt, formulas = self.mission.dt, self.program.formulas
-        if ending == OUT_OF_BOUNDS:
-            low, high = self.mission.model.bounds[part]
-            name = self.mission.state_names[part]
-            return f"{name} left its bounds [{low:g}, {high:g}] at t = {step * dt:.6g} s"
-        if ending == kernels.HALTED:
-            return (
-                f"the simulator terminated at t = {step * dt:.6g} s, with the mission pending. "
-                'Pass on_termination="cut" to end its windows there'
-            )
-        if ending == kernels.CUT:
-            return (
-                f"{self.mission.formula} was {VERDICTS[verdict]} with its windows cut at "
-                f"t = {step * dt:.6g} s, where the simulator terminated"
-            )
-        if ending == OUT_OF_REACH:
-            return (
-                f"{formulas[part]} was lost at t = {step * dt:.6g} s: {formulas[cause]} is "
-                f"out of reach by its deadline, t = {instant * dt:.6g} s"
-            )
-        return describe(self.program, verdict, step, part, cause)
-
     def fault(self, index: int) -> StltError:
         """The error for a step that a kernel refused to make."""
         fault, self.records["fault"] = self.records["fault"][index], kernels.FINE
-        if fault == kernels.BAD_ACTION:
-            return StltError(
-                f"The action {self.actions[index]} is not finite, so no step was made. "
-                "Check the policy, or wrap the environment in SafetyFilter."
-            )
-        mission = self.mission
-        state = dict(zip(mission.state_names, self.states[index].tolist(), strict=True))
-        what = "The system" if fault == kernels.BAD_STATE else f"A predicate of {mission.formula}"
-        return MissionError(
-            f"{mission.name}: {what} is undefined or infinite at, or one step from, {state}. "
-            "Look for a division by zero, or a root or logarithm of a negative number."
-        )
+        return fault_error(self.mission, fault, self.states[index], self.actions[index])
 
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = "tree", "program", "worlds", "_run", "run_first", "_endings", "_others"

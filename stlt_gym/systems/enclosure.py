@@ -124,6 +124,19 @@ def image_of(
     return is_defined
 
 
+@inner_kernel
+def step_box(
+    world: World, robot: RobotRecord, inputs: Intervals, time: float, box: Intervals
+) -> bool:
+    """Move a robot's part of a box through one step. Returns whether that is defined on it."""
+    span, is_defined = world.tape.slots[SPAN], True
+    span.low = span.high = world.dt / robot.step.repeats
+    for repeat in range(robot.step.repeats):
+        now = time + repeat * span.low
+        is_defined &= image_of(world, robot, robot.step, inputs, box, now, now, box)
+    return is_defined
+
+
 @inline_kernel
 def find_rates(world: World, robot: RobotRecord, sweep: Sweep) -> bool:
     """Set the robot's part of `rates`, from `path`. Returns whether they are defined on it."""

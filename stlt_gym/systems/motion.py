@@ -22,6 +22,12 @@ def sample_time(world: World, step: int) -> float:
 
 
 @inline_kernel
+def mean_push(world: World, axis: int) -> float:
+    """What the middle of the disturbance's range adds to a state in one step."""
+    return world.dt * (world.push_low[axis] + world.push_high[axis]) / 2
+
+
+@inline_kernel
 def to_input(world: World, index: int, action: float) -> float:
     """One component of an action, clipped to [-1, 1] and mapped onto its input's range."""
     if action == world.idle_action[index]:  # or its rounding would let a parked robot creep
