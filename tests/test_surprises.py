@@ -177,22 +177,21 @@ def test_a_push_that_undoes_what_was_foreseen_leaves_no_promise():
     assert log.verdicts[-1] == "violated"
 
 
-def crept(always, steps):
-    """A lift that cannot go down rises by rounding alone. It is at its ceiling in step 10."""
-    mission = SHAFT | {"formula": f"{always} h < 0.00095", "inputs": {"w": [0, 2]}}
-    return drive(mission, direct, [0], steps, shift=lambda *_: 1e-4)
-
-
 def test_a_drift_too_small_for_a_breach_is_proved_again():
-    log = crept("G", 11)
+    """The sled cannot brake, so any speed takes it past the wall in the end."""
+    keys = {"inputs": {"f": [0, 2]}, "bounds": {"p": [-6, 6], "s": [-6, 6]}}
+    log = drive(SLED | keys | {"formula": "G p < 0.001"}, sled, [0], 6, shift=lambda *_: [0, 5e-5])
     assert not any(log.breaches)
+    assert log.verdicts[-1] == "pending"
     assert log.safe[0]
     assert not log.safe[-1]
 
 
 @pytest.mark.parametrize("always", ["G[0,9]", "G"])
 def test_a_sample_that_breaks_a_rule_by_drift_is_not_safe(always):
-    log = crept(always, 10)
+    """A lift that cannot go down rises by rounding alone. It is at its ceiling in step 10."""
+    mission = SHAFT | {"formula": f"{always} h < 0.00095", "inputs": {"w": [0, 2]}}
+    log = drive(mission, direct, [0], 10, shift=lambda *_: 1e-4)
     assert log.verdicts[-1] == "violated"
     assert not log.safe[-1]
 
