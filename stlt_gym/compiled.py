@@ -1,5 +1,6 @@
 """Kernels: how to declare them, what they work on, and how they are spread over the cores."""
 
+import ctypes
 import functools
 import math
 import os
@@ -87,6 +88,29 @@ def scratch(size: int, dtype: Any = np.float64) -> Callable[[], Array]:
         return array_type(), generate
 
     return allocate
+
+
+def array_at(dtype: Any) -> Callable[[int, int], Array]:
+    """A function that gives a kernel so many elements from an address, which Python must own."""
+    if numba.config.DISABLE_JIT:
+        element = np.ctypeslib.as_ctypes_type(dtype)
+        return lambda at, size: np.ctypeslib.as_array(
+            ctypes.cast(at, ctypes.POINTER(element)), [size]
+        )
+    array_type = numba.types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C")
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        width = context.get_constant(numba.types.intp, np.dtype(dtype).itemsize)
+        data = builder.inttoptr(arguments[0], context.get_data_type(array_type.dtype).as_pointer())
+        array = make_array(array_type)(context, builder)
+        populate_array(array, data, [arguments[1]], [width], width, meminfo=None)
+        return array._getvalue()
+
+    @intrinsic
+    def view(_context: Any, _address: Any, _size: Any) -> Any:
+        return array_type(numba.types.int64, numba.types.int64), generate
+
+    return view
 
 
 @intrinsic

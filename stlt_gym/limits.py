@@ -19,6 +19,8 @@ DELAY_STEPS = SUBSTEPS = 100
 REGIONS = 256
 PREDICATES = 1024  # distance(all) is one for each pair
 VERTICES = 2048  # polygon corners, together
+MAP_CELLS = 36_000_000
+MAP_BYTES = 8_000_000  # of stored cells in a mission's file, beyond MISSION_BYTES
 GRID_STATES = 4
 GRID_CELLS = 20_000_000
 GRID_BYTES = 4_000_000_000

@@ -17,13 +17,14 @@ from .errors import MissionError, suggest
 from .files.bundled import bundled_missions, find_mission
 from .files.definitions import Definitions
 from .files.document import Document, from_mapping, located, match_keys, read_document
+from .files.maps import read_maps
 from .files.meaning import read_logic
 from .files.names import qualified
 from .files.others import describe_others, read_others
 from .files.robots import describe_robots, read_members, read_parameters
 from .files.schema import as_data, validate
 from .logic import formula as stl
-from .systems.regions import DefinedShape, Shape, shapes_among
+from .systems.regions import Shape, shapes_among
 from .systems.workspace import find_workspace, narrow_workspace
 from .systems.world import SETS, Model
 from .task import Task, count_steps, list_predicates, new_task
@@ -44,6 +45,7 @@ class Mission:
         if changes and isinstance(document.data, dict):
             document.data |= from_mapping(changes).data
         keys = validate(document)
+        read_maps(document, keys)
         keys.name = keys.name or default_name
         self.name: str = keys.name
         self.description: str = keys.description
@@ -174,8 +176,7 @@ def _open(source: MissionSource) -> tuple[Document, str]:
 
 
 def _check_sizes(model: Model, shapes: list[Shape], predicates: int, watched: int) -> None:
-    plain = (shape.shape if isinstance(shape, DefinedShape) else shape for shape in shapes)
-    corners = sum(len(getattr(shape, "vertices", ())) for shape in plain)
+    corners = sum(len(getattr(shape.core, "vertices", ())) for shape in shapes)
     for count, limit, what in (
         (watched, limits.PREDICATES, "regions and comparisons in its formula"),
         (predicates, SETS, "regions and comparisons"),

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stlt_gym.compiled import Array
+from stlt_gym.logic import formula as stl
 from stlt_gym.logic import program as table
 from stlt_gym.systems.accuracy import sampled_errors, typical_changes
 from stlt_gym.systems.dynamics import Robot
 from stlt_gym.systems.motion import fill_depths
+from stlt_gym.systems.regions import map_under
 from stlt_gym.systems.stepping import is_linear
 from stlt_gym.systems.world import copy_worlds
 
@@ -55,6 +57,7 @@ class Layout:
         self.rules, self.is_kept = self._find_rules()
         self.is_rule = np.asarray(self.rules.all(axis=0))  # by clause
         self.is_static = ~specification.reads[:, len(self.sides)]
+        self.resolutions = np.array([*map(self._resolution, specification.clauses)])
         self.is_linear = all(is_linear(robot.system) for robot in model.robots)
         # Whether some robot's other states stand, nonlinearly, between its inputs and its position.
         self.has_inertia = not self.is_linear and count > len(self.placed)
@@ -118,6 +121,13 @@ class Layout:
         drawn = np.broadcast_to(parameters, (len(states), parameters.shape[-1])).copy()
         fill_depths(self._worlds, states, inputs[rows], times[rows], drawn, depths)
         return depths
+
+    def _resolution(self, clause: stl.Formula) -> float:
+        """The smallest cell of any map that a clause reads; infinite if it reads none."""
+        regions = self.mission.task.regions
+        names = (own.name for own in stl.predicates_in(clause) if isinstance(own, stl.Name))
+        maps = filter(None, (map_under(regions[name]) for name in names))
+        return min((own.resolution for own in maps), default=np.inf)
 
     def _find_period(self) -> int:
         """The steps in the longest window of a goal that is asked for again and again; or 0."""

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from stlt_gym.logic.tape import SIN
+from stlt_gym.logic.tape import MAP, SIN
 
 from ..checker.clauses import Specification
 
 CALL = 150.0  # of the Python around a kernel
 _INSTRUCTION, _FUNCTION = 0.002, 0.02  # on the tape; the second is for a sine and its like
+_MAP = 0.15  # for the distance to a map's cells
 _NEAR = 12  # about the most obstacles and pairs that the broad phase leaves to be evaluated
 
 
@@ -19,7 +20,8 @@ class Work:
 
         def running(begin: int, end: int) -> float:
             operations = world["tape"]["slots"]["operation"][begin:end]
-            return _INSTRUCTION * len(operations) + _FUNCTION * int((operations >= SIN).sum())
+            functions, maps = int((operations >= SIN).sum()), int((operations == MAP).sum())
+            return _INSTRUCTION * len(operations) + _FUNCTION * functions + _MAP * maps
 
         robots, sets = world["robots"][: world["robot_count"]], world["predicates"][: world["sets"]]
         costs = np.array([0.01 + running(own["begin"], own["end"]) for own in sets])

@@ -6,6 +6,7 @@ can build an object.
 
 import contextlib
 import json
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,15 +14,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic
 import yaml
 
 from .. import limits
 from ..errors import MissionError, StltError, suggest
 from ..logic.formula import Formula
+from ..systems.occupancy import PACKED, check_size, pack
 from .numbers import COMMAS
 from .text import read_text
 
 Place = tuple[str | int, ...]
+MISSING = "This key is missing. Add it."
 
 
 def fold(key: object) -> str:
@@ -34,6 +38,7 @@ class Document:
     """A mission as written, and the means to point into it."""
 
     source: str
+    folder: Path = Path()  # that paths in it are relative to
     data: Any = None
     lines: dict[tuple[str, ...], int] = field(default_factory=dict)
     _values: int = 0
@@ -46,6 +51,15 @@ class Document:
         line = f", line {self.lines[known]}" if known else ""
         keys = ".".join(str(key)[:40] for key in place if isinstance(key, str))
         return MissionError(f"{self.source}{line}: {keys + ': ' if keys else ''}{problem}")
+
+    def first_error(self, errors: pydantic.ValidationError) -> MissionError:
+        first = errors.errors(include_input=False)[0]
+        place = [key for key in first["loc"] if not str(key).startswith("(")]
+        cause = first.get("ctx", {}).get("error")
+        if isinstance(cause, KeyProblem):
+            place.append(cause.key)
+        problem = str(cause or first["msg"] + ".")
+        return self.error(place, MISSING if first["type"] == "missing" else problem)
 
     def count(self, place: Place) -> None:
         """Note one more value, and refuse a document that has grown too large."""
@@ -60,6 +74,10 @@ class Document:
     def copy(self, value: Any, place: Place) -> Any:
         """Plain data from a Python value."""
         self.count(place)
+        is_cells = len(place) == 3 and tuple(map(fold, place[::2])) == ("regions", "cells")
+        if is_cells and _are_rows(value):  # they may be too many to copy one by one
+            with located(self, *map(str, place)):
+                return pack_rows(value)
         if isinstance(value, Mapping):
             for key in value:
                 if isinstance(key, bool):
@@ -70,7 +88,25 @@ class Document:
             return [self.copy(item, (*place, index)) for index, item in enumerate(value)]
         if isinstance(value, np.generic | np.ndarray):
             return value.item()
-        return str(value) if isinstance(value, Formula) else value
+        return str(value) if isinstance(value, Formula | os.PathLike) else value
+
+
+def _are_rows(value: Any) -> bool:
+    rows = list | tuple | np.ndarray
+    return isinstance(value, rows) and np.iterable(value) and isinstance(next(iter(value), 0), rows)
+
+
+def pack_rows(rows: Any) -> str:
+    """A map's cells as text. Each that is not 0 is blocked."""
+    try:
+        cells = np.asarray(rows)
+        cells = cells if cells.dtype.kind in "biuf" else cells.astype(float)
+    except (ValueError, TypeError):
+        cells = np.zeros(0)
+    if cells.ndim != 2:
+        raise StltError("Expected rows of numbers, all of one length, with 0 for a free cell.")
+    check_size(*cells.shape)
+    return pack(cells != 0)
 
 
 class KeyProblem(ValueError):
@@ -116,8 +152,13 @@ def from_mapping(mapping: Mapping[str, Any]) -> Document:
 
 
 def read_document(path: Path) -> Document:
-    text = _repair(read_text(path, limits.MISSION_BYTES, MissionError))
-    document = Document(str(path))
+    text = read_text(path, limits.MISSION_BYTES + limits.MAP_BYTES, MissionError)
+    if len(PACKED.sub("", text).encode()) > limits.MISSION_BYTES:
+        raise MissionError(
+            f"{path}: the file is over the limit of {limits.MISSION_BYTES:,} bytes. Shorten it."
+        )
+    text = _repair(text)
+    document = Document(str(path), path.parent)
     try:
         events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         reader = _Reader(document, events)

@@ -6,14 +6,16 @@ import pydantic
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
 from .. import limits
-from ..errors import suggest
+from ..errors import StltError, suggest
 from ..systems.dynamics import BUILT_IN
 from ..systems.integrators import INTEGRATORS
-from .document import KeyProblem, fold, match_keys
+from .document import MISSING, KeyProblem, fold, match_keys, pack_rows
 from .numbers import (
     NUMBER_OR_TEXT,
     Coordinate,
     Finite,
+    Growth,
+    GrowthOrSide,
     NotNegative,
     NumberOrSpan,
     OpenSpan,
@@ -28,7 +30,8 @@ from .presets import PRESETS
 FORMAT = 1
 _MODELS = [*BUILT_IN, *PRESETS]
 ROBOT_NEEDS = ["dynamics", "inputs", "start"]
-MISSING = "This key is missing. Add it."
+
+_GROW = "Makes the shape larger by so much, such as a robot's radius."
 _LEARN_IT = " Or learn it, with `stlt-gym fit` or stlt_agents.learn_model."
 
 
@@ -64,14 +67,18 @@ class _Keys(pydantic.BaseModel):
         return {key: value for key, value in data.items() if value is not None}
 
 
-class DiscKeys(_Keys):
+class _ShapeKeys(_Keys):
+    grow: Growth | None = Field(None, description=_GROW)
+
+
+class DiscKeys(_ShapeKeys):
     shape: Literal["disc"]
     center: Point
     radius: Radius
     over: OverTwo = None
 
 
-class BallKeys(_Keys):
+class BallKeys(_ShapeKeys):
     shape: Literal["ball"]
     center: list[Coordinate] = Field(min_length=1)
     radius: Radius
@@ -80,7 +87,7 @@ class BallKeys(_Keys):
     )
 
 
-class PolygonKeys(_Keys):
+class PolygonKeys(_ShapeKeys):
     shape: Literal["polygon"]
     vertices: list[Point] = Field(min_length=3)
     over: OverTwo = None
@@ -92,9 +99,46 @@ class BoxKeys(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="allow", defer_build=True)
     __pydantic_extra__: dict[str, Side]
     shape: Literal["box"]
+    grow: GrowthOrSide | None = Field(None, description=_GROW + " A range is that of a state.")
+
+    @property
+    def sides(self) -> dict[str, Any]:
+        return (self.model_extra or {}) | (
+            {"grow": self.grow} if isinstance(self.grow, tuple) else {}
+        )
 
 
-ShapeKeys = DiscKeys | BallKeys | BoxKeys | PolygonKeys
+def _cells(value: Any) -> Any:
+    try:
+        return value if isinstance(value, str) else pack_rows(value)
+    except StltError as error:
+        raise ValueError(str(error)) from None
+
+
+Origin = Annotated[list[Finite], Field(min_length=2, max_length=3)]
+
+
+class MapKeys(_ShapeKeys):
+    """Every cell that is not free, and all outside the map."""
+
+    shape: Literal["map"]
+    file: Text | None = Field(None, description="map_server's YAML, a MovingAI .map, or an image.")
+    cells: (
+        Annotated[str, BeforeValidator(_cells), WithJsonSchema({"type": ["array", "string"]})]
+        | None
+    ) = Field(None, description="Or else rows from the top down, with 0 for a free cell.")
+    resolution: Positive | None = Field(None, description="The side of a cell.")
+    origin: Origin | None = Field(None, description="x and y of its lower left corner, and a turn.")
+    over: OverTwo = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> "MapKeys":
+        if (self.file is None) == (self.cells is None):
+            raise ValueError("Give a map either its `file` or its `cells`.")
+        return self
+
+
+ShapeKeys = DiscKeys | BallKeys | BoxKeys | PolygonKeys | MapKeys
 
 
 def _integrator(value: Any) -> str:
@@ -133,11 +177,11 @@ def _choose(value: Any, names: list[str], kind: str, hint: str) -> str:
 def _region(value: Any) -> Any:
     if isinstance(value, str):
         return value
-    hint = 'A region is {shape: disc, ball, box or polygon, ...}, or an inequality like "x > 1".'
+    hint = 'A region is {shape: disc, ball, box, polygon or map, ...}, or an inequality: "x > 1".'
     keys = [key for key in value if fold(key) == "shape"] if isinstance(value, dict) else []
     if len(keys) != 1:
         raise ValueError(f"Expected one 'shape' key. {hint}")
-    shape = _choose(value[keys[0]], ["disc", "ball", "box", "polygon"], "shape", hint)
+    shape = _choose(value[keys[0]], ["disc", "ball", "box", "polygon", "map"], "shape", hint)
     return {key: item for key, item in value.items() if key != keys[0]} | {"shape": shape}
 
 
@@ -161,6 +205,7 @@ RegionKeys = Annotated[
     | Annotated[BallKeys, Tag("(ball)")]
     | Annotated[BoxKeys, Tag("(box)")]
     | Annotated[PolygonKeys, Tag("(polygon)")]
+    | Annotated[MapKeys, Tag("(map)")]
     | Annotated[str, Tag("(text)")],
     Discriminator(_shape),
     BeforeValidator(_region),

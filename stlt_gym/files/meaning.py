@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,24 @@ import numpy as np
 from .. import limits
 from ..errors import StltError
 from ..logic import formula as stl
-from ..logic.expression import Expression, Number, Signal, signals_in
+from ..logic.expression import Call, Expression, Number, Signal, signals_in
 from ..logic.parser import parse
 from ..systems.dynamics import System
-from ..systems.regions import Ball, Box, DefinedShape, Polygon, Region, Shape, Value
+from ..systems.occupancy import unpack
+from ..systems.regions import (
+    Ball,
+    Box,
+    CellMap,
+    DefinedShape,
+    GrownShape,
+    Polygon,
+    Region,
+    Shape,
+    Value,
+)
 from ..systems.stepping import TIME
 from .document import Document, KeyProblem, fold, located, match_keys
-from .keys import BoxKeys, MissionKeys, PolygonKeys, ShapeKeys
+from .keys import BallKeys, BoxKeys, DiscKeys, MapKeys, MissionKeys, ShapeKeys
 from .names import Binder, Parameters, check_name, qualified
 
 
@@ -71,7 +82,7 @@ def _copies(
         own |= {name for robot in systems for name in parameters.defined_for(robot)}
         is_shared = not own & _unbound_names(inequality)
     else:
-        axes = (keys.model_extra if isinstance(keys, BoxKeys) else keys.over) or ()
+        axes = (keys.sides if isinstance(keys, BoxKeys) else keys.over) or ()
         for axis in filter(parameters.others.__contains__, axes):
             raise StltError(
                 f"A shape cannot lie over {axis}, which is an other's. Write the region as an "
@@ -134,7 +145,6 @@ def _shape(
 ) -> Shape:
     """Its axes count `names`, which it may lie over: first the states, then the defined names."""
     states = names[:state_count]
-    kind = "state or defined name" if parameters.defined else "state"
 
     def read(part: Any) -> Value:
         if isinstance(part, tuple | list):
@@ -151,8 +161,32 @@ def _shape(
                 )
         return expression.value if isinstance(expression, Number) else expression
 
+    kind = "state or defined name" if parameters.defined else "state"
+
+    shape = _plain_shape(keys, names, states, kind, read)
+    if not keys.grow or isinstance(keys.grow, tuple):
+        return shape
+    growth = read(keys.grow)
+    if isinstance(growth, float) and not 0 <= growth < math.inf:
+        raise KeyProblem("grow", f"This must be 0 or more, and finite, not {growth:g}.")
+    if isinstance(shape, Ball):  # which stays one, and so keeps its closed forms
+        parts = [
+            Number(part) if isinstance(part, float) else part for part in (shape.radius, growth)
+        ]
+        is_fixed = isinstance(shape.radius, float) and isinstance(growth, float)
+        return replace(shape, radius=shape.radius + growth if is_fixed else Call("+", tuple(parts)))
+    return GrownShape(shape.axes, shape, growth)
+
+
+def _plain_shape(
+    keys: ShapeKeys,
+    names: Sequence[str],
+    states: Sequence[str],
+    kind: str,
+    read: Callable[[Any], Value],
+) -> Shape:
     if isinstance(keys, BoxKeys):
-        spans = match_keys(keys.model_extra or {}, names, kind)
+        spans = match_keys(keys.sides, names, kind)
         if not spans:
             raise StltError(f"A box needs a range for some state, such as {states[0]}: [0, 1].")
         limited = {name: read(spans[name]) for name in names if name in spans}
@@ -163,7 +197,7 @@ def _shape(
                     name, f"The range [{low:g}, {high:g}] is empty. Write [low, high]."
                 )
         return Box(tuple(map(names.index, limited)), tuple(limited.values()))
-    count = 2 if isinstance(keys, PolygonKeys) else len(keys.center)
+    count = len(keys.center) if isinstance(keys, DiscKeys | BallKeys) else 2
     plane = plane_of(names if "x" in names and "y" in names else states)
     usual = plane if count == 2 else "xyz"[:count]
     over = match_keys(dict.fromkeys(keys.over or usual), names, kind)
@@ -173,7 +207,10 @@ def _shape(
             "For one, use a box."
         )
     axes = tuple(map(names.index, over))
-    if not isinstance(keys, PolygonKeys):
+    if isinstance(keys, MapKeys):
+        assert keys.cells is not None and keys.resolution and keys.origin  # after `read_maps`
+        return CellMap(axes, unpack(keys.cells), keys.resolution, read(keys.origin))
+    if isinstance(keys, DiscKeys | BallKeys):
         if isinstance(radius := read(keys.radius), float) and not 0 < radius < math.inf:
             raise KeyProblem("radius", f"This must be positive and finite, not {radius:g}.")
         return Ball(axes, read(keys.center), radius)

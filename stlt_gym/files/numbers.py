@@ -82,8 +82,8 @@ def _positive(value: float | str) -> float | str:
     return value
 
 
-def _not_negative(value: float) -> float:
-    if value < 0:
+def _not_negative(value: float | str) -> float | str:
+    if isinstance(value, float) and value < 0:
         raise ValueError(f"This must be 0 or more, not {value:g}.")
     return value
 
@@ -130,3 +130,7 @@ Coordinate = Annotated[Varying, AfterValidator(_finite)]
 Radius = Annotated[Coordinate, AfterValidator(_positive)]
 Point = Annotated[tuple[Coordinate, Coordinate], _PAIR]
 Side = Annotated[tuple[Varying, Varying], _PAIR, _ORDERED, _WIDE]
+Growth = Annotated[Coordinate, AfterValidator(_not_negative)]
+GrowthOrSide = Annotated[
+    Annotated[Growth, Tag("(number)")] | Annotated[Side, Tag("(list)")], Discriminator(_tagged)
+]

@@ -10,8 +10,8 @@ from typing import Any
 import pydantic
 
 from ..logic.expression import Number
-from .document import Document, KeyProblem, fold
-from .keys import FORMAT, MISSING, ROBOT_NEEDS, MissionKeys
+from .document import Document, fold
+from .keys import FORMAT, ROBOT_NEEDS, MissionKeys
 from .numbers import read_arithmetic, read_number
 
 
@@ -24,13 +24,7 @@ def validate(document: Document) -> MissionKeys:
     try:
         return MissionKeys.model_validate(document.data, context=_constants(document.data))
     except pydantic.ValidationError as errors:
-        first = errors.errors(include_input=False)[0]
-    place = [key for key in first["loc"] if not str(key).startswith("(")]
-    cause = first.get("ctx", {}).get("error")
-    if isinstance(cause, KeyProblem):
-        place.append(cause.key)
-    problem = str(cause or first["msg"] + ".")
-    raise document.error(place, MISSING if first["type"] == "missing" else problem)
+        raise document.first_error(errors) from None
 
 
 def _constants(data: Any) -> dict[str, float] | None:

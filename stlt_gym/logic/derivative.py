@@ -12,7 +12,7 @@ from . import tape as ops
 from .interval import BOTH, enclose, is_one_period
 from .tape import Slot, Tape
 
-_NUDGE = 1e-7  # for the slope of a polygon's depth, which no proof reads
+_NUDGE = 1e-7  # for the slope of a polygon's or a map's depth, which no proof reads
 
 
 @inline_kernel
@@ -36,6 +36,10 @@ def _partials(tape: Tape, slot: Slot) -> tuple[float, float, float]:
     if operation == ops.POLYGON:  # by the point alone
         across = ops.polygon_depth(tape, slot.third, a + _NUDGE, b) - slot.value
         up = ops.polygon_depth(tape, slot.third, a, b + _NUDGE) - slot.value
+        return across / _NUDGE, up / _NUDGE, 0.0
+    if operation == ops.MAP:
+        across = ops.map_depth(tape, slot.third, a + _NUDGE, a + _NUDGE, b, b) - slot.value
+        up = ops.map_depth(tape, slot.third, a, a, b + _NUDGE, b + _NUDGE) - slot.value
         return across / _NUDGE, up / _NUDGE, 0.0
     first, second = _other_partials(operation, a, b, slot.value)
     return first if math.isfinite(first) else 0.0, second if math.isfinite(second) else 0.0, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compiled import inline_kernel, inner_kernel
 from . import tape as ops
-from .tape import Slot, Tape, function, polygon_depth, wrap
+from .tape import Slot, Tape, function, map_depth, polygon_depth, wrap
 
 # A range of angles that crosses the wrap is two ranges. These say which one to take.
 BOTH, BEFORE_WRAP, AFTER_WRAP = range(3)
@@ -72,6 +72,8 @@ def enclose(tape: Tape, begin: int, end: int, side: int) -> bool:
                 crossed = True
         elif operation == ops.POLYGON:
             low, high = _polygon(tape, slot.third, a, b, c, d)
+        elif operation == ops.MAP:
+            low, high = _map(tape, slot.third, a, b, c, d)
         else:
             low, high = _function(operation, a, b, c, d)
             is_doubtful |= _leaves_domain(operation, a, b, c, d)
@@ -256,3 +258,11 @@ def _polygon(tape: Tape, first: int, a: float, b: float, c: float, d: float) -> 
     middle = polygon_depth(tape, first, (a + b) / 2, (c + d) / 2)
     reach = drift + math.sqrt((b - a) ** 2 + (d - c) ** 2) / 2
     return middle - reach, middle + reach
+
+
+@inner_kernel
+def _map(tape: Tape, table: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """The end that is nearer 0 is exact. The other is no further from it than the box is wide."""
+    nearest, diagonal = map_depth(tape, table, a, b, c, d), math.sqrt((b - a) ** 2 + (d - c) ** 2)
+    low = nearest if nearest > 0 else nearest - diagonal
+    return low, nearest if nearest < 0 else nearest + diagonal

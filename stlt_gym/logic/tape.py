@@ -14,6 +14,7 @@ import numpy as np
 from ..compiled import Array, inline_kernel, inner_kernel
 from ..errors import MissionError
 from ..records import Record, Rows
+from .cells import distance_to_unlike
 from .expression import Call, Expression, Number, Signal
 from .guards import Guards
 
@@ -42,15 +43,16 @@ class Tape(Record):
 
 
 # Beyond what users can write: `muladd` is a + b*c, `norm` is hypot, `gap` is how far a lies
-# outside [b, c], `wrap` brings an angle into [-pi, pi), and `polygon` is a signed distance.
+# outside [b, c], `wrap` brings an angle into [-pi, pi), and `polygon` and `map` are signed
+# distances.
 _NAMES = (
     *("+", "-", "*", "muladd", "neg", "square", "norm", "gap", "min", "max", "abs", "where"),
     *("/", "sqrt", "sin", "cos", "wrap", "polygon", "sinc", "tan", "^", "atan2", "mod", "exp"),
-    *("log", "asin", "acos", "atan", "tanh", "sign", "floor"),
+    *("log", "asin", "acos", "atan", "tanh", "sign", "floor", "map"),
 )
 ADD, SUBTRACT, MULTIPLY, MULADD, NEGATE, SQUARE, NORM, GAP, MINIMUM, MAXIMUM, ABS, WHERE = range(12)
 DIVIDE, SQRT, SIN, COS, WRAP, POLYGON, SINC, TAN, POWER, ATAN2, MOD, EXP = range(12, 24)
-LOG, ASIN, ACOS, ATAN, TANH, SIGN, FLOOR = range(24, len(_NAMES))
+LOG, ASIN, ACOS, ATAN, TANH, SIGN, FLOOR, MAP = range(24, len(_NAMES))
 ZERO = 0  # the slot that unused operands name
 
 
@@ -117,6 +119,12 @@ class Assembler:
         for across, up in (*corners, corners[0]):
             following = self._reserve((0, False, across, up, following, 0.0, 0.0, 0.0, 0.0))
         return self.emit("polygon", x, y, following)
+
+    def cells(self, column: int, row: int, runs: Array, shape: Sequence[int]) -> int:
+        """The signed distance to blocked cells. A constant has their table's address and shape."""
+        width, height = map(self.constant, shape)
+        table = self._reserve((0, False, width, height, ZERO, *[runs.ctypes.data] * 3, 0.0))
+        return self.emit("map", column, row, table)
 
     def finish(self, results: Sequence[int]) -> Segment:
         """Close the current segment."""
@@ -204,6 +212,8 @@ def run(tape: Tape, begin: int, end: int) -> None:
             slot.value = b if a > 0 else slots[slot.third].value if a <= 0 else math.nan
         elif operation == POLYGON:
             slot.value = polygon_depth(tape, slot.third, a, b)
+        elif operation == MAP:
+            slot.value = map_depth(tape, slot.third, a, a, b, b)
         else:
             slot.value = function(operation, a, b)
 
@@ -250,6 +260,14 @@ def function(operation: int, a: float, b: float) -> float:
     if operation == TANH:
         return math.tanh(a)
     return np.floor(a) if operation == FLOOR else np.sign(a)
+
+
+@inline_kernel
+def map_depth(tape: Tape, table: int, a: float, b: float, c: float, d: float) -> float:
+    """The depth that is nearest 0, of any in the box [a, b] by [c, d]."""
+    own = tape.slots[table]
+    width, height = int(tape.slots[own.first].value), int(tape.slots[own.second].value)
+    return distance_to_unlike(int(own.value), width, height, a, b, c, d)
 
 
 @inner_kernel

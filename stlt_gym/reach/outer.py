@@ -22,7 +22,7 @@ from ..records import Record, Rows
 from ..systems import travel
 from ..systems.motion import gap_to_span
 from ..systems.ranges import Ranges
-from ..systems.regions import Ball, DefinedShape, Polygon, Shape, arc, write_depth
+from ..systems.regions import Ball, CellMap, DefinedShape, Polygon, Shape, arc, write_depth
 from ..systems.stepping import TIME
 from ..systems.travel import least_time_on_each_axis, least_time_to_offset, time_to_cover
 from ..systems.world import World
@@ -100,7 +100,9 @@ def _speed(mission: Mission, region: Shape | stl.Formula, fastest: Array) -> flo
         return math.inf
     if isinstance(region, Shape):
         # These distances jump somewhere on the circle.
-        jumps = isinstance(region, Polygon) or math.inf in map(abs, _fixed_numbers(region))
+        jumps = isinstance(region.core, Polygon | CellMap) or math.inf in map(
+            abs, _fixed_numbers(region)
+        )
         if jumps and set(region.axes) & set(mission.model.angles):
             return math.inf
         return float(np.linalg.norm(fastest[list(region.axes)])) + _own_speed(mission, region)
@@ -113,7 +115,7 @@ def _speed(mission: Mission, region: Shape | stl.Formula, fastest: Array) -> flo
 
 
 def _fixed_numbers(shape: Shape) -> list[float]:
-    return [number for number in shape.numbers if not isinstance(number, Expression)]
+    return [number for number in shape.numbers if isinstance(number, float)]
 
 
 def _own_speed(mission: Mission, shape: Shape) -> float:

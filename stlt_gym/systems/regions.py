@@ -6,16 +6,21 @@ A shape's numbers may be expressions of time and parameters. Angles wrap here an
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
+from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Expression, Signal, evaluate, signals_in
 from ..logic.rewrite import positive_normal_form
 from ..logic.tape import ZERO, Assembler
+from .occupancy import Cells
 
 Value = Any  # a float, or an Expression where the shape moves
 
@@ -75,6 +80,11 @@ class Shape(ABC):
         """The box around a shape that is fixed."""
 
     @property
+    def core(self) -> Shape:
+        """What it is grown from, or laid over defined names."""
+        return self
+
+    @property
     def numbers(self) -> list[Value]:
         """Its depth changes by no more than the sum of the changes in these."""
         return list(_leaves(tuple(getattr(self, field.name) for field in fields(self)[1:])))
@@ -91,6 +101,8 @@ class Shape(ABC):
         def fix(part: Any) -> Any:
             if isinstance(part, tuple):
                 return tuple(map(fix, part))
+            if isinstance(part, Shape):
+                return part.at(values)
             return float(evaluate(part, values)) if isinstance(part, Expression) else part
 
         return replace(self, **{f.name: fix(getattr(self, f.name)) for f in fields(self)[1:]})
@@ -100,6 +112,8 @@ def _leaves(part: Any) -> Iterator[Value]:
     if isinstance(part, tuple):
         for inner in part:
             yield from _leaves(inner)
+    elif isinstance(part, Shape):
+        yield from part.numbers
     else:
         yield part
 
@@ -169,6 +183,66 @@ class Polygon(Shape):
 
 
 @dataclass(frozen=True)
+class CellMap(Shape):
+    """The cells that are not free, and all outside them."""
+
+    cells: Cells
+    resolution: float
+    origin: tuple[float, float, float]  # the lower left corner, and the turn about it
+
+    def depth(self, scope: Scope) -> int:
+        emit, (x, y, turn) = scope.tape.emit, self.origin
+        offsets = [
+            emit("-", scope.seen(a), scope.number(at))
+            for a, at in zip(self.axes, (x, y), strict=True)
+        ]
+        cosine, sine, place = math.cos(turn) / self.resolution, math.sin(turn) / self.resolution, []
+        for factors in ((cosine, sine), (-sine, cosine)):
+            total = scope.number(1.0)  # for the blocked cells that are put around it
+            for offset, factor in zip(offsets, factors, strict=True):
+                total = emit("muladd", total, offset, scope.number(factor)) if factor else total
+            place.append(total)
+        in_cells = scope.tape.cells(place[0], place[1], self.cells.runs, self.cells.blocked.shape)
+        return emit("*", in_cells, scope.number(self.resolution))
+
+    def placed(self, points: Array) -> Array:
+        """Where rows of (column, row) of `cells.blocked` lie."""
+        x, y, turn = self.origin
+        cosine, sine = math.cos(turn), math.sin(turn)
+        return (points - 1) * self.resolution @ np.array([[cosine, sine], [-sine, cosine]]) + (x, y)
+
+    @property
+    def floor(self) -> Array:
+        """A (low, high) for each axis, that holds the free cells and those next to them."""
+        corners = self.placed(np.array([*itertools.product(*self.cells.floor + np.array([-1, 1]))]))
+        return np.c_[corners.min(axis=0), corners.max(axis=0)]
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        return ((-math.inf, math.inf),) * 2
+
+
+@dataclass(frozen=True)
+class GrownShape(Shape):
+    """All within a distance of a shape."""
+
+    shape: Shape
+    distance: Value
+
+    def depth(self, scope: Scope) -> int:
+        inner = replace(self.shape, axes=self.axes).depth(scope)
+        return scope.tape.emit("+", inner, scope.number(self.distance))
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        return tuple((low - self.distance, high + self.distance) for low, high in self.shape.extent)
+
+    @property
+    def core(self) -> Shape:
+        return replace(self.shape, axes=self.axes)
+
+
+@dataclass(frozen=True)
 class DefinedShape(Shape):
     """A shape over defined names, and perhaps states too. Its own `axes` are empty.
 
@@ -192,6 +266,10 @@ class DefinedShape(Shape):
     @property
     def extent(self) -> tuple[tuple[float, float], ...]:
         return ()
+
+    @property
+    def core(self) -> Shape:
+        return self.shape.core
 
     @property
     def numbers(self) -> list[Value]:
@@ -232,6 +310,12 @@ def arc(low: float, high: float) -> tuple[float, float]:
     if math.isinf(low) and math.isinf(high):
         return low, high
     return -math.pi if math.isinf(low) else low, math.pi if math.isinf(high) else high
+
+
+def map_under(region: Region) -> CellMap | None:
+    """The map that a region is, or is grown from, if it lies over states."""
+    core = region.core if isinstance(region, Shape) and region.axes else None
+    return core if isinstance(core, CellMap) else None
 
 
 def shapes_among(regions: Mapping[str, Region]) -> list[Shape]:

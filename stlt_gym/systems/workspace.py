@@ -10,7 +10,7 @@ from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Number, Signal
 from .accuracy import typical_changes
-from .regions import Shape
+from .regions import Shape, map_under
 from .stepping import TIME
 from .world import Model
 
@@ -23,7 +23,7 @@ _FEW_STATES = 4  # in more, random probes are too sparse for a short search to f
 def find_workspace(
     model: Model, start: Array, shapes: Sequence[Shape], predicates: Iterable[stl.Predicate]
 ) -> Array:
-    """The bounds; where there are none, a range well around the start and the regions."""
+    """The bounds; where there are none, the maps, or a range well around the start and regions."""
     marks = [list(span) for span in start]
     for shape in shapes:
         for pose in _poses(shape, model):
@@ -39,6 +39,12 @@ def find_workspace(
                 marks[model.state_names.index(one.name)] += filter(math.isfinite, values)
     extent = np.array([(min(values), max(values)) for values in marks])
     extent += np.maximum(np.ptp(extent, axis=1, keepdims=True) / 2, _LEAST_MARGIN) * [-1, 1]
+    floors: dict[int, list[float]] = {}
+    for own in filter(None, map(map_under, shapes)):
+        for axis, span in zip(own.axes, own.floor, strict=True):
+            floors.setdefault(axis, list(start[axis])).extend(span)
+    for axis, values in floors.items():
+        extent[axis] = min(values), max(values)
     workspace = np.where(np.isfinite(model.bounds), model.bounds, extent)
     workspace[model.angles] = -math.pi, math.pi
     return workspace

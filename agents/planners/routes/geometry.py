@@ -13,18 +13,20 @@ from ..plant import Plant
 from . import tuning
 from .calibration import calibrate
 from .clearance import RULES, Place
-from .roadmap import VERTICES, Roadmap, lay_out
+from .roadmap import Graph, Roadmap, new_graph
 from .steering import LINEAR, STILL, Tracker
+from .vertices import Network, on_grid, on_medial_axis
 
 _OBSTACLE_BITS = 62
 _SOURCE_SAMPLES = 4096
 
 
 class Geometry(NamedTuple):
-    """For one draw of the parameters. A roadmap's edges are surveyed when first needed."""
+    """For one draw of the parameters."""
 
     controllers: Array  # by robot
     roadmaps: Array
+    graph: Graph
     places: Array  # by clause
 
 
@@ -32,7 +34,8 @@ def geometry_of(layout: Layout, parameters: Array) -> Geometry:
     controllers = _controllers(layout, parameters)
     places = layout.derive(_find_places, parameters, layout.moves_robots)
     drawn = layout.specification.reads[places["obstacle"] != 0, len(layout.sides) + 1 :]
-    return Geometry(controllers, layout.derive(_lay_out, parameters, drawn.any(axis=0)), places)
+    roadmaps, graph = layout.derive(_lay_out, parameters, drawn.any(axis=0))
+    return Geometry(controllers, roadmaps, graph, places)
 
 
 def can_steer(layout: Layout, parameters: Array) -> bool:
@@ -92,19 +95,27 @@ def _find_source(
     place["has_source"], place["source"][: len(position)] = True, states[best, position]
 
 
-def _lay_out(layout: Layout, parameters: Array) -> Array:
-    roadmaps = np.zeros(len(layout.positions), Roadmap.dtype)
+def _lay_out(layout: Layout, parameters: Array) -> tuple[Array, Graph]:
+    roadmaps, networks = np.zeros(len(layout.positions), Roadmap.dtype), []
     places = layout.derive(_find_places, parameters, False)
     for robot, (roadmap, axes) in enumerate(zip(roadmaps, layout.positions, strict=True)):
-        spans = layout.model.workspace[axes]
-        roadmap["robot"], roadmap["clearance"] = robot, layout.clearances[robot]
+        spans, clearance = layout.model.workspace[axes], layout.clearances[robot]
+        roadmap["robot"], roadmap["clearance"], roadmap["corner_share"] = robot, clearance, np.inf
         roadmap["low"][: len(axes)], roadmap["high"][: len(axes)] = spans.T
         own = (places["obstacle"] != 0) & (places["robot"] == robot)
-        if len(axes) > 1 and own.any():
-            cells = VERTICES if own.sum() > tuning.FEW_OBSTACLES else tuning.CELLS[len(axes)]
-            room = functools.partial(_room, layout, axes, places, own, parameters)
-            lay_out(roadmap, spans, cells, room)
-    return roadmaps
+        room = functools.partial(_room, layout, axes, places, own, parameters)
+        resolution = layout.resolutions[own].min(initial=np.inf)
+        if len(axes) < 2 or not own.any():
+            networks.append(Network(np.zeros((0, len(axes))), np.zeros(0), np.zeros((0, 2), int)))
+        elif len(axes) == 2 and resolution < np.inf:
+            networks.append(on_medial_axis(spans, resolution, room))
+            roadmap["corner_share"] = tuning.CORNER_SHARE
+        else:
+            cells = (
+                tuning.MOST_CELLS if own.sum() > tuning.FEW_OBSTACLES else tuning.CELLS[len(axes)]
+            )
+            networks.append(on_grid(spans, cells, room, clearance))
+    return roadmaps, new_graph(roadmaps, networks)
 
 
 def _room(

@@ -14,7 +14,7 @@ from ...checker.steps import advance_nominal
 from ...checker.witness import Terms
 from ..shortfall import LOST, MISS, Ledger, fill_shortfall, measure_misses
 from .clearance import distance_between
-from .roadmap import find_route
+from .roadmap import Graph, find_route
 from .steering import POINT, RouteProgress, glide, new_point, note_progress, steer
 
 CANDIDATE, CURRENT, BEST = range(3)  # versions of the itineraries
@@ -45,6 +45,7 @@ class Itineraries(NamedTuple):
     searches: Array  # one Search
     controllers: Array  # by robot, like most of the rest
     roadmaps: Array
+    graph: Graph
     surveyed: Array  # by clause: its Place for the roadmaps,
     places: Array  # and with the room that this request asks for
     stops: Array  # by version first
@@ -106,7 +107,15 @@ def _fly(world: World, terms: Terms, plan: Itineraries, index: int) -> int:
         if not stop.is_routed or distance_between(controller, origin, stop.origin[:]):
             for axis in range(controller.dimensions):
                 stop.origin[axis] = origin[axis]
-            find_route(world, controller, plan.surveyed, plan.places, plan.roadmaps[index], stop)
+            find_route(
+                world,
+                controller,
+                plan.surveyed,
+                plan.places,
+                plan.graph,
+                plan.roadmaps[index],
+                stop,
+            )
         stop.began = terms.steps if position > progress.stop else began
 
     is_at_rest = False

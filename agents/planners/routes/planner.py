@@ -77,7 +77,7 @@ def _anneal(
 ) -> Candidate:
     layout, (states, actions), ledger = request.layout, request.new_path(), request.new_ledger()
     robots, steps = len(layout.positions), layout.mission.steps
-    controllers, roadmaps, surveyed = geometry_of(layout, request.parameters)
+    controllers, roadmaps, graph, surveyed = geometry_of(layout, request.parameters)
     places = surveyed.copy()
     places["floor"] = ledger.outlines["floor"]
     places["offset"] = layout.terms["margin"] + places["floor"]
@@ -86,6 +86,7 @@ def _anneal(
         np.zeros(1, Search.dtype),
         np.frombuffer(bytearray(controllers.data), controllers.dtype),  # a copy, to count probes in
         roadmaps,
+        graph,
         surveyed,
         places,
         np.zeros((3, robots, room), Stop.dtype),

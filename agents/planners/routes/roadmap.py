@@ -1,83 +1,96 @@
-"""Routes around the obstacles that stand still: A* on a roadmap, then shortcuts.
+"""Routes around the obstacles that stand still: A* on a roadmap, then shortcuts."""
 
-The roadmap has one vertex in each cell of a grid over a robot's position, placed for clearance,
-so that a passage narrower than a cell still has one.
-"""
-
-import itertools
 import math
-from collections.abc import Callable
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch
-from stlt_gym.records import Record, Rows
+from stlt_gym.records import Record
 from stlt_gym.systems.world import World
 
 from . import tuning
 from .clearance import RULES, distance_between, is_clear, least_room, room_at
 from .steering import WAYPOINTS, Stop, Tracker, new_point
+from .vertices import Network
 
-VERTICES = 1728
-_NEIGHBOURS = 27
-_SAMPLES = {2: 5, 3: 3}  # along each side of a cell, to place its vertex
+_ENTRIES = {2: 17, 3: 27}  # by dimensions: the nearest vertices, that a route may begin or end by
+_LONGEST_PATH = 4096  # vertices. Of one that is longer, the beginning is lost.
 
 
 class Edge(Record):
-    """Masks of obstacles."""
-
     to: int
+    # Masks of obstacles.
     crosses: int
     grazes: int
     nears: int
+    room: float  # the least from those that never open, if it nears any
 
 
 class Vertex(Record):
     point: Annotated[Array, 3]
-    is_linked: bool
-    edges: Annotated[Rows[Edge], _NEIGHBOURS]
+    reach: float  # as in a Network
+    begin: int  # its edges
+    end: int
+    is_surveyed: bool
+    # The rest is of the latest search that came by.
+    search: int
+    is_settled: bool
+    cost: float  # from the start
+    exit: float  # to the goal
+    parent: int
+    crosses: int
+
+
+class Waiting(Record):
+    """An entry in a search's binary heap."""
+
+    guess: float
+    vertex: int
 
 
 class Roadmap(Record):
+    """One robot's."""
+
     robot: int
     clearance: float  # what a route keeps from obstacles where it can
-    count: int
-    shape: Annotated[Array, np.int64, 3]
+    corner_share: float  # of a waypoint's room: by how much its corner may be cut
     low: Annotated[Array, 3]
     high: Annotated[Array, 3]
-    neighbours: int
-    offsets: Annotated[Array, np.int64, _NEIGHBOURS, 3]  # in cells; the first is the cell itself
-    vertices: Annotated[Rows[Vertex], VERTICES]
+    begin: int  # its vertices
+    end: int
+    entries: int
+    searches: int
 
 
-_new_costs, _new_indices = scratch(VERTICES), scratch(VERTICES, np.int64)
-_new_edges, _new_path = scratch(1, Edge.dtype), scratch(3 * (VERTICES + 2))
+class Graph(NamedTuple):
+    """All the roadmaps' together. Edges are surveyed when a search first needs them."""
+
+    vertices: Array
+    edges: Array
+    heap: Array
 
 
-def lay_out(roadmap: Roadmap, spans: Array, cells: int, room: Callable[[Array], Array]) -> None:
-    """Place about `cells` vertices. `room` gives the clearance at rows of positions."""
-    lengths, dimensions = np.ptp(spans, axis=1), len(spans)
-    shape = np.maximum(lengths * (cells / lengths.prod()) ** (1 / dimensions), 1).astype(int)
-    while shape.prod() > VERTICES:
-        shape[shape.argmax()] //= 2
-    within = np.indices([_SAMPLES[dimensions]] * dimensions).reshape(dimensions, -1).T + 0.5
-    within /= _SAMPLES[dimensions]
-    corners = np.indices(shape).reshape(dimensions, -1).T
-    side, enough = lengths / shape, roadmap["clearance"]
-    chosen = spans[:, 0] + (corners + 0.5) * side
-    rooms = room(chosen)
-    is_near = ~((rooms >= enough) | (rooms < -np.linalg.norm(side) / 2))
-    points = chosen[is_near, None] + (within - 0.5) * side
-    scores = np.nan_to_num(room(points.reshape(-1, dimensions)), nan=-1.0).clip(max=enough)
-    scores = scores.reshape(-1, len(within)) - 1e-3 * enough * np.abs(within - 0.5).sum(axis=1)
-    chosen[is_near] = points[np.arange(len(points)), scores.argmax(axis=1)]
-    roadmap["vertices"]["point"][: len(chosen), :dimensions] = chosen
-    roadmap["count"], roadmap["shape"] = len(chosen), [*shape, 1][:3]
-    reach = range(-2, 3) if dimensions == 2 else range(-1, 2)
-    offsets = [o for o in itertools.product(reach, repeat=dimensions) if math.gcd(*o) == 1]
-    roadmap["neighbours"] = len(offsets) + 1
-    roadmap["offsets"][1 : len(offsets) + 1, :dimensions] = offsets
+_new_edges, _new_path = scratch(1, Edge.dtype), scratch(3 * (_LONGEST_PATH + 2))
+_new_nearest = scratch(max(_ENTRIES.values()) + 1, Waiting.dtype)
+
+
+def new_graph(roadmaps: Array, networks: Sequence[Network]) -> Graph:
+    """It tells each roadmap where its own network lies."""
+    sizes = np.array([(len(own.points), len(own.pairs)) for own in networks])
+    vertices, edges = map(np.zeros, sizes.sum(axis=0), (Vertex.dtype, Edge.dtype))
+    starts = sizes.cumsum(axis=0) - sizes
+    for roadmap, network, (first, begin) in zip(roadmaps, networks, starts, strict=True):
+        points, reaches, pairs = network
+        own = vertices[first : first + len(points)]
+        own["point"][:, : points.shape[1]], own["reach"] = points, reaches
+        ends = begin + np.searchsorted(pairs[:, 0], np.arange(len(points) + 1))
+        own["begin"], own["end"] = ends[:-1], ends[1:]
+        edges["to"][begin : begin + len(pairs)] = first + pairs[:, 1]
+        roadmap["begin"], roadmap["end"] = first, first + len(points)
+        roadmap["entries"] = min(_ENTRIES.get(points.shape[1], 0), len(points))
+    return Graph(vertices, edges, np.zeros(len(edges) + max(_ENTRIES.values()), Waiting.dtype))
 
 
 @inner_kernel
@@ -92,7 +105,7 @@ def _survey(
 ) -> None:
     """Note which obstacles a segment crosses, grazes and nears."""
     edge.crosses = edge.grazes = edge.nears = 0
-    near = tuning.NEARS * roadmap.clearance
+    near, edge.room = tuning.NEARS * roadmap.clearance, math.inf
     for clause in range(len(places)):
         place = places[clause]
         if place.obstacle and place.robot == roadmap.robot:
@@ -100,13 +113,22 @@ def _survey(
             edge.crosses |= place.obstacle if least <= 0 else 0
             edge.grazes |= place.obstacle if least < tuning.GRAZES * roadmap.clearance else 0
             edge.nears |= place.obstacle if least < near else 0
+            edge.room = (
+                min(edge.room, least) if place.obstacle == RULES and least < near else edge.room
+            )
 
 
 @inline_kernel
-def _cost(roadmap: Roadmap, edge: Edge, keep: int, length: float) -> float:
-    """Crossing is dear but possible, so a route opens as few doors as it can."""
+def _cost(roadmap: Roadmap, edge: Edge, keep: int, needed: float, length: float) -> float:
+    """Crossing is dear but possible, so a route opens as few doors as it can.
+
+    So is a passage with less than the `needed` room.
+    """
     cost = length * (1 + tuning.NEAR_COST * (edge.nears & keep != 0))
     cost += length * tuning.GRAZE_COST * (edge.grazes & keep != 0)
+    cost += (
+        tuning.DOOR_COST * roadmap.clearance * max(1 - edge.room / needed, 0.0) * (edge.room > 0)
+    )
     crossed = edge.crosses & keep
     cost += tuning.WALL_COST * roadmap.clearance * (crossed & RULES)
     while crossed:
@@ -114,44 +136,42 @@ def _cost(roadmap: Roadmap, edge: Edge, keep: int, length: float) -> float:
     return cost
 
 
-@inline_kernel
-def _vertex_near(roadmap: Roadmap, controller: Tracker, point: Array, neighbour: int) -> int:
-    """The vertex in a neighbour of a point's cell, or -1."""
-    index = 0
-    for axis in range(controller.dimensions):
-        share = (point[axis] - roadmap.low[axis]) / (roadmap.high[axis] - roadmap.low[axis])
-        cell = int(min(max(share, 0.0), 0.999999) * roadmap.shape[axis])
-        cell += roadmap.offsets[neighbour, axis]
-        if not 0 <= cell < roadmap.shape[axis]:
-            return -1
-        index = index * roadmap.shape[axis] + cell
-    return index
-
-
 @inner_kernel
 def find_route(
-    world: World, controller: Tracker, surveyed: Array, places: Array, roadmap: Roadmap, stop: Stop
+    world: World,
+    controller: Tracker,
+    surveyed: Array,
+    places: Array,
+    graph: Graph,
+    roadmap: Roadmap,
+    stop: Stop,
 ) -> None:
     """Give a stop its waypoints, from its origin.
 
     The roadmap outlasts a request, so it is `surveyed` with places that no request changes.
     """
     robot, keep, start, goal = roadmap.robot, stop.keep, stop.origin[:], stop.point[:]
-    stop.count, stop.is_routed = 0, True
+    stop.count, stop.is_routed, needed = 0, True, 1e-300
     for axis in range(3):
         stop.waypoints[0, axis] = goal[axis]
+    stop.leeways[0] = stop.clearance
     for clause in range(len(places)):  # what it starts or ends in, it cannot keep out of
         place = places[clause]
+        if place.obstacle == RULES and place.robot == robot:
+            more = (place.floor - surveyed[clause].floor) / place.slope
+            needed = max(needed, more + tuning.LEAST_ROOM * controller.speeds[0] * world.dt)
         if place.obstacle & keep & ~RULES and place.robot == robot:
             ends = room_at(world, controller, place, clause, start, goal, 0.0)
             ends = min(ends, room_at(world, controller, place, clause, start, goal, 1.0))
             keep &= ~place.obstacle if ends * place.slope + place.floor < 0 else -1
-    if not roadmap.count or is_clear(
+    if not roadmap.entries or is_clear(
         world, controller, places, robot, keep, start, goal, stop.clearance
     ):
         return
-    path = _new_path().reshape(VERTICES + 2, 3)
-    length, crossed = _search(world, controller, surveyed, roadmap, keep, start, goal, path)
+    path = _new_path().reshape(_LONGEST_PATH + 2, 3)
+    length, crossed = _search(
+        world, controller, surveyed, graph, roadmap, (start, goal), keep, needed, path
+    )
     keep, here = keep & ~(crossed & ~RULES), 0
     while here + 1 < length and stop.count < WAYPOINTS:
         # The search leaves the path backwards. Bisect for a far point that is in sight.
@@ -171,6 +191,13 @@ def find_route(
     for axis in range(3):
         stop.waypoints[stop.count, axis] = goal[axis]
     _tighten(world, controller, places, robot, keep, stop)
+    for index in range(stop.count + 1):
+        stop.leeways[index], here = stop.clearance, stop.waypoints[index]
+        for clause in range(len(places) * (roadmap.corner_share < math.inf)):
+            if places[clause].obstacle == RULES and places[clause].robot == robot:
+                room = room_at(world, controller, places[clause], clause, here, here, 0.0)
+                leeway = max(roadmap.corner_share * room, tuning.TOLERANCES[0] * stop.clearance)
+                stop.leeways[index] = min(stop.leeways[index], leeway)
 
 
 @inline_kernel
@@ -211,69 +238,103 @@ def _search(
     world: World,
     controller: Tracker,
     places: Array,
+    graph: Graph,
     roadmap: Roadmap,
+    ends: tuple[Array, Array],
     keep: int,
-    start: Array,
-    goal: Array,
+    needed: float,
     path: Array,
 ) -> tuple[int, int]:
     """A*. Writes the points from the goal to the start; returns how many, and what they cross."""
-    vertices, link = roadmap.vertices, _new_edges()[0]
-    costs, exits, guesses = _new_costs(), _new_costs(), _new_costs()
-    parents, crossings, frontier, waiting = _new_indices(), _new_indices(), _new_indices(), 0
-    for index in range(roadmap.count):
-        costs[index] = exits[index] = guesses[index] = math.inf
-    for attempt in range(2 * roadmap.neighbours):
-        end = goal if attempt & 1 else start
-        index = _vertex_near(roadmap, controller, end, attempt // 2)
-        if index >= 0:
-            point = vertices[index].point[:]
-            _survey(world, controller, places, roadmap, point, end, link)
-            cost = _cost(roadmap, link, keep, distance_between(controller, point, end))
-            if attempt & 1:
-                exits[index] = cost
+    vertices, link, nearest, waiting = graph.vertices, _new_edges()[0], _new_nearest(), 0
+    roadmap.searches, goal = roadmap.searches + 1, ends[1]
+    for side in range(2):
+        _find_nearest(controller, graph, roadmap, ends[side], nearest)
+        for entry in nearest[: roadmap.entries]:
+            vertex = _visit(roadmap, vertices[entry.vertex])
+            point = vertex.point[:]
+            _survey(world, controller, places, roadmap, point, ends[side], link)
+            cost = _cost(
+                roadmap, link, keep, needed, distance_between(controller, point, ends[side])
+            )
+            if side:
+                vertex.exit = cost
             else:
-                costs[index], parents[index], crossings[index] = cost, -1, link.crosses
-                guesses[index] = cost + distance_between(controller, point, goal)
-                frontier[waiting], waiting = index, waiting + 1
+                vertex.cost, vertex.crosses = cost, link.crosses
+                guess = cost + distance_between(controller, point, goal)
+                waiting = _push(graph.heap, waiting, guess, entry.vertex)
     last, best = -1, math.inf
-    while waiting:
-        nearest = 0
-        for position in range(1, waiting):
-            guess = guesses[np.uint64(frontier[position])]
-            nearest = position if guess < guesses[np.uint64(frontier[nearest])] else nearest
-        index, waiting = frontier[nearest], waiting - 1
-        frontier[nearest], vertex = frontier[waiting], vertices[index]
-        if guesses[index] >= best:
-            break
-        guesses[index] = -1.0  # settled
-        # Linking is done once, so to count it would make the work depend on earlier requests.
-        probes = controller.probes + 3 + waiting // 16
-        if costs[index] + exits[index] < best:
-            last, best = index, costs[index] + exits[index]
-        for neighbour in range(1, roadmap.neighbours):
-            edge = vertex.edges[neighbour]
-            if not vertex.is_linked:
-                edge.to = _vertex_near(roadmap, controller, vertex.point[:], neighbour)
-            if edge.to < 0:
-                continue
-            point = vertices[edge.to].point[:]
-            if not vertex.is_linked:
-                _survey(world, controller, places, roadmap, vertex.point[:], point, edge)
-            length = distance_between(controller, vertex.point[:], point)
-            cost = costs[index] + _cost(roadmap, edge, keep, length)
-            if cost < costs[edge.to] and guesses[edge.to] >= 0:
-                if costs[edge.to] == math.inf:
-                    frontier[waiting], waiting = edge.to, waiting + 1
-                costs[edge.to], parents[edge.to] = cost, index
-                crossings[edge.to] = crossings[index] | edge.crosses
-                guesses[edge.to] = cost + distance_between(controller, point, goal)
-        vertex.is_linked, controller.probes = True, probes
-    count, crossed = 1, crossings[last] if last >= 0 else 0
-    while last >= 0:
+    while waiting and graph.heap[0].guess < best:
+        index, waiting = graph.heap[0].vertex, _pop(graph.heap, waiting)
+        vertex = vertices[index]
+        if vertex.is_settled:
+            continue
+        # Surveying is done once, so to count it would make the work depend on earlier requests.
+        probes = controller.probes + 3
+        if vertex.cost + vertex.exit < best:
+            last, best = index, vertex.cost + vertex.exit
+        for edge in graph.edges[vertex.begin : vertex.end]:
+            other = _visit(roadmap, vertices[edge.to])
+            if not vertex.is_surveyed:
+                _survey(world, controller, places, roadmap, vertex.point[:], other.point[:], edge)
+            length = distance_between(controller, vertex.point[:], other.point[:])
+            cost = vertex.cost + _cost(roadmap, edge, keep, needed, length)
+            if cost < other.cost and not other.is_settled:
+                other.cost, other.parent, other.crosses = cost, index, vertex.crosses | edge.crosses
+                guess = cost + distance_between(controller, other.point[:], goal)
+                waiting = _push(graph.heap, waiting, guess, edge.to)
+        vertex.is_surveyed, vertex.is_settled, controller.probes = True, True, probes
+    count, crossed = 1, vertices[last].crosses if last >= 0 else 0
+    while last >= 0 and count <= _LONGEST_PATH:
         for axis in range(3):
             path[count, axis] = vertices[last].point[axis]
-        count, last = count + 1, parents[last]
+        count, last = count + 1, vertices[last].parent
     for axis in range(3):
-        path[0, axis], path[count, axis] = goal[axis], start[axis]
+        path[0, axis], path[count, axis] = goal[axis], ends[0][axis]
     return count + 1, crossed
+
+
+@inline_kernel
+def _visit(roadmap: Roadmap, vertex: Vertex) -> Vertex:
+    if vertex.search != roadmap.searches:
+        vertex.search, vertex.is_settled, vertex.parent = roadmap.searches, False, -1
+        vertex.cost = vertex.exit = math.inf
+    return vertex
+
+
+@inner_kernel
+def _find_nearest(
+    controller: Tracker, graph: Graph, roadmap: Roadmap, point: Array, nearest: Array
+) -> None:
+    """The vertices whose reach comes nearest to a point, in order."""
+    for entry in nearest:
+        entry.guess, entry.vertex = math.inf, roadmap.begin
+    for index in range(roadmap.begin, roadmap.end):
+        vertex, at = graph.vertices[np.uint64(index)], roadmap.entries
+        if abs(vertex.point[0] - point[0]) - vertex.reach < nearest[at - 1].guess:
+            gap = distance_between(controller, vertex.point[:], point) - vertex.reach
+            while at and gap < nearest[at - 1].guess:
+                nearest[at], at = nearest[at - 1], at - 1
+            nearest[at].guess, nearest[at].vertex = gap, index
+    controller.probes += (roadmap.end - roadmap.begin) // tuning.VERTICES_PER_PROBE
+
+
+@inner_kernel
+def _push(heap: Array, count: int, guess: float, vertex: int) -> int:
+    at = count
+    while at and guess < heap[(at - 1) // 2].guess:
+        heap[at], at = heap[(at - 1) // 2], (at - 1) // 2
+    heap[at].guess, heap[at].vertex = guess, vertex
+    return count + 1
+
+
+@inline_kernel
+def _pop(heap: Array, count: int) -> int:
+    at, child, count = 0, 1, count - 1
+    while child < count:
+        child += child + 1 < count and heap[child + 1].guess < heap[child].guess
+        if not heap[child].guess < heap[count].guess:
+            break
+        heap[at], at, child = heap[child], child, 2 * child + 1
+    heap[at] = heap[count]
+    return count

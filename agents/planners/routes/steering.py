@@ -13,7 +13,7 @@ from stlt_gym.systems.world import RobotRecord, World
 
 from . import tuning
 
-WAYPOINTS = 15  # on the way to one stop
+WAYPOINTS = 63  # on the way to one stop
 
 
 class Stop(Record):
@@ -37,6 +37,7 @@ class Stop(Record):
     is_routed: bool
     count: int
     waypoints: Annotated[Array, WAYPOINTS + 1, 3]  # `count` of them, and then the point
+    leeways: Annotated[Array, WAYPOINTS + 1]  # by how much the corner at each may be cut
     origin: Annotated[Array, 3]  # where the route begins
     began: int  # the step at which the latest simulation set off for it
 
@@ -117,7 +118,10 @@ def note_progress(
             along_out += beyond * (ahead[axis] - here[axis])
         # A corner is done with once the robot is near it, or across the line that halves it.
         is_past = along_in * math.sqrt(outgoing) + along_out * math.sqrt(incoming) > 0
-        if not is_past and _offset(controller, state, here, direction) > stop.clearance:
+        if (
+            not is_past
+            and _offset(controller, state, here, direction) > stop.leeways[progress.waypoint]
+        ):
             break
         progress.waypoint += 1
     if progress.waited or _offset(controller, state, stop.point, direction) <= stop.tolerance:
@@ -143,6 +147,7 @@ def steer(
     here = stop.waypoints[progress.waypoint]
     distance = _offset(controller, state, here, direction)
     onward = 0.0  # how far it may count on running past that point
+    leeway = min(stop.leeways[progress.waypoint], stop.leeways[max(progress.waypoint - 1, 0)])
     if progress.waypoint < stop.count:
         ahead, length, along = stop.waypoints[progress.waypoint + 1], 0.0, 0.0
         for axis in range(controller.dimensions):
@@ -150,9 +155,9 @@ def steer(
             along += (ahead[axis] - here[axis]) * direction[axis]
         length = math.sqrt(length) + 1e-12
         bend = math.sqrt(max(1 - along / length, 1e-4))
-        onward = min(stop.clearance / 2 / bend**2, length)
+        onward = min(stop.leeways[progress.waypoint] / 2 / bend**2, length)
         if controller.response == world.dt:
-            onward = min(onward, stop.clearance / 2 / bend)
+            onward = min(onward, stop.leeways[progress.waypoint] / 2 / bend)
     if controller.kind != HEADING:
         _regulate(robot, controller, stop.pace, state, direction, distance + onward, action)
         return
@@ -169,7 +174,18 @@ def steer(
             _offset(controller, state, following.waypoints[0], direction)
             stop = following
     _pursue(
-        world, robot, controller, stop, state, direction, distance, onward, waits, idling, action
+        world,
+        robot,
+        controller,
+        stop,
+        state,
+        direction,
+        distance,
+        onward,
+        leeway,
+        waits,
+        idling,
+        action,
     )
 
 
@@ -264,6 +280,7 @@ def _pursue(
     direction: Array,
     distance: float,
     onward: float,
+    leeway: float,
     waits: bool,
     idling: float,
     action: Array,
@@ -290,7 +307,7 @@ def _pursue(
     elif distance + stop.tolerance / 2 + onward < 2 * radius * abs(aside):
         ahead, aside = 1.0, 0.0  # the point is inside that circle, so first it gets away
     if not controller.is_car:  # it drives while it turns, on a circle that fits
-        fit = min(stop.clearance / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
+        fit = min(leeway / (1.001 - ahead), (distance + onward) / (2 * abs(aside) + 1e-9))
         speed = min(speed * max(ahead, 0.0), fit * turn)
     speed = gear * max(speed, slowest) if math.isnan(idling) else idling
     askew = aside if ahead >= 0 else math.copysign(1.0, aside)
@@ -314,7 +331,7 @@ def glide(
     """Move a POINT's position for one step."""
     direction = new_point()
     distance = _offset(controller, state, stop.waypoints[waypoint], direction)
-    distance += stop.clearance / 2 if waypoint < stop.count else 0.0
+    distance += stop.leeways[waypoint] / 2 if waypoint < stop.count else 0.0
     for axis in range(controller.dimensions):
         reach = stop.pace * controller.speeds[axis] * world.dt
         if distance * abs(direction[axis]) > reach:

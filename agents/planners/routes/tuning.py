@@ -28,8 +28,18 @@ ARRIVAL = 0.6  # of its depth: a robot this near the point is well inside
 TOLERANCES = 0.02, 2.0  # the least and the most that this comes to
 
 # The roadmap.
-CELLS = {2: 600, 3: 1000}  # by dimensions; with more than a few obstacles, as many as fit
-FEW_OBSTACLES = 7
+CELLS = {2: 600, 3: 1000}  # by dimensions; with more than a few obstacles, the most
+FEW_OBSTACLES, MOST_CELLS = 7, 1728
+VERTICES_PER_PROBE = 32  # that are looked at in the time of one depth
+LEAST_ROOM = 1.0  # steps' travel: a passage with less room than that is hard to fly
+# On a map.
+RIDGE_SAMPLES, RIDGE_SPACINGS = 1e6, (0.25, 2.0)  # about so many, if within so many cells apart
+RIDGE_SLOPE = 0.9  # below this, the nearest walls are over 50 degrees apart
+RIDGE_COVER, RIDGE_LINK = (
+    0.8,
+    1.3,
+)  # of its room: what a vertex stands for, and what it is joined to
+CORNER_SHARE = 0.5  # a long route has too many corners for the annealing to mend each
 NEARS, NEAR_COST = 0.5, 0.4  # an edge within this of an obstacle is longer by this share
 GRAZES, GRAZE_COST = 0.15, 3.0
 DOOR_COST, WALL_COST = 100.0, 1e4  # of crossing an obstacle that may open, and one that never does
