@@ -66,7 +66,8 @@ def write_backups(
         is_known = terms["residue"][axes] > 0
         # A tail needs no feedback if nothing pushes, and all that moves the robot is known.
         is_moving = (np.eye(n) != rest.A).any(axis=0)
-        can_coast = not model.own_disturbance[axes].any() and is_known[is_moving].all()
+        steady = [axis for axis in axes if axis not in model.push_bounds]  # others may vanish
+        can_coast = not model.own_disturbance[steady].any() and is_known[is_moving].all()
         has_levels = any(channel in model.actions.choices for channel in plant.robot.inputs)
         for kind, ((_, usage), effort) in enumerate(kinds):
             backup, own_matrices = own[kind], matrices[kind, index]

@@ -37,4 +37,6 @@ def _has_tube(mission: Mission, semantics: str, start: Array, share: float) -> b
 def _scaled(bound: Any, share: float) -> Any:
     if isinstance(bound, dict):
         return {name: _scaled(part, share) for name, part in bound.items()}
+    if isinstance(bound, str):
+        return f"{share!r}*({bound})"
     return [share * end for end in bound] if isinstance(bound, list) else share * bound

@@ -26,9 +26,14 @@ def predict_step(world: World, terms: Terms, rows: Witness, step: int, is_exact:
     for index in range(world.robot_count):
         if terms.robots[index].is_inexact:
             bound_error(world, terms, index, rows, step, terms.is_estimated)
-    for axis in range(world.states):
-        radius = disturbance_radius(world, terms, axis) + rows.errors[step, axis]
-        rows.radii[step + 1, axis] = 0.0 if is_exact else radius
+    for robot in world.robots[: world.robot_count]:
+        sweep = new_sweeps()[0]
+        if robot.has_push_bound:
+            describe_step(world, rows, step, sweep)
+        for axis in robot.state_axes[: robot.states]:
+            push_bound = sweep.push_bound[axis] if robot.has_push_bound else math.inf
+            radius = disturbance_radius(world, terms, axis, push_bound) + rows.errors[step, axis]
+            rows.radii[step + 1, axis] = 0.0 if is_exact else radius
     for index in range(world.robot_count * terms.is_estimated):
         robot, sweep = world.robots[index], new_sweeps()[0]
         is_defined = enclose_step(world, index, rows, step, sweep)

@@ -7,7 +7,14 @@ import numpy as np
 
 from stlt_gym.compiled import Array, inline_kernel, inner_kernel
 from stlt_gym.logic.tape import wrap
-from stlt_gym.systems.enclosure import LARGEST, Sweep, find_rates, new_sweeps
+from stlt_gym.systems.enclosure import (
+    LARGEST,
+    Sweep,
+    bound_push,
+    find_rates,
+    new_sweeps,
+    push_range,
+)
 from stlt_gym.systems.motion import sample_time, set_parameters
 from stlt_gym.systems.world import PARAMETER, RobotRecord, World
 
@@ -136,6 +143,8 @@ def _grow(world: World, robot: RobotRecord, sweep: Sweep, keeps_bounds: bool, ov
     """Make `path` hold all that the rates on it lead to. Returns whether it had to grow."""
     start, path, end, rates = sweep.start, sweep.path, sweep.end, sweep.rates
     is_defined, has_grown = find_rates(world, robot, sweep), False
+    if robot.has_push_bound:
+        bound_push(world, robot, sweep, path)
     for axis in robot.state_axes[: robot.states]:
         floor, ceiling = _bounds(world, axis, (start.low[axis] + start.high[axis]) / 2)
         # A bound that has been broken holds nothing back.
@@ -144,7 +153,8 @@ def _grow(world: World, robot: RobotRecord, sweep: Sweep, keeps_bounds: bool, ov
         low, high = rates.low[axis], rates.high[axis]
         if not (is_defined and low <= high):
             low, high = -math.inf, math.inf
-        fall, rise = min(world.push_low[axis], 0.0), max(world.push_high[axis], 0.0)
+        fall, rise = push_range(world, robot, sweep, axis)
+        fall, rise = min(fall, 0.0), max(rise, 0.0)
         if robot.is_discrete:
             low, high = low + world.dt * fall, high + world.dt * rise
             change = max(start.low[axis] - low, high - start.high[axis])

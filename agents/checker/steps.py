@@ -15,6 +15,7 @@ from stlt_gym.systems.enclosure import (
     Intervals,
     Sweep,
     add_push,
+    bound_push,
     enclose_path,
     find_end,
     find_rates,
@@ -93,6 +94,9 @@ def describe_step(world: World, rows: Witness, step: int, sweep: Sweep) -> None:
         index, (low, high) = np.uint64(position), applied_range(world, rows, step, position)
         sweep.inputs.low[index] = to_input(world, position, low)
         sweep.inputs.high[index] = to_input(world, position, high)
+    for robot in world.robots[: world.robot_count]:
+        if robot.has_push_bound:
+            bound_push(world, robot, sweep, sweep.start)
 
 
 @inner_kernel
@@ -139,6 +143,7 @@ def prove_between(
     piece, failed, trying, doubtful = new_sweeps()[0], new_flags(), new_flags(), 0
     for axis in range(world.states):  # the ODE's own path ends short of the push
         mean = mean_push(world, axis)
+        piece.push_bound[axis] = sweep.push_bound[axis]
         piece.start.low[axis] = sweep.start.low[axis]
         piece.start.high[axis] = sweep.start.high[axis]
         piece.end.low[axis] = sweep.end.low[axis] - mean

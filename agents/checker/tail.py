@@ -15,6 +15,7 @@ from stlt_gym.systems.enclosure import (
     LARGEST,
     Sweep,
     add_push,
+    bound_push,
     enclose_path,
     find_rates,
     new_sweeps,
@@ -177,7 +178,7 @@ def _bound_held(
             )
             error = max(error, rows.errors[row, axis])
         drift = abs(rows.states[step + 1, axis] - state[axis])
-        pushes[i] = disturbance_radius(world, terms, axis) + error + drift
+        pushes[i] = disturbance_radius(world, terms, axis, math.inf) + error + drift
     for i, channel in enumerate(robot.input_axes[: robot.inputs], n):
         inputs[channel] = sweep.inputs.low[channel]
         units[i] = half_range(world, channel)
@@ -221,6 +222,8 @@ def _bound_held(
             low, high = state[axis] - radii[i], state[axis] + radii[i]
             piece.start.low[axis], piece.end.low[axis] = low, low - mean
             piece.start.high[axis], piece.end.high[axis] = high, high - mean
+    if robot.has_push_bound:
+        bound_push(world, robot, piece, piece.start)
     enclose_path(world, robot, piece, terms.rates, 3)
     add_push(world, robot, piece, piece.rates, 0.0, piece.path)
     for axis in robot.state_axes[:n]:

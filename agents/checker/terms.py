@@ -42,6 +42,9 @@ def describe_plant(mission: Mission, sets: list[Formula], is_endless: bool) -> t
     robots["may_be_undefined"], robots["is_singular"] = found.may_be_undefined, found.is_singular
     robots["is_inexact"], robots["may_jump"] = is_inexact, found.may_jump & is_inexact
     robots["is_timed"] = [reads_time(robot.system) for robot in model.robots]
+    for row, robot in zip(robots, model.robots, strict=True):
+        if model.is_uncertain and (frame := robot.system.frame):  # else remainders are negligible
+            row["has_frame"], row["frame"] = True, frame
     terms["longest"] = mission.steps if robots["is_timed"].any() and not is_endless else FOREVER
     terms["tolerance"][0, :states] = tolerance
     if mission.model.is_estimated:

@@ -6,6 +6,7 @@ An action's noise, from the estimate's error and a discrete input's rounding, is
 At a checkpoint the zonotope becomes a box with room to spare, so that a later path can rejoin.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from stlt_gym.systems.motion import half_range, new_vector, sample_time, to_inpu
 from stlt_gym.systems.world import RobotRecord, World
 
 from .integration import enclose_step
-from .steps import applied_range
+from .steps import applied_range, describe_step
 from .witness import Terms, Witness
 
 CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
@@ -116,14 +117,24 @@ def advance_tube(
         axis = robot.state_axes[own]
         sizes[own], box[own] = radii[step, axis], 0.0
         fits &= not terms.delay or witness.errors[step, axis] <= terms.forecast_slack[axis]
-    point, time = witness.states[step], sample_time(world, step)
+    point, time, own_terms = new_vector(), sample_time(world, step), terms.robots[index]
+    for axis in robot.state_axes[:states]:
+        point[axis] = witness.states[step, axis]
+    x, y, heading = own_terms.frame[0], own_terms.frame[1], robot.state_axes[own_terms.frame[2]]
+    if own_terms.has_frame:
+        point[heading] = 0.0
     if step == first or not robot.is_linear:
         is_clear = linearise(
             world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
         )
         fits &= is_clear or enclose_step(world, index, witness, step, new_sweeps()[0])
+    ahead = aside = 0j
+    if own_terms.has_frame:
+        ahead, aside = _turn_back(robot, x, y, witness.states[step, heading], jacobian, box)
 
-    closed_loop, is_finite = new_vector(), True
+    closed_loop, is_finite, sweep = new_vector(), True, new_sweeps()[0]
+    if robot.has_push_bound:
+        describe_step(world, witness, step, sweep)
     for own in range(states):
         axis, noise = robot.state_axes[own], 0.0
         for other in range(states):
@@ -136,17 +147,19 @@ def advance_tube(
             if effect and step > first:  # the first action is given
                 for other in robot.state_axes[:states]:
                     closed_loop[other] += effect * gains[channel, other]
-        box[own] += disturbance_radius(world, terms, axis) + witness.errors[step, axis]
+        push_bound = sweep.push_bound[axis] if robot.has_push_bound else np.inf
+        box[own] += disturbance_radius(world, terms, axis, push_bound) + witness.errors[step, axis]
         negligible = _NEGLIGIBLE * max(box[own], _NEGLIGIBLE * sizes[own])
         for other in range(states):  # a weak coupling is cheaper in the box
             reach = abs(closed_loop[robot.state_axes[other]]) * sizes[other]
             if reach < negligible:
                 box[own], closed_loop[robot.state_axes[other]] = box[own] + reach, 0.0
         _combine(robot, closed_loop, old, new[axis, :count])
+        noise += abs(_part(ahead, own, x, y)) + abs(_part(aside, own, x, y))
         radii[step + 1, axis] = _total(new[axis, :count]) + box[own] + noise + terms.padding[axis]
         is_finite &= radii[step + 1, axis] < np.inf
     most = min(_GENERATORS_PER_STATE * (1 + has_noise) * max(states, 4), _MOST_GENERATORS)
-    if count + states + has_noise * robot.inputs > most:
+    if count + states + has_noise * robot.inputs + 2 * own_terms.has_frame > most:
         count = _reduce(robot, new, sources, count, radii[step + 1], box) if is_finite else 0
     count = _append(robot, new, sources, count, box)
     for column in range(has_noise * robot.inputs):  # not in the box, which would lose its direction
@@ -154,14 +167,43 @@ def advance_tube(
         for own in range(states):
             new[robot.state_axes[own], count] = jacobian[own, states + column] * noises[column]
         count += 1
+    for side in range(2 * own_terms.has_frame):
+        sources[count] = states + robot.inputs + side
+        for own in range(states):
+            new[robot.state_axes[own], count] = _part(aside if side else ahead, own, x, y)
+        count += 1
     tube.counts[index] = count
     return fits and is_finite
 
 
 @inline_kernel
-def disturbance_radius(world: World, terms: Terms, axis: int) -> float:
-    """How far one step may end from the nominal one."""
-    return world.dt * (world.push_high[axis] - world.push_low[axis]) / 2 + terms.tolerance[axis]
+def _turn_back(
+    robot: RobotRecord, x: int, y: int, heading: float, jacobian: Array, box: Array
+) -> tuple[complex, complex]:
+    """From a linearisation at a heading of 0 to that at the true one, where the step is turned.
+
+    The remainders of x and y leave the box, and are returned as vectors in the plane. So the large
+    one, which lies ahead, is not mistaken for a push from the side.
+    """
+    turn = complex(math.cos(heading), math.sin(heading))
+    for column in range(robot.states + robot.inputs):
+        if column != x and column != y:
+            slope = turn * complex(jacobian[x, column], jacobian[y, column])
+            jacobian[x, column], jacobian[y, column] = slope.real, slope.imag
+    ahead, aside, box[x], box[y] = box[x] * turn, box[y] * 1j * turn, 0.0, 0.0
+    return ahead, aside
+
+
+@inline_kernel
+def _part(vector: complex, own: int, x: int, y: int) -> float:
+    return vector.real if own == x else vector.imag if own == y else 0.0
+
+
+@inline_kernel
+def disturbance_radius(world: World, terms: Terms, axis: int, push_bound: float) -> float:
+    """How far one step may end from the nominal one. A bound that varies is about a mean of 0."""
+    push = min((world.push_high[axis] - world.push_low[axis]) / 2, push_bound)
+    return world.dt * push + terms.tolerance[axis]
 
 
 @inner_kernel

@@ -36,6 +36,8 @@ class RobotTerms(Record):
     is_singular: bool  # they have a kink, or may be undefined within its bounds
     may_jump: bool  # its rates
     is_inexact: bool  # its integrator may err by more than a little of the tolerance
+    has_frame: bool
+    frame: Annotated[Array, np.int64, 3]  # as its System has it
 
 
 class Terms(Record):

@@ -73,13 +73,14 @@ class Examiner:
         work = CALL + layout.work.proof(layout.mission.steps - self._request.step, is_robust)
         return replace(plan, failure=failure, work=plan.work + work)
 
-    def add_gains(self, plan: Plan, weights: tuple[float, ...]) -> Plan:
+    def add_gains(self, plan: Plan, weights: tuple[float, ...], more: Array | None = None) -> Plan:
         """Time-varying LQR about the plan's path, with a weight on each state and action."""
         layout, step, path = self._request.layout, self._request.step, Feedback(*plan.witness[:3])
         size = int(layout.work.sizes.max())
         matrices = np.zeros((3, size, row_width(size)))
         space = matrices, new_tangents(self._worlds), np.zeros(len(weights))
-        bind(_fit_gains, self._worlds, path, np.array(weights), step, plan.end, *space)()
+        table = np.tile(weights, (plan.end + 1, 1)) if more is None else more + weights
+        bind(_fit_gains, self._worlds, path, table, step, plan.end, *space)()
         return replace(plan, work=plan.work + CALL + layout.work.iteration(plan.end - step) / 2)
 
     def track(self, plan: Plan) -> Candidate:
@@ -138,11 +139,11 @@ def _fit_gains(
             if step == last - 1 or not robot.is_linear:
                 linearise_motion(world, robot, robot.step, state, action, step, tangents, F)
             for i in range(n):
-                V[i, i] += weights[robot.state_axes[i]]
+                V[i, i] += weights[step + 1, robot.state_axes[i]]
             for i in range(robot.inputs):
                 channel = robot.input_axes[i]
                 room = min(max(1 - abs(action[channel]), _LEAST_ROOM), _AMPLE_ROOM)
-                V[n + i, n + i] = weights[world.states + channel] * (_AMPLE_ROOM / room) ** 2
+                V[n + i, n + i] = weights[step, world.states + channel] * (_AMPLE_ROOM / room) ** 2
             substitute(V, F, product, size)
             eliminate(V, n, size)
             take_policy(robot, V, k, path.gains[step])

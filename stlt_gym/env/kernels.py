@@ -20,6 +20,7 @@ from ..systems.motion import (
     axis_out_of_bounds,
     new_vector,
     read_depths,
+    run_motion,
     sample_time,
     set_parameters,
     set_point,
@@ -223,13 +224,29 @@ def _move(world: World, batch: Batch, index: np.uint64, inputs: Array, after: Ar
             episode.is_astray |= not least <= rate <= most
             after[axis] = taken
         return FINE
+    if batch.pushes.shape[1]:
+        pushes = batch.pushes[index, min(episode.step, batch.pushes.shape[1] - 1)]
+        _disturb(world, state, inputs, sample_time(world, episode.step), pushes, after)
     for axis in range(world.states):
-        if batch.pushes.shape[1]:
-            row = min(episode.step, batch.pushes.shape[1] - 1)
-            after[axis] += world.dt * batch.pushes[index, row, axis]
         if not math.isfinite(after[axis]):
             return BAD_STATE
     return FINE
+
+
+@inline_kernel
+def _disturb(
+    world: World, state: Array, inputs: Array, time: float, pushes: Array, after: Array
+) -> None:
+    """Pushes are drawn for the widest bound, so they are scaled to one that varies."""
+    bounds = new_vector()
+    for robot in world.robots[: world.robot_count]:
+        if robot.has_push_bound:
+            run_motion(world, robot, robot.push_bound, 1, state, inputs, time, world.dt, bounds)
+        for axis in robot.state_axes[: robot.states]:
+            share = 1.0
+            if robot.has_push_bound and not bounds[axis] >= world.push_high[axis]:
+                share = bounds[axis] / world.push_high[axis]
+            after[axis] += world.dt * pushes[axis] * share
 
 
 @inline_kernel

@@ -23,6 +23,7 @@ from .numbers import (
     Positive,
     Radius,
     Side,
+    SizeOrSpan,
     WideSpan,
 )
 from .presets import PRESETS
@@ -217,7 +218,7 @@ DynamicsKeys = Annotated[
     BeforeValidator(_dynamics),
 ]
 DisturbanceKeys = Annotated[
-    Annotated[Finite, Tag("(text)")] | Annotated[dict[str, NumberOrSpan], Tag("(keys)")],
+    Annotated[Coordinate, Tag("(text)")] | Annotated[dict[str, SizeOrSpan], Tag("(keys)")],
     Discriminator(_kind),
 ]
 
@@ -253,7 +254,7 @@ Bounds = Annotated[dict[str, OpenSpan], Field(description="Leaving these violate
 Start = Annotated[dict[str, NumberOrSpan], Field(description="A number, or a range to draw from.")]
 Disturbance = Annotated[
     DisturbanceKeys | None,
-    Field(description="The bound on a random term added to the rate of each state."),
+    Field(description="The bound on a term added to each rate: a number, or an expression."),
 ]
 Define = Annotated[
     dict[str, Annotated[str, BeforeValidator(_expression), NUMBER_OR_TEXT]] | None,

@@ -124,13 +124,16 @@ NumberOrSpan = Annotated[
     Annotated[Finite, Tag("(number)")] | Annotated[Span, Tag("(list)")], Discriminator(_tagged)
 ]
 
-# The numbers of a shape, which may move.
+# The numbers of a shape, which may move, and of a disturbance.
 Varying = Annotated[float | str, BeforeValidator(_fixed_or_varying), NUMBER_OR_TEXT]
 Coordinate = Annotated[Varying, AfterValidator(_finite)]
 Radius = Annotated[Coordinate, AfterValidator(_positive)]
 Point = Annotated[tuple[Coordinate, Coordinate], _PAIR]
 Side = Annotated[tuple[Varying, Varying], _PAIR, _ORDERED, _WIDE]
 Growth = Annotated[Coordinate, AfterValidator(_not_negative)]
+SizeOrSpan = Annotated[
+    Annotated[Coordinate, Tag("(number)")] | Annotated[Span, Tag("(list)")], Discriminator(_tagged)
+]
 GrowthOrSide = Annotated[
     Annotated[Growth, Tag("(number)")] | Annotated[Side, Tag("(list)")], Discriminator(_tagged)
 ]

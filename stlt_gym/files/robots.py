@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from .. import limits
 from ..compiled import Array
 from ..errors import StltError
-from ..logic.expression import signals_in
+from ..logic.expression import Expression, Number, signals_in
 from ..logic.formula import QUANTIFIERS
 from ..systems import blocks
 from ..systems.dynamics import BUILT_IN, Map, Ode, System
 from ..systems.integrators import integrated
 from ..systems.regions import Shape, arc
 from ..systems.stepping import TIME
+from ..systems.travel import widest_disturbance
 from ..systems.world import PARAMETERS, Model
 from .definitions import Definitions
 from .document import Document, KeyProblem, located, match_keys
@@ -31,7 +33,8 @@ class Member(NamedTuple):
     inputs: Array
     bounds: Array
     start: Array
-    disturbance: Array
+    disturbance: Array  # 0 where it varies
+    push_bounds: dict[int, Expression]  # by state, where it does
     sensor_error: Array  # one number for each state
     levels: list[tuple[float, ...]]  # by input: its values, if it is discrete
 
@@ -87,9 +90,12 @@ def describe_robots(
     is_team = "" not in systems
     whole = blocks.joined(systems) if is_team else systems[""]
     over = [[whole.states[axis] for axis in shape.axes] for shape in shapes]
-    return Model(
+    firsts = np.cumsum([0, *(len(member.bounds) for member in own)]).tolist()
+    pairs = zip(firsts, own, strict=False)
+    push_bounds = {first + i: bound for first, m in pairs for i, bound in m.push_bounds.items()}
+    model = Model(
         dynamics=whole,
-        robots=blocks.team(systems, over) if is_team else blocks.split(whole, over),
+        robots=blocks.team(systems, over) if is_team else blocks.split(whole, over, push_bounds),
         is_team=is_team,
         state_names=whole.states,
         input_names=whole.inputs,
@@ -104,7 +110,10 @@ def describe_robots(
         delay_steps=_read_delay(document, keys),
         dt=keys.dt,
         horizon=horizon,
+        push_bounds=push_bounds,
     )
+    with located(document, "robots" if keys.robots else "disturbance"):
+        return replace(model, disturbance=widest_disturbance(model)) if push_bounds else model
 
 
 def _read_delay(document: Document, keys: MissionKeys) -> int:
@@ -145,11 +154,11 @@ def read_member(
         given = {**(preset.start if preset else {}), **match_keys(keys.start, states, "state")}
         start = within_bounds(read_spans(given, states, "state", None), bounds, system)
     with located(document, *place, "disturbance"):
-        disturbance = _read_disturbance(keys, states)
+        disturbance, push_bounds = _read_disturbance(keys, system, parameters)
     with located(document, *place, "sensor_error"):
         errors = read_spans(_by_state(keys.sensor_error, states), states, "state", (0.0, 0.0))
     levels = [values.get(name, ()) for name in system.inputs]
-    return Member(system, inputs, bounds, start, disturbance, errors[:, 1], levels)
+    return Member(system, inputs, bounds, start, disturbance, push_bounds, errors[:, 1], levels)
 
 
 def _read_system(
@@ -218,10 +227,20 @@ def _by_state(given: Any, states: Sequence[str]) -> dict[str, Any]:
     return given if isinstance(given, dict) else dict.fromkeys(states, given or 0.0)
 
 
-def _read_disturbance(keys: RobotKeys, states: Sequence[str]) -> Array:
-    sizes = _by_state(keys.disturbance, states)
-    for state, size in sizes.items():
-        if isinstance(size, float) and size < 0:
+def _read_disturbance(
+    keys: RobotKeys, system: System, parameters: Parameters
+) -> tuple[Array, dict[int, Expression]]:
+    states, spans, varying = system.states, {}, {}
+    for state, size in match_keys(_by_state(keys.disturbance, states), states, "state").items():
+        if isinstance(size, str):
+            size = parameters.read(size, states + system.inputs)
+            for signal in (s for s in signals_in(size) if s.name in parameters.others):
+                raise StltError(f"A disturbance cannot read {signal}, which is an other's.")
+            size = size.value if isinstance(size, Number) else size
+        if isinstance(size, float) and not 0 <= size < math.inf:
             raise KeyProblem(state, "A bound must not be negative. Or give [low, high].")
-    spans = {key: (-size, size) if isinstance(size, float) else size for key, size in sizes.items()}
-    return read_spans(spans, states, "state", (0.0, 0.0))
+        if isinstance(size, Expression):
+            varying[states.index(state)] = size
+        else:
+            spans[state] = (-size, size) if isinstance(size, float) else size
+    return read_spans(spans, states, "state", (0.0, 0.0)), varying

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from ..logic.expression import Expression, Signal, substitute
+from ..logic.expression import Expression, Signal, signals_in, substitute
 from .dynamics import Robot, System
 
 _RATES = ("v", "w", "d", "vel", "omega")  # prefixes: vx and vy are no position
@@ -66,7 +66,9 @@ def team(systems: Mapping[str, System], shapes: Sequence[Collection[str]]) -> li
     return robots
 
 
-def split(system: System, shapes: Sequence[Collection[str]]) -> list[Robot]:
+def split(
+    system: System, shapes: Sequence[Collection[str]], push_bounds: Mapping[int, Expression]
+) -> list[Robot]:
     """A robot for each block of the equations that has its own inputs and position.
 
     `shapes` are the states that each shape lies over. Whatever is left joins one of the robots.
@@ -81,6 +83,8 @@ def split(system: System, shapes: Sequence[Collection[str]]) -> list[Robot]:
 
     for state, names in system.signals.items():
         join([state, *names])
+    for axis, bound in push_bounds.items():
+        join([states[axis], *(signal.name for signal in signals_in(bound))])
     named = named_positions(states)
     positions: list[Collection[str]] = [*named.values()] or [a for a in shapes if len(a) > 1]
     for position in positions:

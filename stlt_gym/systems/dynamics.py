@@ -1,5 +1,6 @@
 """The systems that missions run on. A new one is one small class."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -41,6 +42,22 @@ class System:
             for own, names in enumerate(self.signals.values())
         ]
 
+    @property
+    def frame(self) -> tuple[int, int, int] | None:
+        """The places of x, y and a heading, if turning the plane turns each solution into another.
+
+        It is so if their rates are s*cos(heading) and s*sin(heading), and nothing else reads them.
+        """
+        speeds = {state: _split_turn(rate) for state, rate in self.equations.items()}
+        for x, y in itertools.permutations(filter(speeds.get, speeds), 2):
+            (across, angle, speed), up = speeds[x] or ("", "", ()), speeds[y]
+            if across == "cos" and up == ("sin", angle, speed) and angle in self.states:
+                others = [rate for state, rate in self.equations.items() if state not in (x, y)]
+                read = {signal.name for part in (*speed, *others) for signal in signals_in(part)}
+                if not self.is_discrete and read.isdisjoint([x, y, angle]):
+                    return self.states.index(x), self.states.index(y), self.states.index(angle)
+        return None
+
     def exact_step(self) -> Mapping[str, Expression] | None:
         """The states after DURATION with the inputs held, if there is a closed form."""
         return None
@@ -49,6 +66,16 @@ class System:
         """The states whose equations are not of the form f(x) + g(x) u."""
         inputs = frozenset(self.inputs)
         return [state for state, right in self.equations.items() if not is_affine(right, inputs)]
+
+
+def _split_turn(rate: Expression) -> tuple[str, str, tuple[Expression, ...]] | None:
+    """Of a product with the cosine or the sine of a name: which, the name, and the other factor."""
+    if isinstance(rate, Call) and rate.operation == "*":
+        for factor, speed in (rate.arguments, rate.arguments[::-1]):
+            match factor:
+                case Call("cos" | "sin" as wave, (Signal(angle),)):
+                    return wave, angle, (speed,)
+    return None
 
 
 class Ode(System):

@@ -31,6 +31,7 @@ class Sweep(Record):
     path: Intervals
     rates: Intervals  # on that path
     error: Annotated[Array, limits.STATES]  # of the integrator, over the stretch
+    push_bound: Annotated[Array, limits.STATES]  # for a robot that has one: see `bound_push`
     time: float
     until: float
     duration: float
@@ -144,6 +145,36 @@ def find_rates(world: World, robot: RobotRecord, sweep: Sweep) -> bool:
     return image_of(world, robot, robot.rates, sweep.inputs, sweep.path, time, until, sweep.rates)
 
 
+@inner_kernel
+def bound_push(world: World, robot: RobotRecord, sweep: Sweep, states: Intervals) -> None:
+    """Set the robot's `push_bound`, for any step that begins at these states.
+
+    A bound that varies counts at its largest between there and the end of the undisturbed step.
+    """
+    box = new_sweeps()[0]
+    for axis in robot.state_axes[: robot.states]:
+        box.end.low[axis], box.end.high[axis] = states.low[axis], states.high[axis]
+    if robot.push_reads_states:
+        step_box(world, robot, sweep.inputs, sweep.time, box.end)
+        for axis in robot.state_axes[: robot.states]:
+            box.end.low[axis] = min(states.low[axis], box.end.low[axis])
+            box.end.high[axis] = max(states.high[axis], box.end.high[axis])
+    image_of(
+        world, robot, robot.push_bound, sweep.inputs, box.end, sweep.time, sweep.until, box.rates
+    )
+    for axis in robot.state_axes[: robot.states]:
+        sweep.push_bound[axis] = box.rates.high[axis]
+
+
+@inline_kernel
+def push_range(world: World, robot: RobotRecord, sweep: Sweep, axis: int) -> tuple[float, float]:
+    """The least and the most disturbance of a state, on a sweep."""
+    least, most = world.push_low[axis], world.push_high[axis]
+    if robot.has_push_bound:
+        return max(least, -sweep.push_bound[axis]), min(most, sweep.push_bound[axis])
+    return least, most
+
+
 @inline_kernel
 def _peak(start: float, end: float, fall: float, rise: float) -> float:
     """The most that a state reaches, if over the stretch it can fall and rise by this much."""
@@ -181,7 +212,7 @@ def add_push(
     early, late = elapsed, elapsed + sweep.duration
     for position in range(robot.states):
         axis = robot.state_axes[np.uint64(position)]
-        least, most = world.push_low[axis], world.push_high[axis]
+        least, most = push_range(world, robot, sweep, axis)
         low = sweep.path.low[axis] + min(early * least, late * least)
         high = sweep.path.high[axis] + max(early * most, late * most)
         if least != 0 or most != 0:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 
 from ..compiled import Array, inline_kernel
+from ..errors import StltError
 from ..logic.expression import Call, Expression, Named, Number, Signal
 from ..records import Record
 from .dynamics import Robot, System
@@ -31,6 +33,25 @@ class Travel(Record):
     rise: Annotated[Array, 4]
     wind: Annotated[Array, 4]  # the largest disturbance of each
     dt: float
+
+
+def widest_disturbance(model: Model) -> Array:
+    """With each bound that varies at the most that it can be, within the states' bounds."""
+    ranges, spans = Ranges(replace(model, horizon=math.inf)), model.disturbance.copy()
+    for axis, bound in model.push_bounds.items():
+        robot = next(robot for robot in model.robots if axis in robot.states)
+        ranges.add(_own_scope(ranges.scope(), robot, model).number(bound))
+    inside = model.bounds.copy()
+    inside[model.angles] = -math.inf, math.inf
+    sizes = np.abs(ranges.over(inside)).max(axis=1)
+    for (axis, bound), size in zip(model.push_bounds.items(), sizes, strict=True):
+        if not size < math.inf:
+            raise StltError(
+                f"Nothing limits {bound}, the bound for {model.state_names[axis]}. Give `bounds` "
+                "to the states that it reads, or cap it with min(...)."
+            )
+        spans[axis] = -size, size
+    return spans
 
 
 def rate_bounds(model: Model) -> Array:

@@ -5,14 +5,16 @@ working values, so whoever runs kernels on it needs a copy of its own: see `copy
 """
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
 
 from .. import limits
 from ..compiled import Array
+from ..logic.expression import Expression, signals_in
 from ..logic.formula import Formula
 from ..logic.tape import SLOTS, Assembler, Segment, Tape, copy_tape
 from ..records import Record, Rows
@@ -53,6 +55,9 @@ class RobotRecord(Record):
     step: Motion  # a whole step
     substep: Motion  # any duration; `repeats` of them make a step
     rates: Motion
+    has_push_bound: bool  # whether its disturbance varies
+    push_reads_states: bool
+    push_bound: Motion  # the size of that then; infinite for a state whose own does not
 
 
 class PredicateRecord(Record):
@@ -115,6 +120,8 @@ class Model:
     horizon: float
     levels: Sequence[Sequence[float]]  # by input: its values, if it is discrete
     substeps: int = 1  # of RK4, that make a step
+    # By state, in its robot's own names: a bound that varies. `disturbance` has the most it can be.
+    push_bounds: Mapping[int, Expression] = field(default_factory=dict)
 
     @property
     def own_robots(self) -> list[Robot]:
@@ -276,6 +283,13 @@ def _write_robot(
     repeats = 1 if is_exact else model.substeps
     row["rates"] = _motion(stepping.write_equations(tape, system, signals), 1)
     row["step"] = row["substep"] = _motion(stepping.write_substep(tape, system, signals), repeats)
+    if not model.push_bounds.keys().isdisjoint(robot.states):
+        bounds = [model.push_bounds.get(axis, math.inf) for axis in robot.states]
+        sizes = [tape.emit("abs", tape.expression(bound, signals)) for bound in bounds]
+        row["has_push_bound"], row["push_bound"] = True, _motion(tape.finish(sizes), 1)
+        varying = (bound for bound in bounds if isinstance(bound, Expression))
+        read = {signal.name for bound in varying for signal in signals_in(bound)}
+        row["push_reads_states"] = not read.isdisjoint(system.states)
     if row["is_linear"] and not is_exact:
         whole = stepping.write_linear_step(tape, system, signals, model.dt, repeats)
         if whole is not None:

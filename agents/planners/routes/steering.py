@@ -213,7 +213,8 @@ def _idle(
     stroke = 2 + int((stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt)
     cosine, sine = _heading(controller, state)
     ahead = distance * (direction[0] * cosine + direction[1] * sine)
-    return speed * (1 - 2 * (step // stroke % 2)) + ahead / (2 * stroke * world.dt)
+    stride = speed * (1 - 2 * (step // stroke % 2)) + ahead / (2 * stroke * world.dt)
+    return min(max(stride, -speed), speed)
 
 
 @inline_kernel
