@@ -49,6 +49,8 @@ def estimate_costs(layout: Layout, is_thorough: bool) -> Array:
     costs["improvement_budget"] = factor * _IMPROVEMENT * window
     costs["improvement_income"] = factor * _IMPROVEMENT_INCOME * window
     costs["search_budget"] = factor * min(_SEARCH * window, _MOST_SEARCHES * SEARCH_WORK)
-    costs["search_income"] = factor * _SEARCH_INCOME * window
+    # A search proves all of the horizon, and not only a window.
+    whole = max(window, min(work.proof(mission.steps, layout.prefers_tube), SEARCH_WORK / 2))
+    costs["search_income"] = factor * _SEARCH_INCOME * (whole if mission.steps > WINDOW else window)
     costs["least_search"] = min(_LEAST_SEARCH * window, SEARCH_WORK / 2)
     return costs

@@ -2,7 +2,7 @@
 
 Each robot's distance from the nominal path lies in a zonotope. A step maps it through the closed
 loop's Jacobian, and adds a box for the disturbance and for all that the linearisation leaves out.
-An action's noise, from the estimate's error and a discrete input's rounding, is one more generator.
+The estimate's errors and the discrete inputs' rounding act through the inputs, as more generators.
 At a checkpoint the zonotope becomes a box with room to spare, so that a later path can rejoin.
 """
 
@@ -16,7 +16,7 @@ from stlt_gym.compiled import Array, inline_kernel, inner_kernel, scratch, wide_
 from stlt_gym.logic.tape import larger
 from stlt_gym.systems.enclosure import new_sweeps
 from stlt_gym.systems.linearisation import linearise, new_tangents
-from stlt_gym.systems.motion import half_range, new_vector, sample_time, to_input
+from stlt_gym.systems.motion import half_range, new_vector, round_action, sample_time, to_input
 from stlt_gym.systems.world import RobotRecord, World
 
 from .integration import enclose_step
@@ -29,7 +29,9 @@ _NEGLIGIBLE = 0.02  # of the box; it costs that much width, and saves most of th
 _MOST_GENERATORS = 512
 _GENERATORS_PER_STATE = 32  # more make the tube hardly narrower; noise on the actions needs twice
 
-_new_row = scratch(_MOST_GENERATORS)
+_FRESH = 2 + limits.ROBOT_INPUTS + limits.ROBOT_STATES  # the most that a step adds, beside its box
+
+_new_row, _new_generators = scratch(_MOST_GENERATORS), scratch(limits.ROBOT_STATES * _FRESH)
 
 
 class Tube(NamedTuple):
@@ -96,54 +98,29 @@ def advance_tube(
     Fills in the radii. Returns whether the step is defined on it, and the feedback fits the inputs.
     """
     robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
-    states, gains, fits, has_noise = robot.states, witness.gains[step], True, False
-    count, sources = tube.counts[index], tube.sources[index]
+    states, gains, count, sources = (
+        robot.states,
+        witness.gains[step],
+        tube.counts[index],
+        tube.sources[index],
+    )
     old, new = tube.generators[step & 1], tube.generators[1 - (step & 1)]
-    inputs, sizes, box, noises = new_vector(), new_vector(), new_vector(), new_vector()
-
-    for own in range(robot.inputs):
-        channel = robot.input_axes[own]
-        action, room = witness.actions[step, channel], radii[step, world.states + channel]
-        low, high = applied_range(world, witness, step, channel)
-        fits &= abs(action) + room <= 1
-        inputs[channel] = to_input(world, channel, action)
-        sizes[states + own] = max(high - action, action - low) * half_range(world, channel)
-        noises[own] = sizes[states + own]  # with no feedback, that is its rounding alone
-        if room:
-            noise = world.half_gap[channel] + sensor_noise(robot, terms, gains[channel])
-            noises[own] = noise * half_range(world, channel)
-        has_noise |= noises[own] != 0
-    for own in range(states):
-        axis = robot.state_axes[own]
-        sizes[own], box[own] = radii[step, axis], 0.0
-        fits &= not terms.delay or witness.errors[step, axis] <= terms.forecast_slack[axis]
-    point, time, own_terms = new_vector(), sample_time(world, step), terms.robots[index]
-    for axis in robot.state_axes[:states]:
-        point[axis] = witness.states[step, axis]
-    x, y, heading = own_terms.frame[0], own_terms.frame[1], robot.state_axes[own_terms.frame[2]]
-    if own_terms.has_frame:
-        point[heading] = 0.0
-    if step == first or not robot.is_linear:
-        is_clear = linearise(
-            world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
-        )
-        fits &= is_clear or enclose_step(world, index, witness, step, new_sweeps()[0])
-    ahead = aside = 0j
-    if own_terms.has_frame:
-        ahead, aside = _turn_back(robot, x, y, witness.states[step, heading], jacobian, box)
-
-    closed_loop, is_finite, sweep = new_vector(), True, new_sweeps()[0]
+    sizes, box, closed_loop, sweep = new_vector(), new_vector(), new_vector(), new_sweeps()[0]
+    fresh = _new_generators().reshape(limits.ROBOT_STATES, _FRESH)
+    fits, added = _linearise(world, terms, index, tube, witness, step, first, sizes, box, fresh)
+    added = _add_noise(world, terms, robot, jacobian, witness, step, first, fresh, added)
     if robot.has_push_bound:
         describe_step(world, witness, step, sweep)
+
+    is_finite = True
     for own in range(states):
-        axis, noise = robot.state_axes[own], 0.0
+        axis = robot.state_axes[own]
         for other in range(states):
             closed_loop[robot.state_axes[other]] = jacobian[own, other]
         for column in range(robot.inputs):
             channel = robot.input_axes[column]
             effect = jacobian[own, states + column] * half_range(world, channel)
             box[own] += abs(effect) * ACTION_ROUNDING
-            noise += abs(jacobian[own, states + column]) * noises[column]
             if effect and step > first:  # the first action is given
                 for other in robot.state_axes[:states]:
                     closed_loop[other] += effect * gains[channel, other]
@@ -155,48 +132,117 @@ def advance_tube(
             if reach < negligible:
                 box[own], closed_loop[robot.state_axes[other]] = box[own] + reach, 0.0
         _combine(robot, closed_loop, old, new[axis, :count])
-        noise += abs(_part(ahead, own, x, y)) + abs(_part(aside, own, x, y))
-        radii[step + 1, axis] = _total(new[axis, :count]) + box[own] + noise + terms.padding[axis]
-        is_finite &= radii[step + 1, axis] < np.inf
-    most = min(_GENERATORS_PER_STATE * (1 + has_noise) * max(states, 4), _MOST_GENERATORS)
-    if count + states + has_noise * robot.inputs + 2 * own_terms.has_frame > most:
+        radius = _total(new[axis, :count]) + box[own] + terms.padding[axis]
+        for column in range(added):
+            radius += abs(fresh[own, column])
+        radii[step + 1, axis], is_finite = radius, is_finite and radius < np.inf
+    most = min(_GENERATORS_PER_STATE * max(states + added, 4 + 4 * (added > 0)), _MOST_GENERATORS)
+    if count + states + added > most:
         count = _reduce(robot, new, sources, count, radii[step + 1], box) if is_finite else 0
     count = _append(robot, new, sources, count, box)
-    for column in range(has_noise * robot.inputs):  # not in the box, which would lose its direction
-        sources[count] = states + column
+    for column in range(added):
+        sources[count + column] = states + column
         for own in range(states):
-            new[robot.state_axes[own], count] = jacobian[own, states + column] * noises[column]
-        count += 1
-    for side in range(2 * own_terms.has_frame):
-        sources[count] = states + robot.inputs + side
-        for own in range(states):
-            new[robot.state_axes[own], count] = _part(aside if side else ahead, own, x, y)
-        count += 1
-    tube.counts[index] = count
+            new[robot.state_axes[own], count + column] = fresh[own, column]
+    tube.counts[index] = count + added
     return fits and is_finite
 
 
 @inline_kernel
-def _turn_back(
-    robot: RobotRecord, x: int, y: int, heading: float, jacobian: Array, box: Array
-) -> tuple[complex, complex]:
-    """From a linearisation at a heading of 0 to that at the true one, where the step is turned.
+def _linearise(
+    world: World,
+    terms: Terms,
+    index: int,
+    tube: Tube,
+    witness: Witness,
+    step: int,
+    first: int,
+    sizes: Array,
+    box: Array,
+    fresh: Array,
+) -> tuple[bool, int]:
+    """Fill in the tube's `sizes`, the Jacobian, and the remainder, as a box and `fresh` generators.
 
-    The remainders of x and y leave the box, and are returned as vectors in the plane. So the large
-    one, which lies ahead, is not mistaken for a push from the side.
+    Returns whether the step is defined and the feedback fits, and how many generators there are.
     """
-    turn = complex(math.cos(heading), math.sin(heading))
+    robot, own_terms, jacobian = world.robots[index], terms.robots[index], tube.jacobians[index]
+    point, inputs, radii, fits = new_vector(), new_vector(), witness.radii[step], True
+    for own in range(robot.inputs):
+        channel = robot.input_axes[own]
+        action, (low, high) = (
+            witness.actions[step, channel],
+            applied_range(world, witness, step, channel),
+        )
+        fits &= abs(action) + radii[world.states + channel] <= 1
+        inputs[channel] = to_input(world, channel, action)
+        sizes[robot.states + own] = max(high - action, action - low) * half_range(world, channel)
+    for own in range(robot.states):
+        axis = robot.state_axes[own]
+        sizes[own] = max(radii[axis] - terms.padding[axis] * (step > first), 0.0)
+        point[axis], box[own] = witness.states[step, axis], 0.0
+        fits &= not terms.delay or witness.errors[step, axis] <= terms.forecast_slack[axis]
+    x, y, heading = own_terms.frame[0], own_terms.frame[1], robot.state_axes[own_terms.frame[2]]
+    if own_terms.has_frame:
+        point[heading] = 0.0
+    if step == first or not robot.is_linear:
+        time = sample_time(world, step)
+        is_clear = linearise(
+            world, robot, robot.step, point, inputs, time, tube.tangents, jacobian, sizes, box
+        )
+        fits &= is_clear or enclose_step(world, index, witness, step, new_sweeps()[0])
+    if not own_terms.has_frame:
+        return fits, 0
+    # The step at the true heading is that one, turned. So its remainder ahead, which is the
+    # larger, is not mistaken for a push from the side.
+    cosine, sine = math.cos(witness.states[step, heading]), math.sin(witness.states[step, heading])
     for column in range(robot.states + robot.inputs):
         if column != x and column != y:
-            slope = turn * complex(jacobian[x, column], jacobian[y, column])
-            jacobian[x, column], jacobian[y, column] = slope.real, slope.imag
-    ahead, aside, box[x], box[y] = box[x] * turn, box[y] * 1j * turn, 0.0, 0.0
-    return ahead, aside
+            ahead, aside = jacobian[x, column], jacobian[y, column]
+            jacobian[x, column], jacobian[y, column] = (
+                cosine * ahead - sine * aside,
+                sine * ahead + cosine * aside,
+            )
+    for own in range(robot.states):
+        fresh[own, 0] = fresh[own, 1] = 0.0
+    fresh[x, 0], fresh[y, 0] = cosine * box[x], sine * box[x]
+    fresh[x, 1], fresh[y, 1] = -sine * box[y], cosine * box[y]
+    box[x] = box[y] = 0.0
+    return fits, 2
 
 
 @inline_kernel
-def _part(vector: complex, own: int, x: int, y: int) -> float:
-    return vector.real if own == x else vector.imag if own == y else 0.0
+def _add_noise(
+    world: World,
+    terms: Terms,
+    robot: RobotRecord,
+    jacobian: Array,
+    witness: Witness,
+    step: int,
+    first: int,
+    fresh: Array,
+    count: int,
+) -> int:
+    """A generator for each discrete input's rounding, and for each state's error of estimate."""
+    states, gains = robot.states, witness.gains[step]
+    for column in range(robot.inputs):
+        channel = robot.input_axes[column]
+        if world.half_gap[channel]:
+            rounding, action = world.half_gap[channel], witness.actions[step, channel]
+            if not witness.radii[step, world.states + channel]:  # with no feedback, it is known
+                rounding = round_action(world, channel, action) - action
+            for own in range(states):
+                effect = jacobian[own, states + column] * half_range(world, channel)
+                fresh[own, count] = effect * rounding
+            count += 1
+    for axis in robot.state_axes[: states * (terms.is_estimated and step > first)]:
+        for own in range(states):
+            fresh[own, count] = 0.0
+            for column in range(robot.inputs):
+                channel = robot.input_axes[column]
+                effect = jacobian[own, states + column] * half_range(world, channel)
+                fresh[own, count] += effect * gains[channel, axis] * terms.uncertainty[axis]
+        count += 1
+    return count
 
 
 @inline_kernel

@@ -72,7 +72,7 @@ class Layout:
         # Working copies: its own, and one for the planners, which take turns.
         self._worlds, self.worlds = (copy_worlds(specification.worlds) for _ in range(2))
         self._sampled = self.depths(model.samples[0], model.samples[3])
-        self.outlines, self.deepest, slopes, travels = self._outline()
+        self.outlines, self.deepest, self.depths_within, slopes, travels = self._outline()
         self.clearances = [self._clearance(index) for index in range(len(model.robots))]
         self.is_coarse = bool((travels > _COARSE * self.outlines["comfort"]).any())
         self.scales = new_scales(model, self.changes, self.reads, slopes, self.deepest)
@@ -211,8 +211,8 @@ class Layout:
                     pending.append((node["hold"], False, not is_universal))
         return rules, is_kept
 
-    def _outline(self) -> tuple[Array, Array, Array, Array]:
-        """By clause: its Outline, its most depth, its slopes, and its change in a step."""
+    def _outline(self) -> tuple[Array, ...]:
+        """By clause: its Outline, its most depth, that again if it is small, slopes, travel."""
         terms = self.terms[0]
         sides = self.sides[: self.count]
         outlines = np.zeros(len(self.reads), Outline.dtype)
@@ -250,4 +250,4 @@ class Layout:
         leaves, outlines["first"] = nodes[nodes["kind"] == table.LEAF], self.mission.steps
         np.minimum.at(outlines["first"], leaves["predicate"], leaves["first"] // stride)
         np.maximum.at(outlines["last"], leaves["predicate"], -(-leaves["last"] // stride))
-        return outlines, deepest, slopes.max(axis=0), travels
+        return outlines, deepest, room, slopes.max(axis=0), travels

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from stlt_gym.compiled import Array, bind, kernel
 from stlt_gym.systems.linearisation import new_tangents
@@ -19,6 +20,7 @@ from .scales import linearise_motion
 from .work import CALL
 
 _AMPLE_ROOM, _LEAST_ROOM = 0.6, 0.1  # of an action's half range: with less, feedback spares it
+_EMPHASIS, _AROUND = 4, 7  # the power of a room by which weight falls off; steps that share it
 _MORE_ROOM = 1.05  # the tube around a nearby path may be a little wider
 
 
@@ -73,13 +75,17 @@ class Examiner:
         work = CALL + layout.work.proof(layout.mission.steps - self._request.step, is_robust)
         return replace(plan, failure=failure, work=plan.work + work)
 
-    def add_gains(self, plan: Plan, weights: tuple[float, ...], more: Array | None = None) -> Plan:
-        """Time-varying LQR about the plan's path, with a weight on each state and action."""
+    def add_gains(self, plan: Plan, weights: tuple[float, ...], rooms: Array | None = None) -> Plan:
+        """Time-varying LQR about the plan's path, with a Style's weights and the path's rooms."""
         layout, step, path = self._request.layout, self._request.step, Feedback(*plan.witness[:3])
         size = int(layout.work.sizes.max())
         matrices = np.zeros((3, size, row_width(size)))
-        space = matrices, new_tangents(self._worlds), np.zeros(len(weights))
-        table = np.tile(weights, (plan.end + 1, 1)) if more is None else more + weights
+        space = matrices, new_tangents(self._worlds), np.zeros(len(layout.sides))
+        table = np.tile(weights[:-1], (plan.end + 1, 1))
+        if weights[-1] and rooms is not None:
+            own = rooms[step : plan.end + 1]
+            tightness = (own.min(axis=0) / own) ** _EMPHASIS
+            table[step:, layout.placed] *= 1 + weights[-1] * maximum_filter1d(tightness, _AROUND, 0)
         bind(_fit_gains, self._worlds, path, table, step, plan.end, *space)()
         return replace(plan, work=plan.work + CALL + layout.work.iteration(plan.end - step) / 2)
 

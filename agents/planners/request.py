@@ -18,7 +18,11 @@ from .layout import Layout
 from .obligations import reconsider
 from .shortfall import Ledger, new_ledger
 
+_MOST_ROOM = 0.7  # of the depth of a small set, that a path leaves for its tube
 NO_CHECKPOINTS = 1 << 40
+# A wheeled robot that stands still cannot undo a push from the side. So it may go to and fro, or
+# else turn on the spot.
+STANDS, SHUTTLES, TURNS = range(3)
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,11 @@ class Style:
     reserve: float = 0.0  # and how many steps' disturbances to stay clear of all the same
     leaves_slack: bool = False  # for a policy: obligations fall as late as they may
     pace: float = 1.0
-    shuttles: bool = False  # wheeled robots keep moving while they wait
+    waiting: int = STANDS  # what wheeled robots do while they wait
+    settles: bool = False  # they do so for a while at every stop, so that the tube narrows
     room: float = 0.0  # the distance that routes leave for the tube
-    weights: tuple[float, ...] = ()  # LQR's, on each state and action; none yet if empty
+    # LQR's on each state and action, then the more on a position where room is least. Or none yet.
+    weights: tuple[float, ...] = ()
     spacing: int = NO_CHECKPOINTS
 
 
@@ -106,7 +112,8 @@ class Request:
         layout, style = self.layout, self.style
         outlines, reserve = layout.outlines.copy(), style.reserve * layout.reserve_radii
         reserved = np.linalg.norm(layout.reads[:, : layout.count] * reserve, axis=1)
-        outlines["floor"] += outlines["slope"] * (style.room + reserved)
+        room = np.minimum(outlines["slope"] * style.room, _MOST_ROOM * layout.depths_within)
+        outlines["floor"] += room + outlines["slope"] * reserved
         return new_ledger(layout.specification, self.past, outlines, self.seed)
 
     def new_path(self, source: Candidate | None = None) -> tuple[Array, Array]:

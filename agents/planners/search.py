@@ -16,7 +16,7 @@ from .kinodynamic.planner import estimate_work, grow_tree
 from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimise
 from .plans import Examiner, Plan
 from .prospects import is_hopeless
-from .request import Candidate, Planner, Request
+from .request import SHUTTLES, STANDS, TURNS, Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
 from .routes.planner import follow_routes, recede, sketch, slow_down
 from .tubes import add_checkpoints, find_tube, first_weights, room_needed
@@ -31,6 +31,7 @@ _PATROL = 4.0  # first turns of routes, that a receding horizon may take to reac
 _NEAR_MISS = 5.0  # the shortfall for each robot within which the optimiser may mend a path
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
+_WAITING = (TURNS, SHUTTLES, TURNS, STANDS, SHUTTLES)
 # When the samples were right but the proof failed.
 _REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
 _MORE_ROOM = 0.05  # of a clearance, after each
@@ -177,7 +178,9 @@ class _Search:
             yield (work if number else 0.0) if self.steers else math.inf
             if style.is_robust:
                 pace, room = _ROBUST_PACES[number % len(_ROBUST_PACES)], self.request.style.room
-                self.restyle(pace=pace, room=room * _ROOM_KEPT, shuttles=number % 3 < 2)
+                waiting = _WAITING[number % len(_WAITING)]
+                settles = waiting == TURNS and layout.model.is_estimated
+                self.restyle(pace=pace, room=room * _ROOM_KEPT, waiting=waiting, settles=settles)
             else:
                 self.restyle(room=style.room)
             routed = self.route(work, None if number % 2 else routed)

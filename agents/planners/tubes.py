@@ -17,7 +17,11 @@ _WEIGHTS = ((3e3, 300.0), (3e4, 300.0), (3e3, 30.0), (3e4, 30.0), (300.0, 30.0),
 # the next action, as a sigma-delta modulator does, and needs little more room than a gentler one.
 _DISCRETE_WEIGHT = 0.01
 _TOO_WIDE = 3.0  # a size at which other weights are more use than more room
-_FACTOR, _RETUNE = 6.0, 4  # by which one weight is changed at a time; at least every so many tubes
+_EMPHASIS = 1.0  # to start from: the more weight on a position where it has the least room
+_FACTORS, _RETUNE = (6.0, 2.5), 4  # by which one weight is changed; at least every so many tubes
+_GAIN, _NARROW = 0.99, 1.0  # of its size, that a change must come to; a size that needs none
+_TUNING = 0.25  # of the work that is left
+_LEAST_ROOM, _SPAN = 8.0, 4.0  # steps' disturbances, that any tube takes; and the range above that
 _ANGLE_RANGE = 1.5  # radians: a tube is nonlinear long before it spans a turn
 _ALLOWED = 0.04, 0.2, 0.25  # shares of their ranges that a tube should take: read, other, action
 _LENIENCE = (0.7, 1.0, 1.6)  # on those, from one refusal to the next
@@ -27,12 +31,14 @@ _USUAL = 0.75  # the quantile of its width that stands in for it there
 _SPACINGS = (12, 24, 48, 96, 192)
 
 
-def first_weights(layout: Layout) -> list[tuple[float, ...]]:
-    is_state = np.arange(len(layout.sides)) < layout.count
-    relative = (np.where(_is_read(layout), *pair) / _ranges(layout) ** 2 for pair in _WEIGHTS)
+def first_weights(layout: Layout, sides: Array | None = None) -> list[tuple[float, ...]]:
+    sides = layout.sides if sides is None else sides
+    is_state, ranges = np.arange(len(sides)) < layout.count, _ranges(layout, sides)
+    relative = (np.where(_is_read(layout), *pair) / ranges**2 for pair in _WEIGHTS)
     on_actions = np.ones(len(is_state))
     on_actions[layout.count :][list(layout.model.actions.choices)] = _DISCRETE_WEIGHT
-    return [tuple(np.where(is_state, weights, on_actions).tolist()) for weights in relative]
+    emphasis = _EMPHASIS * layout.model.is_uncertain
+    return [(*np.where(is_state, own, on_actions).tolist(), emphasis) for own in relative]
 
 
 def find_tube(
@@ -40,37 +46,81 @@ def find_tube(
 ) -> Plan:
     """A proved tube, or else the narrowest. Only if it `retunes` does it try new weights."""
     layout, style, work = request.layout, request.style, 0.0
+    is_settled = bool(style.weights) and not retunes
+    rooms = None if is_settled and not style.weights[-1] else _rooms(request, path)
 
     def attempt(weights: tuple[float, ...]) -> Plan:
         nonlocal work
         plan = examiner.draft(path, replace(style, weights=weights))
-        plan = examiner.check(examiner.add_gains(plan, weights))
+        plan = examiner.check(examiner.add_gains(plan, weights, rooms))
         work += plan.work
         return plan
 
+    if is_settled or rooms is None:
+        return attempt(style.weights)
+    steps, sides = slice(request.step, path.end), layout.sides.copy()
+    # In a large workspace, it is the room along the way that sets the scale of a tube.
+    sides[layout.placed] = np.minimum(sides[layout.placed], rooms[steps].min(axis=0) / _ALLOWED[0])
+    allowed = np.tile(_allowed(layout), (path.end - request.step, 1))
+    allowed[:, layout.placed] = rooms[steps]
+    allowed[:, layout.count :] = np.maximum(1 - np.abs(path.actions[steps]), _ALLOWED[2])
+
     def merit(plan: Plan) -> tuple[bool, float]:
         """How much of what it is allowed a tube takes, mostly at its widest."""
-        shares = plan.witness.radii[request.step : plan.end] / _allowed(layout)
-        shares = np.nan_to_num(shares, nan=10.0).clip(max=10).max(axis=1)
-        return not plan.is_proved, float(shares.max() + shares.mean())
+        shares = np.nan_to_num(plan.witness.radii[steps] / allowed, nan=10.0).clip(max=10)
+        return not plan.is_proved, float(shares.max() + shares.max(axis=1).mean())
 
-    first, *others = first_weights(layout)
+    first, *others = first_weights(layout, sides)
     best = attempt(style.weights or first)
     if not retunes or (best.is_proved and style.weights):
         return best
     if style.weights:
         others = [first, *others] if merit(best)[1] > _TOO_WIDE else [first]
     best = min(best, *map(attempt, others), key=merit)
-    # One round of coordinate descent. A nonlinear tube is far narrower for the right weights.
-    is_due = merit(best)[1] > _TOO_WIDE or (refusals + 1) % _RETUNE == 0
-    for unit in np.eye(len(first)) if is_due and not layout.is_linear else ():
-        for factor in (_FACTOR, 1 / _FACTOR):
-            if not best.is_proved and work < request.budget:
-                plan = attempt(tuple((best.style.weights * factor**unit).tolist()))
-                if merit(plan) < merit(best):
+    # Coordinate descent. A nonlinear tube is far narrower for the right weights.
+    is_due = not layout.is_linear and (merit(best)[1] > _TOO_WIDE or refusals % _RETUNE == 0)
+    for factor in _FACTORS if is_due else ():
+        for direction in _directions(layout):
+            for change in (factor**direction, factor**-direction):
+                start = best
+                while work < request.budget * _TUNING and merit(best) > (False, _NARROW):
+                    plan = attempt(tuple((best.style.weights * change).tolist()))
+                    if not merit(plan) < (merit(best)[0], merit(best)[1] * _GAIN):
+                        break
                     best = plan
+                if best is not start:
                     break
     return replace(best, work=work)
+
+
+def _directions(layout: Layout) -> Array:
+    """In which to change the weights. A robot's position has one, and its twins' the same."""
+    kinds = np.arange(len(layout.sides) + 1)
+    kinds[layout.placed] = -1
+    return 1.0 * (np.unique(kinds)[:, None] == kinds)
+
+
+def _rooms(request: Request, path: Candidate) -> Array:
+    """By sample and axis of position: how far a path is from the edge of what it is asked for."""
+    layout, stride = request.layout, request.layout.terms["stride"][0]
+    states, asked = path.states, path.obligations[::stride] & layout.is_static
+    depths = layout.depths(states, request.parameters, is_spread=False) / layout.outlines["slope"]
+    rooms, inside = [], -layout.beyond_bounds(states)
+    for axes in filter(None, layout.positions):
+        reads = layout.reads[:, axes].any(axis=1) & ~np.delete(layout.reads, axes, axis=1).any(
+            axis=1
+        )
+        room = (
+            np.where(asked & reads, depths, np.inf).min(axis=1, initial=np.inf) / len(axes) ** 0.5
+        )
+        rooms.append(np.minimum(room[:, None], inside[:, axes]))
+    most = _ALLOWED[0] * layout.sides[layout.placed]
+    least = np.minimum(
+        _LEAST_ROOM * layout.reserve_radii[layout.placed] + layout.changes[layout.placed], most
+    )
+    return np.nan_to_num(np.hstack([states[:, :0], *rooms])).clip(
+        least, np.maximum(most, _SPAN * least)
+    )
 
 
 def room_needed(request: Request, refused: Plan, refusals: int) -> Array:
@@ -96,8 +146,8 @@ def add_checkpoints(examiner: Examiner, plan: Plan) -> Plan:
     return plan
 
 
-def _ranges(layout: Layout) -> Array:
-    ranges = layout.sides.copy()
+def _ranges(layout: Layout, sides: Array) -> Array:
+    ranges = sides.copy()
     ranges[layout.model.angles] = _ANGLE_RANGE
     return ranges
 
@@ -111,4 +161,4 @@ def _is_read(layout: Layout) -> Array:
 def _allowed(layout: Layout) -> Array:
     shares = np.where(_is_read(layout), _ALLOWED[0], _ALLOWED[1])
     shares[layout.count :] = _ALLOWED[2]
-    return shares * _ranges(layout)
+    return shares * _ranges(layout, layout.sides)

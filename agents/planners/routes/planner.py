@@ -7,7 +7,7 @@ import numpy as np
 
 from stlt_gym.compiled import Array, bind
 
-from ..request import Candidate, Request, Routes
+from ..request import SHUTTLES, TURNS, Candidate, Request, Routes, Style
 from ..shortfall import MET
 from ..work import CALL
 from . import tuning
@@ -16,7 +16,7 @@ from .clearance import RULES
 from .geometry import geometry_of
 from .itineraries import CANDIDATE, Itineraries, Search
 from .schedule import search
-from .steering import LINEAR, Stop
+from .steering import HEADING, LINEAR, Stop
 
 _MATCHING = 5.0  # microseconds, for each step
 
@@ -101,12 +101,13 @@ def _anneal(
     )
     style, job = request.style, plan.searches[0]
     stops, counts = plan.stops[CANDIDATE], plan.counts[CANDIDATE]
+    _set_waiting(plan.controllers, style, layout.mission.dt)
     routes = (request.warm and request.warm.routes) or _staying(request, plan.states, pace)
     for robot, own in enumerate(routes.stops):
         counts[robot], stops[robot, : len(own)] = len(own), own
     used = stops[:, : counts.max()]
     used["pace"] *= pace / routes.pace
-    used["shuttles"], used["delay"] = style.shuttles, 0
+    used["delay"] = 0
     used["is_routed"] &= style.room <= routes.room
 
     job["settled"], job["last"] = stage or (request.step, layout.mission.steps)
@@ -133,6 +134,13 @@ def _anneal(
         work=CALL + cost * (trials - job["trials"]),
         routes=Routes(kept, pace, style.room),
     )
+
+
+def _set_waiting(controllers: Array, style: Style, dt: float) -> None:
+    turns = (controllers["kind"] == HEADING) & ~controllers["is_car"] & (style.waiting == TURNS)
+    controllers["waiting"] = np.where(turns, TURNS, min(style.waiting, SHUTTLES))
+    rates = style.pace * controllers["turn"][turns] * dt
+    controllers["least_dwell"][turns] = style.settles * tuning.SETTLING * math.pi / rates
 
 
 def _staying(request: Request, states: Array, pace: float) -> Routes:

@@ -11,6 +11,7 @@ from stlt_gym.records import Record
 from stlt_gym.systems.motion import new_vector
 from stlt_gym.systems.world import RobotRecord, World
 
+from ..request import SHUTTLES, TURNS
 from . import tuning
 
 WAYPOINTS = 63  # on the way to one stop
@@ -30,7 +31,7 @@ class Stop(Record):
     release: int
     delay: int  # a later release, which the mission allows but does not need
     pace: float  # the share of the top speed on the way
-    shuttles: bool  # to and fro while it waits there
+
     gear: int  # 1 forward, -1 in reverse, 0 whichever is nearer
     keep: int  # a mask of the obstacles to go around
     clearance: float
@@ -82,6 +83,8 @@ class Tracker(Record):
     turn: float  # the largest rate of turn; for a car, curvature
     is_car: bool
     mixer: Annotated[Array, _INPUTS, 2]
+    waiting: int  # these two are as a request's Style has them
+    least_dwell: int
 
 
 new_point = scratch(3)
@@ -126,7 +129,9 @@ def note_progress(
         progress.waypoint += 1
     if progress.waited or _offset(controller, state, stop.point, direction) <= stop.tolerance:
         progress.waited, progress.waypoint = progress.waited + 1, stop.count
-        is_due = progress.waited > stop.dwell and step >= max(stop.release, stop.delay)
+        is_due = progress.waited > _dwell(controller, stop) and step >= max(
+            stop.release, stop.delay
+        )
         if is_due and progress.stop + 1 < progress.count:
             progress.stop, progress.waypoint, progress.waited = progress.stop + 1, 0, 0
 
@@ -163,14 +168,19 @@ def steer(
         return
     is_last = progress.stop + 1 == progress.count
     following = stops[np.uint64(progress.stop + 1 - is_last)]
-    leaves = max(stop.release, stop.delay, step + stop.dwell - progress.waited)
+    leaves = max(stop.release, stop.delay, step + _dwell(controller, stop) - progress.waited)
     waits = progress.waypoint == stop.count and (is_last or leaves > step + 1)
     idling = math.nan
-    reach = stop.tolerance * (2.0 if stop.shuttles and progress.waited else 1 / 3)
+    reach = stop.tolerance * (2.0 if controller.waiting == SHUTTLES and progress.waited else 1 / 3)
     if waits and distance < reach and controller.speed_range[0] <= 0:
         idling = _idle(world, controller, stop, state, direction, distance, step)
         direction[0] = direction[1] = 0.0
-        if not (is_last or controller.is_car):  # it faces the way on
+        half_turn = math.pi / (stop.pace * controller.turn * world.dt)
+        if controller.waiting == TURNS and (is_last or leaves > step + half_turn):
+            cosine, sine = _heading(controller, state)
+            angle = tuning.TURNING * stop.pace * controller.turn * tuning.RESPONSE * world.dt
+            direction[0], direction[1] = cosine - angle * sine, sine + angle * cosine
+        elif not (is_last or controller.is_car):  # it faces the way on
             _offset(controller, state, following.waypoints[0], direction)
             stop = following
     _pursue(
@@ -190,6 +200,11 @@ def steer(
 
 
 @inline_kernel
+def _dwell(controller: Tracker, stop: Stop) -> int:
+    return max(stop.dwell, controller.least_dwell if stop.clause >= 0 else 0)
+
+
+@inline_kernel
 def _heading(controller: Tracker, state: Array) -> tuple[float, float]:
     angle = controller.heading_map[0] * state[controller.heading] + controller.heading_map[1]
     return math.cos(angle), math.sin(angle)
@@ -205,9 +220,9 @@ def _idle(
     distance: float,
     step: int,
 ) -> float:
-    """The speed at a stop. A robot that stands still cannot undo a push from the side."""
+    """The speed at a stop."""
     speed = stop.pace * min(-controller.speed_range[0], controller.speed_range[1])
-    if not stop.shuttles or speed <= 0:
+    if controller.waiting != SHUTTLES or speed <= 0:
         return 0.0
     # The longer a stroke, the less it has to steer for a given step aside.
     stroke = 2 + int((stop.tolerance / speed + speed / controller.acceleration[0]) / world.dt)

@@ -51,5 +51,7 @@ SPEED_SHARE = 0.98  # of a bound on speed
 SWING_SHARE = 0.6  # of the bounds on tilt and the like, which a reversal overshoots
 URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to choose from
 RESPONSE = 1.5  # steps, in which an error of heading or position is closed
+TURNING = 0.7  # of the rate of turn on the way: that of a robot which turns while it waits
+SETTLING = 1.5  # half turns, at each stop: the last faces the way on
 REVERSES = 0.6  # of its top speed: a robot that is so fast in reverse need not turn round
 MATCHED_ACTIONS = 64  # that are tried at each step of a sketch
