@@ -36,6 +36,8 @@ _WAITING = (TURNS, SHUTTLES, TURNS, STANDS, SHUTTLES)
 _REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
 _MORE_ROOM = 0.05  # of a clearance, after each
 _USUAL = 0.9  # the quantile of a tube's width that routes leave room for
+_ERRORS = 2.5  # of an estimate: about the least radius that feedback on it can keep
+_ROOM_STEP = 1.3  # the most by which room grows at once, since some passage may not have it
 _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
 # Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes
 # and with none; and of the rest, for new routes.
@@ -152,6 +154,9 @@ class _Search:
         self.is_coarse = layout.is_coarse and steps < _FEW_STEPS
         self.polish = _LEAST_ITERATIONS * self.iteration
         self.steers = can_steer(layout, request.parameters)
+        terms = layout.terms[0]
+        errors = (terms["padding"] + _ERRORS * terms["uncertainty"])[layout.placed]
+        self.least_room = float(errors.max(initial=0.0))
 
     def outcome(self) -> Outcome:
         return Outcome(self.plan, self.request.budget - self.left, self.is_inaccurate)
@@ -177,10 +182,11 @@ class _Search:
         for number in itertools.count():
             yield (work if number else 0.0) if self.steers else math.inf
             if style.is_robust:
-                pace, room = _ROBUST_PACES[number % len(_ROBUST_PACES)], self.request.style.room
+                pace = _ROBUST_PACES[number % len(_ROBUST_PACES)]
+                room = max(self.request.style.room * _ROOM_KEPT, self.least_room)
                 waiting = _WAITING[number % len(_WAITING)]
                 settles = waiting == TURNS and layout.model.is_estimated
-                self.restyle(pace=pace, room=room * _ROOM_KEPT, waiting=waiting, settles=settles)
+                self.restyle(pace=pace, room=room, waiting=waiting, settles=settles)
             else:
                 self.restyle(room=style.room)
             routed = self.route(work, None if number % 2 else routed)
@@ -261,8 +267,12 @@ class _Search:
     def route(self, work: float, warm: Candidate | None) -> Candidate:
         layout, limit = self.request.layout, max(self.left - work, 0.0)
         planner = functools.partial(follow_routes, is_mending=self.is_mending)
+        refused = None
         for attempt in range(1, _REROUTES + 1):
             warm = self.ask(planner, self.left - limit, warm)
+            if refused and not warm.is_promising:  # that is nearer, so the optimiser takes it
+                return refused
+            refused = warm if self.least_room else None
             self.has_routes |= warm.is_promising
             # A near miss may still do, since routes ask for more room than the checker does.
             if warm.is_promising or not (self.is_mending or self.request.style.is_robust):
@@ -272,6 +282,8 @@ class _Search:
             widths = np.linalg.norm(self.request.spread[self.request.step :, layout.placed], axis=1)
             usual = np.quantile(widths, _USUAL) / math.sqrt(len(layout.positions))
             more = self.request.style.room + _MORE_ROOM * min(layout.clearances) * attempt
+            if self.least_room:
+                usual = min(usual, _ROOM_STEP * self.request.style.room)
             self.restyle(room=max(usual, more))
             if self.left <= limit:
                 break

@@ -139,8 +139,10 @@ def _anneal(
 def _set_waiting(controllers: Array, style: Style, dt: float) -> None:
     turns = (controllers["kind"] == HEADING) & ~controllers["is_car"] & (style.waiting == TURNS)
     controllers["waiting"] = np.where(turns, TURNS, min(style.waiting, SHUTTLES))
-    rates = style.pace * controllers["turn"][turns] * dt
-    controllers["least_dwell"][turns] = style.settles * tuning.SETTLING * math.pi / rates
+    if style.settles:
+        controllers["turn"][turns] *= min(tuning.CAREFUL_TURN / style.pace, 1.0)
+        rates = style.pace * controllers["turn"][turns] * dt
+        controllers["least_dwell"][turns] = tuning.SETTLING * math.pi / rates
 
 
 def _staying(request: Request, states: Array, pace: float) -> Routes:

@@ -53,5 +53,6 @@ URGENCIES = (0.3, 1, 3, 10, 30, 100, 1e3, 1e6)  # LQR's weights on velocity, to 
 RESPONSE = 1.5  # steps, in which an error of heading or position is closed
 TURNING = 0.7  # of the rate of turn on the way: that of a robot which turns while it waits
 SETTLING = 1.5  # half turns, at each stop: the last faces the way on
-REVERSES = 0.6  # of its top speed: a robot that is so fast in reverse need not turn round
+CAREFUL_TURN = 0.55  # of the top rate, for such a robot: the rest is for a sensor's errors
+REVERSES =  0.6  # of its top speed: a robot that is so fast in reverse need not turn round
 MATCHED_ACTIONS = 64  # that are tried at each step of a sketch
