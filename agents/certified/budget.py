@@ -13,6 +13,7 @@ from ..planners.layout import Layout
 
 # Microseconds: for the rollouts and programs of one step, for one search, and for both together.
 CORRECTION_WORK, SEARCH_WORK, STEP_WORK = 18_000.0, 18_000.0, 27_000.0
+LONGEST_STEP = 50_000.0  # for both, where the least search takes more than that
 WINDOW = 400  # the most steps of a witness that are improved at once
 # The budgets and what each gains in a step, in proofs of a whole window. With half as much, more
 # good policies were corrected, and a robot that leans on a wall lost ground.

@@ -42,6 +42,7 @@ _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narro
 # Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes
 # and with none; and of the rest, for new routes.
 _WARM_ROUTES, _POLISH, _POLISH_ALONE, _AFRESH = 0.2, 0.15, 0.5, 0.7
+_WARM_TRIALS = 8  # that the held routes get all the same, where trials are long
 # A path or a tube that diverges is refused by the checker, so NumPy need not warn of it.
 _QUIETLY = np.errstate(over="ignore", invalid="ignore")
 
@@ -239,11 +240,12 @@ class _Search:
         assert held is not None
         polish, routed = work * (_POLISH if self.steers else _POLISH_ALONE), None
         if self.steers:
-            routed = self.route(work * _WARM_ROUTES, held)
+            least = min(_WARM_TRIALS * self.trial, work * _AFRESH)
+            routed = self.route(max(work * _WARM_ROUTES, least), held)
             self.optimise(polish, routed)
         self.optimise(polish, held)
         if self.request.action is not None and not self.plan:
-            if (path := self.ask(carry_on, 0.0, None)).is_promising:
+            if (path := self.ask(carry_on, 0.0, None)).is_promising and self.is_near(path):
                 self.examine(path)
             if not self.steers:
                 self.optimise(self.left, path)

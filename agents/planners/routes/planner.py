@@ -81,6 +81,9 @@ def _anneal(
     places = surveyed.copy()
     places["floor"] = ledger.outlines["floor"]
     places["offset"] = layout.terms["margin"] + places["floor"]
+    if layout.model.is_estimated:  # such a tube may be narrow where a passage is
+        spared = tuning.SPARED_ROOM * request.style.room * places["slope"]
+        ledger.outlines["floor"] -= spared * (places["obstacle"] == RULES)
     room = min(tuning.FEWEST_STOPS + steps // tuning.STEPS_PER_STOP, tuning.MOST_STOPS)
     plan = Itineraries(
         np.zeros(1, Search.dtype),

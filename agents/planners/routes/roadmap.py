@@ -150,11 +150,25 @@ def find_route(
 
     The roadmap outlasts a request, so it is `surveyed` with places that no request changes.
     """
+    _set_waypoints(world, controller, surveyed, places, graph, roadmap, stop)
+    _set_leeways(world, controller, places, roadmap, stop)
+
+
+@inline_kernel
+def _set_waypoints(
+    world: World,
+    controller: Tracker,
+    surveyed: Array,
+    places: Array,
+    graph: Graph,
+    roadmap: Roadmap,
+    stop: Stop,
+) -> None:
     robot, keep, start, goal = roadmap.robot, stop.keep, stop.origin[:], stop.point[:]
     stop.count, stop.is_routed, needed = 0, True, 1e-300
     for axis in range(3):
         stop.waypoints[0, axis] = goal[axis]
-    stop.leeways[0] = stop.clearance
+
     for clause in range(len(places)):  # what it starts or ends in, it cannot keep out of
         place = places[clause]
         if place.obstacle == RULES and place.robot == robot:
@@ -191,13 +205,26 @@ def find_route(
     for axis in range(3):
         stop.waypoints[stop.count, axis] = goal[axis]
     _tighten(world, controller, places, robot, keep, stop)
+
+
+@inline_kernel
+def _set_leeways(
+    world: World, controller: Tracker, places: Array, roadmap: Roadmap, stop: Stop
+) -> None:
+    """A robot may stray on a segment by a share of its room. A corner is that of two."""
     for index in range(stop.count + 1):
-        stop.leeways[index], here = stop.clearance, stop.waypoints[index]
-        for clause in range(len(places) * (roadmap.corner_share < math.inf)):
-            if places[clause].obstacle == RULES and places[clause].robot == robot:
-                room = room_at(world, controller, places[clause], clause, here, here, 0.0)
-                leeway = max(roadmap.corner_share * room, tuning.TOLERANCES[0] * stop.clearance)
-                stop.leeways[index] = min(stop.leeways[index], leeway)
+        a, b = stop.waypoints[index - 1] if index else stop.origin[:], stop.waypoints[index]
+        leeway, enough = stop.clearance, stop.clearance / roadmap.corner_share
+        for clause in range(len(places) * (enough > 0)):
+            place = places[clause]
+            if place.obstacle == RULES and place.robot == roadmap.robot:
+                room = least_room(world, controller, place, clause, a, b, enough)
+                leeway = min(leeway, roadmap.corner_share * room)
+        stop.leeways[index] = max(
+            leeway, tuning.LEAST_LEEWAY * controller.speeds[0] * world.dt * (enough > 0)
+        )
+        if index:
+            stop.leeways[index - 1] = min(stop.leeways[index - 1], stop.leeways[index])
 
 
 @inline_kernel

@@ -39,6 +39,7 @@ RIDGE_COVER, RIDGE_LINK = (
     0.8,
     1.3,
 )  # of its room: what a vertex stands for, and what it is joined to
+LEAST_LEEWAY = 0.2  # of a step's travel
 CORNER_SHARE = 0.5  # a long route has too many corners for the annealing to mend each
 NEARS, NEAR_COST = 0.5, 0.4  # an edge within this of an obstacle is longer by this share
 GRAZES, GRAZE_COST = 0.15, 3.0
@@ -54,5 +55,6 @@ RESPONSE = 1.5  # steps, in which an error of heading or position is closed
 TURNING = 0.7  # of the rate of turn on the way: that of a robot which turns while it waits
 SETTLING = 1.5  # half turns, at each stop: the last faces the way on
 CAREFUL_TURN = 0.55  # of the top rate, for such a robot: the rest is for a sensor's errors
-REVERSES =  0.6  # of its top speed: a robot that is so fast in reverse need not turn round
+SPARED_ROOM = 0.35  # of what routes leave for an estimate's tube: only the checker can tell
+REVERSES = 0.6  # of its top speed: a robot that is so fast in reverse need not turn round
 MATCHED_ACTIONS = 64  # that are tried at each step of a sketch
