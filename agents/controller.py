@@ -10,6 +10,7 @@ from stlt_gym.compiled import Array, bind, kernel
 from stlt_gym.env.episodes import Episodes
 from stlt_gym.env.foreign import ForeignEnv
 from stlt_gym.env.layers import check_time_limit, layers_of
+from stlt_gym.env.rewards import OBJECTIVES
 from stlt_gym.errors import StltError, check_option
 
 from .decision import NO_BREACH, SAME_ACTION, Estimate, Filter, Scene, Use, new_estimate
@@ -185,5 +186,6 @@ def find_base(env: Any) -> tuple[Any, list[Any]]:
 def controller_for(env: Any, method: str, options: dict[str, Any], is_filter: bool) -> Controller:
     """For the mission's environment in a stack."""
     base = find_base(env)[0]
-    use = Use(is_filter, is_own_plant=not isinstance(base, ForeignEnv))
+    is_timed = base.episodes.settings["objective"][0] == OBJECTIVES.index("time")
+    use = Use(is_filter, not isinstance(base, ForeignEnv), hurries=bool(is_timed) and not is_filter)
     return Controller(base.episodes, method, options, use, check_time_limit(env, base.mission))

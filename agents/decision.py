@@ -49,6 +49,7 @@ class Use(NamedTuple):
     is_filter: bool  # there is a policy to leave room for
     is_own_plant: bool  # the model itself makes the steps
     outlasts: bool = False  # it is asked for actions after the verdict too
+    hurries: bool = False  # time is charged for, and there is no policy
 
 
 def new_estimate(mission: Mission, count: int) -> tuple[Estimate, Scene]:

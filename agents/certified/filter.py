@@ -76,7 +76,8 @@ class CertifiedFilter:
         self.decision = new_decision(count, len(half_ranges))
         self.statuses = np.zeros(count, Status.dtype)
         self._costs = estimate_costs(self.plans.layout, thorough)
-        purpose = Purpose(use.is_filter, use.is_own_plant, read_planning_time(planning_time))
+        seconds = read_planning_time(planning_time)
+        purpose = Purpose(use.is_filter, use.is_own_plant, seconds, use.hurries)
         self._replanners = [
             Replanner(self.store, self.statuses, index, purpose) for index in range(count)
         ]

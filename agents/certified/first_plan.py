@@ -21,6 +21,8 @@ from stlt_gym.systems.accuracy import stopping_steps
 from ..checker.clauses import specify
 from ..checker.store import Store
 from ..decision import new_estimate
+from ..planners.deadline import Deadline
+from ..planners.haste import bring_forward, hurry
 from ..planners.layout import Layout
 from ..planners.plans import Plan
 from ..planners.request import NO_CHECKPOINTS, Request, Style
@@ -40,6 +42,10 @@ from .progress import Progress
 PLANNING_TIME = 15.0  # seconds of work, as estimated, unless the user gives another
 _QUICK, _QUICK_TRIALS = 0.15, 150  # seconds, or so many itineraries, before a longer search
 _TUBE = 0.5  # of the planning time, more, to give a plan its tube
+_OVERRUN, _LEAST_SECONDS = 1.7, 1.0  # of the planning time, by the processor's clock; at least
+_USUAL_SHARE = 0.8  # of that, for the plan from the usual start, which others begin with
+_SPARE = 0.5  # of the time that an uncertified plan has to spare, which a policy may use up
+_LAST_TRY = 0.05  # of the planning time, for the best attempt when there is no plan
 _THRIFT = 0.05  # seconds, to lower an agent's effort
 _LOCK = threading.RLock()  # a layout fills its caches as it is used
 _WIND_RESERVE, _WIND_PACE = 4.0, 0.75  # for a witness that is not proved against the disturbance
@@ -49,6 +55,10 @@ class Purpose(NamedTuple):
     is_filter: bool  # else it is for the agent
     is_exact: bool  # the plant is the model
     planning_time: float
+    hurries: bool = False
+
+    def new_deadline(self) -> Deadline:
+        return Deadline(max(_OVERRUN * self.planning_time, _LEAST_SECONDS))
 
 
 def read_planning_time(given: Any) -> float:
@@ -75,7 +85,7 @@ class FirstPlans:
             own = own.asking(stl.all_of(goals, *own.standing), min(steps, own.mission.steps))
         self.mission, self.layout = own.mission, Layout(own)
         self.lock = _LOCK
-        self._usual = functools.cache(self._plan_usual)
+        self._usual: dict[Purpose, tuple[bytes, FirstPlan]] = {}
         self._latest: dict[Purpose, tuple[bytes, FirstPlan]] = {}
 
     @functools.cached_property
@@ -106,17 +116,26 @@ class FirstPlans:
         start, parameters = mission.start.mean(axis=1), mission.model.parameters.mean(axis=1)
         load_kernels(Request(self.layout, 0, start, past, parameters))
 
-    def plan(self, request: Request, purpose: Purpose) -> FirstPlan:
-        key = _key(request)
+    def plan(
+        self, request: Request, purpose: Purpose, deadline: Deadline | None = None
+    ) -> FirstPlan:
+        key, deadline = _key(request), deadline or purpose.new_deadline()
         with self.lock:
-            usual = self._usual(purpose) if self.mission.model.is_uncertain else None
+            if self.mission.model.is_uncertain and purpose not in self._usual:
+                # The plan from the middle of the start. Its tube's tuning serves the other starts.
+                own = deadline if key == _key(self._middle) else deadline.sooner(_USUAL_SHARE)
+                self._usual[purpose] = (
+                    _key(self._middle),
+                    self._plan(self._middle, purpose, None, own),
+                )
+            usual = self._usual.get(purpose)
             for known in (usual, self._latest.get(purpose)):
                 if known is not None and known[0] == key:
                     return known[1]
             if usual and not usual[1].error and (near := rejoin(request, usual[1].plan)):
                 first = FirstPlan(near)
             else:
-                first = self._plan(request, purpose, usual and usual[1].plan.style)
+                first = self._plan(request, purpose, usual and usual[1].plan.style, deadline)
             self._latest[purpose] = key, first
             return first
 
@@ -127,14 +146,22 @@ class FirstPlans:
             budget = 1e6 * share * _TUBE * PLANNING_TIME
             return find_witness(replace(request, budget=budget), progress.tick).plan is not None
 
-    def _plan_usual(self, purpose: Purpose) -> tuple[bytes, FirstPlan]:
-        """The plan from the middle of the start. Its tube's tuning serves the other starts."""
-        return _key(self._middle), self._plan(self._middle, purpose, None)
+    def _quick(self, request: Request, purpose: Purpose) -> float:
+        """The seconds of a short search."""
+        trials = _QUICK_TRIALS * self.layout.work.trial(self.mission.steps - request.step) / 1e6
+        return min(max(trials, _QUICK), purpose.planning_time)
 
-    def _plan(self, request: Request, purpose: Purpose, usual: Style | None) -> FirstPlan:
+    def _plan(
+        self, request: Request, purpose: Purpose, usual: Style | None, deadline: Deadline
+    ) -> FirstPlan:
         with Progress(self.mission.name) as progress:
-            first = self._search(request, purpose, usual, progress)
+            first = self._search(request, purpose, usual, progress, deadline)
+            if purpose.hurries and not first.error:
+                own = replace(request, budget=1e6 * self._quick(request, purpose))
+                return FirstPlan(hurry(own, first.plan, progress.tick, deadline))
         model = self.mission.model
+        if model.is_uncertain and not (first.error or first.plan.style.is_robust):
+            return FirstPlan(bring_forward(request, first.plan, _SPARE))
         if purpose.is_filter or first.error or first.plan.style.is_robust or model.is_uncertain:
             return first
         if model.actions.has_levels:  # a polished path would not keep to them
@@ -142,7 +169,12 @@ class FirstPlans:
         return FirstPlan(lower_effort(replace(request, budget=1e6 * _THRIFT), first.plan))
 
     def _search(
-        self, request: Request, purpose: Purpose, usual: Style | None, progress: Progress
+        self,
+        request: Request,
+        purpose: Purpose,
+        usual: Style | None,
+        progress: Progress,
+        deadline: Deadline,
     ) -> FirstPlan:
         """With a tube if that is soon found; else without, and then with one if it is needed."""
         model, (source, semantics, _), outcomes = self.mission.model, self._source, list[Outcome]()
@@ -150,17 +182,18 @@ class FirstPlans:
         def attempt(style: Style, seconds: float, hint: Plan | None = None) -> Plan | None:
             own = replace(request, style=style, budget=1e6 * seconds, seed=len(outcomes))
             warm = as_candidate(hint) if hint else None
-            outcomes.append(find_witness(replace(own, warm=warm), progress.tick))
+            outcomes.append(find_witness(replace(own, warm=warm), progress.tick, deadline))
             return outcomes[-1].plan
 
         def failure(style: Style, proof: str | None) -> FirstPlan:
-            own = replace(request, style=style, budget=1e6 * quick)
+            own = replace(
+                request, style=style, budget=1e6 * min(quick, max(_LAST_TRY * time, _QUICK))
+            )
             plan = best_attempt(own)
             return FirstPlan(plan, explain_failure(own, plan, proof, time))
 
         style, time = Style(leaves_slack=purpose.is_filter), purpose.planning_time
-        quick = _QUICK_TRIALS * self.layout.work.trial(self.mission.steps - request.step) / 1e6
-        quick, robust = min(max(quick, _QUICK), time), replace(style, is_robust=True)
+        quick, robust = self._quick(request, purpose), replace(style, is_robust=True)
         if usual is not None and usual.is_robust:
             robust = replace(robust, weights=usual.weights, room=usual.room)
         # Where the usual start has only an undisturbed plan, most others have too.

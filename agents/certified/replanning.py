@@ -54,11 +54,12 @@ class Replanner:
         terms, history = self._store.tables.terms[0], self._store.held.histories[self._index]
         self._shares, self._routes = HASTE if terms["has_others"] else HASTE[-1:], None
         is_met = history["settled"] < FOREVER and (terms["puts_rules_first"] or terms["delay"])
+        deadline = self._purpose.new_deadline()
         while not is_met and self._step < terms["steps"]:
             most = _HASTY_PLANNING if len(self._shares) > 1 else math.inf
             purpose = self._purpose._replace(planning_time=min(self._purpose.planning_time, most))
             if self._has_time():
-                plan, error = self._plans.plan(self._request(), purpose)
+                plan, error = self._plans.plan(self._request(), purpose, deadline)
                 self._style = plan.style
                 if (is_proved := self._adopt(plan)) or len(self._shares) == 1:
                     return is_proved, None if terms["has_others"] else error
@@ -110,7 +111,9 @@ class Replanner:
         usual, layout, plan = self._style, self._plans.layout, None
         is_approximate = usual.is_approximate or (usual.is_robust and layout.is_rough)
         plain = Style(leaves_slack=usual.leaves_slack, is_approximate=is_approximate)
-        for style in (styles := list(dict.fromkeys([usual, plain]))):
+        later = replace(usual, due=(usual.due + layout.mission.steps) // 2)
+        styles = list(dict.fromkeys([usual, later if usual.due < FOREVER else usual, plain]))
+        for style in styles:
             request = replace(self._warm(style), budget=_MEND * SEARCH_WORK / len(styles))
             plan = plan or mend_witness(request).plan
         plan = plan or find_witness(replace(request, budget=_ANEW * SEARCH_WORK, warm=None)).plan

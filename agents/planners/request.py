@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stlt_gym.compiled import Array, bind, kernel
+from stlt_gym.logic.formula import FOREVER
 from stlt_gym.systems.world import write_parameters
 
 from ..checker.steps import EVERYONE, advance_nominal
 from .layout import Layout
 from .obligations import reconsider
-from .shortfall import Ledger, new_ledger
+from .shortfall import LOST, Ledger, new_ledger
 
 _MOST_ROOM = 0.7  # of the depth of a small set, that a path leaves for its tube
 NO_CHECKPOINTS = 1 << 40
@@ -40,6 +41,7 @@ class Style:
     # LQR's on each state and action, then the more on a position where room is least. Or none yet.
     weights: tuple[float, ...] = ()
     spacing: int = NO_CHECKPOINTS
+    due: int = FOREVER  # the last sample that may be asked for anything but the rules
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,12 @@ class Request:
         reserved = np.linalg.norm(layout.reads[:, : layout.count] * reserve, axis=1)
         room = np.minimum(outlines["slope"] * style.room, _MOST_ROOM * layout.depths_within)
         outlines["floor"] += room + outlines["slope"] * reserved
-        return new_ledger(layout.specification, self.past, outlines, self.seed)
+        ledger = new_ledger(layout.specification, self.past, outlines, self.seed)
+        if style.due < layout.mission.steps:
+            goals = ~layout.rules.any(axis=0)
+            outlines["last"][goals] = outlines["last"][goals].clip(max=style.due)
+            ledger.misses[goals, style.due + 1 :] = LOST
+        return ledger
 
     def new_path(self, source: Candidate | None = None) -> tuple[Array, Array]:
         """States and actions that begin as they must, and go on like a source, or else at rest."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .deadline import Deadline
 from .kinodynamic.planner import estimate_work, grow_tree
 from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimise
 from .plans import Examiner, Plan
@@ -54,9 +55,11 @@ class Outcome(NamedTuple):
 
 
 @_QUIETLY
-def find_witness(request: Request, report: Callable[[], None] = lambda: None) -> Outcome:
+def find_witness(
+    request: Request, report: Callable[[], None] = lambda: None, deadline: Deadline | None = None
+) -> Outcome:
     """Plan from nothing. `report` is called now and then, to show that work goes on."""
-    search = _Search(request, is_mending=False)
+    search = _Search(request, is_mending=False, deadline=deadline)
     search.from_nothing(report)
     return search.outcome()
 
@@ -94,7 +97,7 @@ def lower_effort(request: Request, plan: Plan) -> Plan:
             if better.is_promising and _effort(request, better) < _effort(request, paths[0]):
                 checked = examiner.check(examiner.draft(better, plan.style))
                 if checked.is_proved:
-                    return _finish(examiner, request, checked)
+                    return finish(examiner, request, checked)
     return plan
 
 
@@ -129,7 +132,7 @@ def _effort(request: Request, path: Candidate) -> float:
     return request.layout.effort(path.actions[request.first : path.end])
 
 
-def _finish(examiner: Examiner, request: Request, plan: Plan) -> Plan:
+def finish(examiner: Examiner, request: Request, plan: Plan) -> Plan:
     """A rollout needs gains to come back to a path, unless nothing is expected to lead off it."""
     style = plan.style
     is_left = not style.is_robust and (style.reserve or style.leaves_slack)
@@ -143,9 +146,11 @@ def _with_gains(examiner: Examiner, request: Request, plan: Plan) -> Plan:
 class _Search:
     """One request's turns. What a refusal teaches goes into the request for the next planner."""
 
-    def __init__(self, request: Request, is_mending: bool) -> None:
+    def __init__(
+        self, request: Request, is_mending: bool, deadline: Deadline | None = None
+    ) -> None:
         self.request, self.is_mending, self.examiner = request, is_mending, Examiner(request)
-        self.left = request.budget
+        self.left, self.deadline = request.budget, deadline or Deadline()
         self.plan: Plan | None = None
         self.turns = self.refusals = 0
         self.is_inaccurate = False
@@ -169,7 +174,7 @@ class _Search:
         robots = len(self.request.layout.positions)
         shares = 1.0, 1.0, 1.0 if self.is_coarse else _GUESSES, 1 / robots
         spent, coming = np.zeros(len(turns)), np.array([next(own) for own in turns])
-        while not self.plan and self.left > 0:
+        while not self.plan and self.left > 0 and self.deadline.left > 0:
             chosen, before = int(np.argmin((spent + coming) / shares)), self.left
             coming[chosen] = next(turns[chosen])
             spent[chosen] += before - self.left
@@ -255,9 +260,12 @@ class _Search:
 
     def ask(self, planner: Planner, work: float, warm: Candidate | None) -> Candidate:
         self.turns, seed = self.turns + 1, self.request.seed << 20 | self.turns
-        budget = min(work, self.left)
+        kind, before = getattr(planner, "func", planner), self.deadline.left
+        budget = min(work, self.left, self.deadline.affords(kind))
         candidate = planner(replace(self.request, budget=budget, seed=seed, warm=warm))
-        self.left -= candidate.work
+        if before < math.inf:
+            self.deadline.note(kind, before - self.deadline.left, candidate.work)
+        self.left -= candidate.work if self.deadline.left > 0 else max(self.left, candidate.work)
         return candidate
 
     def is_near(self, path: Candidate) -> bool:
@@ -304,7 +312,8 @@ class _Search:
             planner = functools.partial(optimise, is_refused=True)
 
     def examine(self, candidate: Candidate) -> None:
-        request, examiner = replace(self.request, budget=self.left), self.examiner
+        budget, examiner = min(self.left, self.deadline.affords(find_tube)), self.examiner
+        request = replace(self.request, budget=budget)
         if request.style.is_robust:
             plan = find_tube(examiner, request, candidate, not self.is_mending, self.refusals)
             self.restyle(weights=plan.style.weights)  # type: ignore[arg-type]
@@ -320,7 +329,7 @@ class _Search:
         self.left -= plan.work
         self.is_inaccurate |= bool(plan.claim["inaccuracy"][0])
         if plan.is_proved:
-            self.plan = _finish(examiner, request, plan)
+            self.plan = finish(examiner, request, plan)
         elif request.style.is_robust:
             self.refusals += 1
             self.request = replace(self.request, tube=room_needed(request, plan, self.refusals))

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from stlt_gym.logic.tape import MAP, SIN
+from stlt_gym.logic.tape import MAP, POLYGON, SIN
 
 from ..checker.clauses import Specification
 
 CALL = 150.0  # of the Python around a kernel
 _INSTRUCTION, _FUNCTION = 0.002, 0.02  # on the tape; the second is for a sine and its like
-_MAP = 0.15  # for the distance to a map's cells
+_MAP, _EDGE = 0.15, 0.006  # for the distance to a map's cells, and to each edge of a polygon
+_FEW_EDGES = 8  # are within what a function takes
 _NEAR = 12  # about the most obstacles and pairs that the broad phase leaves to be evaluated
 
 
@@ -19,9 +20,18 @@ class Work:
         world, terms = specification.worlds[0], specification.terms[0]
 
         def running(begin: int, end: int) -> float:
-            operations = world["tape"]["slots"]["operation"][begin:end]
+            slots, edges = world["tape"]["slots"], 0
+            operations = slots["operation"][begin:end]
+            for corner in slots["third"][begin:end][operations == POLYGON].tolist():
+                while corner := slots["third"][corner]:
+                    edges += 1
             functions, maps = int((operations >= SIN).sum()), int((operations == MAP).sum())
-            return _INSTRUCTION * len(operations) + _FUNCTION * functions + _MAP * maps
+            return (
+                _INSTRUCTION * len(operations)
+                + _FUNCTION * functions
+                + _MAP * maps
+                + _EDGE * max(edges - _FEW_EDGES, 0)
+            )
 
         robots, sets = world["robots"][: world["robot_count"]], world["predicates"][: world["sets"]]
         costs = np.array([0.01 + running(own["begin"], own["end"]) for own in sets])

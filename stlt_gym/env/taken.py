@@ -13,7 +13,9 @@ from ..logic.program import FALSE, OPEN, TRUE
 from ..logic.quantitative import root_robustness
 from ..logic.verdict import new_cells, replay
 from ..mission import Mission
+from ..reach.walls import walled_in
 from ..systems.motion import set_parameters
+from ..systems.regions import map_under
 from ..systems.world import INPUT, STATE, TIME
 from . import kernels
 from .episodes import ONLY, Episodes
@@ -143,7 +145,11 @@ def _find_doubts(
 def disproof(
     mission: Mission, semantics: str, start: Array, parameters: Array | None = None
 ) -> str | None:
-    """Why no inputs at all can satisfy the mission from a start, where the outer sets show it."""
+    """Why no inputs at all can satisfy the mission from a start, where that can be shown."""
     episodes = TakenEpisodes(1, mission, semantics=semantics)
     episodes.restart(0, start, parameters)
-    return episodes.reasons(ONLY)[0] if episodes.records["verdict"][0] == FALSE else None
+    if episodes.records["verdict"][0] != FALSE:
+        return walled_in(mission, start)
+    pairs = zip(mission.task.predicates, episodes.depth_trails[0, 0], strict=False)
+    maps = [p for p, depth in pairs if depth >= 0 and map_under(mission.task.regions.get(str(p)))]
+    return episodes.reasons(ONLY)[0] + "".join(f". The start is inside {name}" for name in maps)

@@ -1,5 +1,7 @@
 """How kernels are compiled and kept. This uses numba's private parts, so its version is capped."""
 
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,7 @@ __all__ = ["CACHE_ROOT", "compile_entry", "compile_inner", "entry_point"]
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
+_COMPILING = threading.local()
 event.register("numba:compile", Progress())
 
 
@@ -59,13 +62,22 @@ def _outline(value: Any) -> Any:
     return type(value)
 
 
+def seconds_compiling() -> float:
+    """How much of this thread's time has gone to compiling and loading kernels."""
+    return float(getattr(_COMPILING, "seconds", 0.0))
+
+
 class _Entry(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
         """One process compiles it. The others wait, and then find it in the cache."""
         path = self._cache.path(signature, self.targetctx.codegen())
         notice = f"stlt-gym: waiting for another process to compile {name_of(self.py_func)}."
-        with making(path, lambda: say(notice)):
-            return super().compile(signature)
+        began = time.thread_time()
+        try:
+            with making(path, lambda: say(notice)):
+                return super().compile(signature)
+        finally:
+            _COMPILING.seconds = seconds_compiling() + time.thread_time() - began
 
     @property
     def _numba_type_(self) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from ..compiled import Array
 from ..logic import formula as stl
 from ..logic.expression import Number
-from ..systems.regions import Ball, Polygon, Shape
+from ..systems.regions import Ball, Polygon, Shape, map_under
 from ..systems.stepping import TIME
 from ..systems.workspace import find_deepest
 from .plane import Area, Plane, axes_read, common_name, cover, footnotes, placed_shape
@@ -20,6 +20,7 @@ Patch = list[Array]  # a ring of points, then the rings of its holes
 _TURN = np.linspace(0, math.tau, 64, endpoint=False)
 CIRCLE = np.column_stack([np.cos(_TURN), np.sin(_TURN)])
 _COARSE, _FINE = 40, 100  # points along a grid that finds a set, and along one that traces it
+_FINEST, _CUTS = 700, 8  # the most points across a map, and across one of its cells
 _TIMES = 200  # at which a band is worked out
 _URGENCY = ("goal", "finished", "keep out", "stay in", "unused")
 
@@ -63,6 +64,8 @@ class Outline:
         self.signals, self.read = mission.task.signals_of(predicate), axes_read(mission, predicate)
         self._hidden = self.read - set(self.axes)
         self._anchors: dict[Hashable, Array] = {}
+        own = map_under(mission.task.regions.get(str(predicate)))
+        self._cell = own.resolution if own and not self._hidden else 0.0
 
     @functools.cached_property
     def key(self) -> Hashable:
@@ -171,6 +174,11 @@ class Outline:
                 through = np.transpose([np.interp(across, steps, own) for own in moment.trail.T])
             states = cover(self.axes, across, up, through)
             depths = self._depth(moment, states, np.tile(across, len(up)))
+        elif self._cell:
+            spacing = max(self._cell / _CUTS, np.ptp(plane.spans[:2], axis=1).max() / _FINEST)
+            across, up = (np.arange(low, high + spacing, spacing) for low, high in plane.spans[:2])
+            depths = self._depth(moment, cover(self.axes, across, up, through), now)
+            depths += max(spacing - self._cell, 0.0) / 2  # or a thin wall could fall between points
         else:
             across, up = (
                 np.union1d(np.linspace(low, high, _COARSE), np.clip(through[axis], low, high))

@@ -13,7 +13,7 @@ from ..logic import formula as stl
 from ..logic.rewrite import positive_normal_form
 from ..logic.tape import wrapped
 from ..mission import Mission
-from ..systems.regions import DefinedShape, Shape
+from ..systems.regions import Ball, Box, Polygon, Shape
 from .points import Point, points_of
 
 _LONGEST_LABEL = 28  # characters
@@ -158,7 +158,7 @@ def placed_shape(mission: Mission, predicate: stl.Predicate) -> Shape | None:
     if not isinstance(predicate, stl.Name):
         return None
     region = points_of(mission).shapes.get(predicate.name, mission.task.regions[predicate.name])
-    return None if isinstance(region, DefinedShape | stl.Formula) else region
+    return region if isinstance(region, Ball | Box | Polygon) else None  # the rest are traced
 
 
 def axes_read(mission: Mission, predicate: stl.Predicate) -> set[int]:

@@ -191,13 +191,9 @@ class CellMap(Shape):
     origin: tuple[float, float, float]  # the lower left corner, and the turn about it
 
     def depth(self, scope: Scope) -> int:
-        emit, (x, y, turn) = scope.tape.emit, self.origin
-        offsets = [
-            emit("-", scope.seen(a), scope.number(at))
-            for a, at in zip(self.axes, (x, y), strict=True)
-        ]
-        cosine, sine, place = math.cos(turn) / self.resolution, math.sin(turn) / self.resolution, []
-        for factors in ((cosine, sine), (-sine, cosine)):
+        emit, pairs, place = scope.tape.emit, zip(self.axes, self.origin, strict=False), []
+        offsets = [emit("-", scope.seen(axis), scope.number(at)) for axis, at in pairs]
+        for factors in (self._turn / self.resolution).tolist():
             total = scope.number(1.0)  # for the blocked cells that are put around it
             for offset, factor in zip(offsets, factors, strict=True):
                 total = emit("muladd", total, offset, scope.number(factor)) if factor else total
@@ -207,9 +203,17 @@ class CellMap(Shape):
 
     def placed(self, points: Array) -> Array:
         """Where rows of (column, row) of `cells.blocked` lie."""
-        x, y, turn = self.origin
-        cosine, sine = math.cos(turn), math.sin(turn)
-        return (points - 1) * self.resolution @ np.array([[cosine, sine], [-sine, cosine]]) + (x, y)
+        return (points - 1) * self.resolution @ self._turn + self.origin[:2]
+
+    def in_cells(self, points: Array) -> Array:
+        """The inverse of `placed`."""
+        return (points - self.origin[:2]) @ self._turn.T / self.resolution + 1
+
+    @property
+    def _turn(self) -> Array:
+        """Its rows are the ways in which the columns and the rows count up."""
+        cosine, sine = math.cos(self.origin[2]), math.sin(self.origin[2])
+        return np.array([[cosine, sine], [-sine, cosine]])
 
     @property
     def floor(self) -> Array:
@@ -312,7 +316,7 @@ def arc(low: float, high: float) -> tuple[float, float]:
     return -math.pi if math.isinf(low) else low, math.pi if math.isinf(high) else high
 
 
-def map_under(region: Region) -> CellMap | None:
+def map_under(region: Region | None) -> CellMap | None:
     """The map that a region is, or is grown from, if it lies over states."""
     core = region.core if isinstance(region, Shape) and region.axes else None
     return core if isinstance(core, CellMap) else None
