@@ -32,10 +32,13 @@ TESTS = [
         "tails",
         "surprises",
         "among_others",
+        "maps",
+        "wheels",
     )
 ]
 DECIDES, RANGES = "test_checker and decides", "test_ranges and every_point"
 DEFINED, EDGE = "test_checker and all_is_defined", "ends_where_it_must"
+MAP, MAP_RANGE, WHEELS = "depth_is_that_of", "range_on_a_box", "wheeled_tube_holds"
 # By file: a name, a piece of the file, what takes its place, and the tests to run.
 BREAKS = {
     "agents/checker/braking.py": [
@@ -232,7 +235,7 @@ BREAKS = {
         ("A creep is a rest", "AT_REST = 1e-3", "AT_REST = 1e3", f"{EDGE} and creep"),
         (
             "No wind in a tail",
-            "disturbance_radius(world, terms, axis) + error",
+            "disturbance_radius(world, terms, axis, math.inf) + error",
             "error",
             "widest_swing",
         ),
@@ -277,11 +280,31 @@ BREAKS = {
             "environments_time",
         ),
     ],
+    "stlt_gym/logic/cells.py": [
+        ("A map has no rows below", "for way in (1, -1):", "for way in (1,):", MAP),
+        (
+            "A map's search stops short",
+            "if rise * rise >= nearest:",
+            "if rise * rise >= nearest / 2:",
+            MAP,
+        ),
+        ("A band is its widest row", "np.minimum.reduceat(ends", "np.maximum.reduceat(ends", MAP),
+        ("A band's rows are alike", "np.where(some == every,", "np.where(True,", MAP),
+        ("A box on a map has no width", "abs(end) - right", "abs(end) - left", MAP_RANGE),
+        ("A box on a map has no height", "row - top", "row - bottom", MAP_RANGE),
+    ],
+    "stlt_gym/systems/regions.py": [
+        ("A map is not turned", "[[cosine, sine], [-sine, cosine]]", "[[1, 0], [0, 1]]", MAP),
+    ],
     "agents/checker/tube.py": [
+        ("A frame drops the remainder", "= cosine * box[x], sine * box[x]", "= 0.0, 0.0", WHEELS),
+        ("A frame is not turned back", "if column != x and column != y:", "if False:", WHEELS),
+        ("Feedback has no noise", "+= effect * gains[channel, axis] *", "+= 0 *", WHEELS),
+        ("Wheels do not slip", "sweep.push_bound[axis] if", "0.0 if", WHEELS),
         ("No remainder", "jacobian, sizes, box", "jacobian, sizes[:0], new_vector()", "leaves_out"),
         ("A tube is always defined", "fits &= is_clear or", "fits &= True or", DEFINED),
         ("A tenth less wind", "push_low[axis]) / 2", "push_low[axis]) / 2.2", "pushed_one_way"),
-        ("Inputs have no limit", "+ room <= 1", "<= 1", "must_fit"),
+        ("Inputs have no limit", "+ radii[world.states + channel] <= 1", "<= 1", "must_fit"),
         ("A sensor is exact", "abs(gains[axis]) * terms.uncertainty[axis]", "0.0", "biased_sensor"),
         (
             "The start is known",
@@ -289,7 +312,7 @@ BREAKS = {
             "= 0.0",
             "biased_sensor",
         ),
-        ("No rounding", "noise = world.half_gap[channel] + ", "noise = ", "rounding_stays"),
+        ("No rounding", "= effect * rounding", "= 0.0", "rounding_stays"),
     ],
     "agents/guard.py": [
         (
@@ -311,6 +334,7 @@ BREAKS = {
         ),
     ],
     "stlt_gym/logic/interval.py": [
+        ("A map's range is one depth", "else nearest + diagonal", "else nearest", MAP_RANGE),
         ("A sine is flat", "math.sqrt(1 - least * least)", "0.5", f"{RANGES} and sin"),
         ("mod has no period's end", " and a % c <= b % c", "", f"{RANGES} and mod"),
         (
@@ -324,6 +348,7 @@ BREAKS = {
         ("Any power is a square", 'Call("^", (base, Number(2.0)))', 'Call("^", (base, _))', RANGES),
     ],
     "stlt_gym/systems/enclosure.py": [
+        ("Slip is that of a step's start", "if robot.push_reads_states:", "if False:", "both_ends"),
         ("A path never overshoots its ends", "if fall <= 0 or rise <= 0:", "if True:", DECIDES),
     ],
     "stlt_gym/systems/forecast.py": [

@@ -211,7 +211,8 @@ def test_definitions_in_teams(formula, value):
 
 def test_every_file_is_read_and_every_witness_satisfies_its_mission():
     for path in [*FILES, *(ROOT / "envs_configs").glob("*.yaml")]:
-        if path.stem in ("cart_pole", "mountain_car"):  # their simulators are the plant
+        # Simulators are the plant of the first two, and benchmarks/floors.py judges maps.
+        if path.stem in ("cart_pole", "mountain_car", "office"):
             continue
         task = Task(path)
         assert 0 < task.steps <= 10_000, path
