@@ -32,7 +32,7 @@ _PATROL = 4.0  # first turns of routes, that a receding horizon may take to reac
 _NEAR_MISS = 5.0  # the shortfall for each robot within which the optimiser may mend a path
 _SKETCH_PACES = (1.0, 0.7, 1.4, 0.5, 2.0)
 _ROBUST_PACES = (0.7, 0.55, 0.8, 0.62)  # the rest of the inputs is for feedback
-_WAITING = (TURNS, SHUTTLES, TURNS, STANDS, SHUTTLES)
+_WAITING, _WAITING_IN_WIND = (TURNS, TURNS, SHUTTLES), (SHUTTLES, SHUTTLES, STANDS, TURNS, TURNS)
 # When the samples were right but the proof failed.
 _REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
 _MORE_ROOM = 0.05  # of a clearance, after each
@@ -185,12 +185,15 @@ class _Search:
         layout, style, routed = self.request.layout, self.request.style, None
         work = self.trial * (_COARSE_TRIALS if self.is_coarse else _FIRST_TRIALS)
         work *= math.sqrt(len(layout.positions))
+        steady = np.delete(layout.model.own_disturbance, [*layout.model.push_bounds], axis=0)
+        is_windy = steady.any() and not layout.model.is_estimated
         for number in itertools.count():
             yield (work if number else 0.0) if self.steers else math.inf
             if style.is_robust:
                 pace = _ROBUST_PACES[number % len(_ROBUST_PACES)]
                 room = max(self.request.style.room * _ROOM_KEPT, self.least_room)
-                waiting = _WAITING[number % len(_WAITING)]
+                ways = _WAITING_IN_WIND if is_windy else _WAITING
+                waiting = ways[number % len(ways)]
                 settles = waiting == TURNS and layout.model.is_estimated
                 self.restyle(pace=pace, room=room, waiting=waiting, settles=settles)
             else:

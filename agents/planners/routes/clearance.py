@@ -15,6 +15,7 @@ from .steering import Tracker
 
 RULES = 1  # the bit that obstacles share if they stand for the whole mission
 _LONGEST = 8  # stride, in clearances: a depth that is no distance may overstate the room
+_STRIDE = 0.2  # clearances, between samples
 _MOST_STRIDES, _FEW_STRIDES = 400, 16  # along a segment, to trace it and to sample it
 
 
@@ -89,17 +90,28 @@ def is_clear(
                 ends = min(ends, room_at(world, controller, place, clause, a, b, 1.0))
                 if ends > 0 and least < tuning.KEPT * ends:
                     return False
-                if ends <= 0 and not _is_leaving(world, controller, place, clause, a, b, ends):
+                if ends <= 0 and not _is_leaving(
+                    world, controller, place, clause, a, b, ends, clearance
+                ):
                     return False
     return True
 
 
 @inline_kernel
 def _is_leaving(
-    world: World, controller: Tracker, place: Place, clause: int, a: Array, b: Array, ends: float
+    world: World,
+    controller: Tracker,
+    place: Place,
+    clause: int,
+    a: Array,
+    b: Array,
+    ends: float,
+    clearance: float,
 ) -> bool:
     """Whether a segment with an end in an obstacle goes no deeper into it."""
-    for part in range(1, _FEW_STRIDES):
-        if room_at(world, controller, place, clause, a, b, part / _FEW_STRIDES) < ends - 1e-9:
+    wanted = distance_between(controller, a, b) / (_STRIDE * clearance)
+    count = int(min(wanted, _MOST_STRIDES)) if wanted > _FEW_STRIDES else _FEW_STRIDES
+    for part in range(1, count):
+        if room_at(world, controller, place, clause, a, b, part / count) < ends - 1e-9:
             return False
     return True

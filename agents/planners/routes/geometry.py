@@ -105,9 +105,11 @@ def _lay_out(layout: Layout, parameters: Array) -> tuple[Array, Graph]:
         own = (places["obstacle"] != 0) & (places["robot"] == robot)
         room = functools.partial(_room, layout, axes, places, own, parameters)
         resolution = layout.resolutions[own].min(initial=np.inf)
+        padding = layout.terms["padding"][0, axes].max(initial=0.0)
+        roadmap["ample"] = max(tuning.NEARS * clearance, tuning.AMPLE * padding)
         if len(axes) < 2 or not own.any():
             networks.append(Network(np.zeros((0, len(axes))), np.zeros(0), np.zeros((0, 2), int)))
-        elif len(axes) == 2 and resolution < np.inf:
+        elif len(axes) == 2 and (resolution < np.inf or padding):
             networks.append(on_medial_axis(spans, resolution, room))
             roadmap["corner_share"] = tuning.CORNER_SHARE
         else:

@@ -25,7 +25,7 @@ class Edge(Record):
     crosses: int
     grazes: int
     nears: int
-    room: float  # the least from those that never open, if it nears any
+    room: float  # the least from those that never open, if that is not ample
 
 
 class Vertex(Record):
@@ -55,6 +55,7 @@ class Roadmap(Record):
 
     robot: int
     clearance: float  # what a route keeps from obstacles where it can
+    ample: float  # room that will do for any tube
     corner_share: float  # of a waypoint's room: by how much its corner may be cut
     low: Annotated[Array, 3]
     high: Annotated[Array, 3]
@@ -109,13 +110,12 @@ def _survey(
     for clause in range(len(places)):
         place = places[clause]
         if place.obstacle and place.robot == roadmap.robot:
-            least = least_room(world, controller, place, clause, a, b, near)
+            least = least_room(world, controller, place, clause, a, b, roadmap.ample)
             edge.crosses |= place.obstacle if least <= 0 else 0
             edge.grazes |= place.obstacle if least < tuning.GRAZES * roadmap.clearance else 0
             edge.nears |= place.obstacle if least < near else 0
-            edge.room = (
-                min(edge.room, least) if place.obstacle == RULES and least < near else edge.room
-            )
+            if place.obstacle == RULES and least < roadmap.ample:
+                edge.room = min(edge.room, least)
 
 
 @inline_kernel

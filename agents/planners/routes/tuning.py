@@ -32,8 +32,9 @@ CELLS = {2: 600, 3: 1000}  # by dimensions; with more than a few obstacles, the 
 FEW_OBSTACLES, MOST_CELLS = 7, 1728
 VERTICES_PER_PROBE = 32  # that are looked at in the time of one depth
 LEAST_ROOM = 1.0  # steps' travel: a passage with less room than that is hard to fly
-# On a map.
-RIDGE_SAMPLES, RIDGE_SPACINGS = 1e6, (0.25, 2.0)  # about so many, if within so many cells apart
+AMPLE = 8.0  # paddings of a tube: the room that any needs
+# On the medial axis.
+RIDGE_SAMPLES, RIDGE_SPACINGS = (1e6, 3e4), (0.25, 2.0)  # most and fewest; in a map's cells
 RIDGE_SLOPE = 0.9  # below this, the nearest walls are over 50 degrees apart
 RIDGE_COVER, RIDGE_LINK = (
     0.8,

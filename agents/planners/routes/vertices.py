@@ -1,7 +1,8 @@
 """Where a roadmap's vertices lie, and which are joined. `room` gives the clearance at positions.
 
 Among a few shapes, a coarse grid is soonest laid out. A map has more passages than such a grid
-could resolve, so there the vertices lie along the middle of each: on the medial axis.
+could resolve, and a robot with a sensor error needs all the room in each. For those, the vertices
+lie along the middle of every passage: on the medial axis.
 """
 
 import itertools
@@ -44,15 +45,22 @@ def on_grid(spans: Array, cells: int, room: Room, enough: float) -> Network:
 
 
 def on_medial_axis(spans: Array, resolution: float, room: Room) -> Network:
-    """The centres of clear discs that cover it, the largest first. Those that touch are joined."""
-    even = math.sqrt(np.ptp(spans, axis=1).prod() / tuning.RIDGE_SAMPLES)
-    side = float(np.clip(even, *np.multiply(tuning.RIDGE_SPACINGS, resolution)))
+    """The centres of clear discs that cover it, the largest first. Those that touch are joined.
+
+    `resolution` is that of the finest map, or infinite if there is none.
+    """
+    finest, coarsest = np.sqrt(np.ptp(spans, axis=1).prod() / np.array(tuning.RIDGE_SAMPLES))
+    side = min(np.clip(finest, *np.multiply(tuning.RIDGE_SPACINGS, resolution)), coarsest)
     across, up = (np.arange(low + side / 2, high + 2 * side, side) for low, high in spans)
     strips = np.array_split(across, 1 + len(across) * len(up) // _AT_ONCE)
     rooms = np.concatenate(
         [room(np.c_[own.repeat(len(up)), np.tile(up, len(own))]) for own in strips]
     )
     rooms = np.nan_to_num(rooms, nan=-1.0).reshape(len(across), len(up))
+    for places, (low, high) in zip((across[:, None], up), spans, strict=True):
+        rooms = np.minimum(
+            rooms, np.minimum(places - low, high - places)
+        )  # so every way has a ridge
     # A distance rises at a slope of 1, but where two walls are as near as each other.
     is_ridge = (rooms > 0) & (np.hypot(*np.gradient(rooms, side)) < tuning.RIDGE_SLOPE)
     columns, rows = np.nonzero(is_ridge)
