@@ -151,7 +151,12 @@ BREAKS = {
     ],
     "agents/checker/proof.py": [
         ("Any obligations suffice", "result = INSUFFICIENT", "pass", "must_suffice"),
-        ("Rejoin anywhere", "if claim.is_robust and step % claim.spacing:", "if False:", "rejoins"),
+        (
+            "Rejoin anywhere",
+            "if claim.is_robust and not is_checkpoint(claim, step):",
+            "if False:",
+            "rejoins",
+        ),
         ("Start anywhere", "states[now]) >= 0", "states[now]) >= 99", "start_outside"),
     ],
     "agents/checker/reach.py": [

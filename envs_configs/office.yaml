@@ -1,4 +1,4 @@
-description: Fetch from the printer and bring it to the desk, on a map, with wheels that slip and a position that is good to 3 cm.
+description: Fetch from the printer and bring it to the desk, on a generated floor plan, with slip and a sensor error.
 dynamics: unicycle
 inputs: {v: [-0.5, 1], omega: [-1.5, 1.5]}
 sensor_error: {x: 0.03, y: 0.03, theta: 0.02}

@@ -44,11 +44,13 @@ def test_example(path, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, cli):
-    """Python blocks run, YAML blocks that name a file are saved, and `console` blocks run."""
+    """Python blocks run, blocks that name a file are saved, and `console` blocks run."""
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
+        elif language == "text" and (named := re.match(r"# (\S+\.map)\n", code)):
+            Path(named[1]).write_text(code[named.end() :], encoding="utf-8")
         elif language == "yaml":
             Path(code.splitlines()[0].removeprefix("# ")).write_text(code, encoding="utf-8")
             stlt_gym.Mission(code.splitlines()[0].removeprefix("# "))

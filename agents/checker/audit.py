@@ -9,7 +9,7 @@ from stlt_gym.systems.world import copy_worlds, write_parameters
 
 from .episode import GOALS
 from .logic import obligations_suffice
-from .proof import PROVED, extend, rejoins
+from .proof import PROVED, extend, is_checkpoint, rejoins
 from .store import Store
 from .tube import CHECKPOINT_ROOM, Tube
 from .witness import Witness
@@ -74,11 +74,11 @@ def _check_again(
     """
     world, claim = worlds[0], claims[0]
     for step in range(claim.step, claim.end):
-        is_checkpoint = claim.is_robust and step > claim.step and step % claim.spacing == 0
-        if is_checkpoint and not rejoins(world, claim, held, trial, step):
+        is_boxed = claim.is_robust and step > claim.step and is_checkpoint(claim, step)
+        if is_boxed and not rejoins(world, claim, held, trial, step):
             return step
         for axis in range(world.states):
-            if is_checkpoint:
+            if is_boxed:
                 trial.states[step, axis] = held.states[step, axis]
                 radius, padding = held.radii[step, axis], terms[0].padding[axis]
                 trial.radii[step, axis] = (radius - padding) / CHECKPOINT_ROOM + padding

@@ -13,7 +13,7 @@ from .integration import GROSS_ERROR, bound_error
 from .logic import obligations_suffice
 from .steps import EVERYONE, advance_nominal, describe_step, prove_step
 from .tube import Tube, advance_tube, make_checkpoint, spread_actions, start_tube
-from .witness import Claim, Feedback, Terms, Witness
+from .witness import SKIPPABLE, Claim, Feedback, Terms, Witness
 
 _RESERVE_STEPS = 4  # over which the reserve builds up
 _LANDING = 1e-13
@@ -130,7 +130,7 @@ def _spread_actions(
         if step == claim.step:
             start_tube(world, terms, index, tube, step)
             continue
-        if step < claim.end and step % claim.spacing == 0:
+        if step < claim.end and is_checkpoint(claim, step):
             make_checkpoint(world, terms, index, tube, witness.radii, step)
         spread_actions(world, terms, index, tube, witness, step)
     if may_clip and step > claim.step:
@@ -138,6 +138,12 @@ def _spread_actions(
             spread = witness.radii[step, world.states + channel]
             room = max(1 - _FLOAT32_STEP * (spread > 0) - spread, 0.0)
             witness.actions[step, channel] = min(max(witness.actions[step, channel], -room), room)
+
+
+@inline_kernel
+def is_checkpoint(claim: Claim, step: int) -> bool:
+    number = step // claim.spacing % SKIPPABLE
+    return step % claim.spacing == 0 and not claim.skipped[number >> 3] >> (number & 7) & 1
 
 
 @inline_kernel
@@ -163,7 +169,7 @@ def _repeats(world: World, terms: Terms, claim: Claim, witness: Witness, step: i
 @inline_kernel
 def rejoins(world: World, claim: Claim, held: Witness, trial: Witness, step: int) -> bool:
     """Whether at this sample the trial is where the rest of the held witness is proved from."""
-    if claim.is_robust and step % claim.spacing:
+    if claim.is_robust and not is_checkpoint(claim, step):
         return False
     now = np.uint64(step)
     for axis in range(world.states):

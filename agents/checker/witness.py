@@ -10,6 +10,8 @@ from stlt_gym.records import Record, Rows
 from stlt_gym.systems.enclosure import Intervals
 from stlt_gym.systems.world import SETS
 
+SKIPPABLE = 1024
+
 
 class Clause(Record):
     """A set that the formula asks for: a conjunct of a subformula with no temporal operator.
@@ -83,6 +85,9 @@ class Claim(Record):
     is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
     is_coasting: bool  # feedback reads only states with no error, so those need no tube
     spacing: int  # steps between the tube's checkpoints
+    skipped: Annotated[
+        Array, np.uint8, SKIPPABLE // 8
+    ]  # a bit for each that is left out, cyclically
     reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
     waives_reserve: bool
     # Of the latest attempts at a proof:

@@ -36,7 +36,7 @@ def bring_forward(request: Request, plan: Plan, share: float) -> Plan:
     request = replace(request, style=replace(plan.style, due=due))
     path = replace(request.read_obligations(*plan.witness[:2]), routes=plan.routes)
     draft = examiner.draft(path, request.style)
-    draft.witness.gains[:] = plan.witness.gains
+    draft.witness.gains[:], draft.claim["skipped"] = plan.witness.gains, plan.claim["skipped"]
     checked = examiner.check(draft)
     return finish(examiner, request, checked) if checked.is_proved else plan
 

@@ -41,6 +41,7 @@ class Style:
     # LQR's on each state and action, then the more on a position where room is least. Or none yet.
     weights: tuple[float, ...] = ()
     spacing: int = NO_CHECKPOINTS
+    roomy: float = 0.0  # the room ahead that a checkpoint needs, unless the robots wait there
     due: int = FOREVER  # the last sample that may be asked for anything but the rules
 
 

@@ -37,7 +37,7 @@ _WAITING, _WAITING_IN_WIND = (TURNS, TURNS, SHUTTLES), (SHUTTLES, SHUTTLES, STAN
 _REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
 _MORE_ROOM = 0.05  # of a clearance, after each
 _USUAL = 0.9  # the quantile of a tube's width that routes leave room for
-_ERRORS = 2.5  # of an estimate: about the least radius that feedback on it can keep
+_ERRORS = 4.0  # of an estimate: about the radius that feedback on it keeps a wheeled robot in
 _ROOM_STEP = 1.3  # the most by which room grows at once, since some passage may not have it
 _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
 # Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes
@@ -107,7 +107,7 @@ def rejoin(request: Request, plan: Plan) -> Plan | None:
         return None
     examiner = Examiner(request)
     path = examiner.draft(examiner.track(plan), plan.style)
-    path.witness.gains[:] = plan.witness.gains
+    path.witness.gains[:], path.claim["skipped"] = plan.witness.gains, plan.claim["skipped"]
     checked = examiner.check(path)
     return checked if checked.is_proved else None
 
@@ -248,7 +248,8 @@ class _Search:
         assert held is not None
         polish, routed = work * (_POLISH if self.steers else _POLISH_ALONE), None
         if self.steers:
-            least = min(_WARM_TRIALS * self.trial, work * _AFRESH)
+            # An estimate's tube is wide, and may call for routes with more room.
+            least = min(math.inf if self.least_room else _WARM_TRIALS * self.trial, work * _AFRESH)
             routed = self.route(max(work * _WARM_ROUTES, least), held)
             self.optimise(polish, routed)
         self.optimise(polish, held)
@@ -321,7 +322,7 @@ class _Search:
             plan = find_tube(examiner, request, candidate, not self.is_mending, self.refusals)
             self.restyle(weights=plan.style.weights)  # type: ignore[arg-type]
             if plan.is_proved and not self.is_mending:
-                plan = add_checkpoints(examiner, plan)
+                plan = add_checkpoints(examiner, request, plan, candidate)
         else:
             if request.layout.model.actions.has_levels:
                 steered = _with_gains(examiner, request, examiner.draft(candidate, request.style))

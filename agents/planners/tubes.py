@@ -1,11 +1,14 @@
 """The feedback that gives a path its narrowest tube, and the room to leave for the next."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from stlt_gym.compiled import Array
 
+from ..checker.witness import SKIPPABLE
 from .layout import Layout
 from .plans import Examiner, Plan
 from .request import NO_CHECKPOINTS, Candidate, Request
@@ -28,7 +31,9 @@ _LENIENCE = (0.7, 1.0, 1.6)  # on those, from one refusal to the next
 _ALLOWANCE = 1.1  # a plan leaves this many times the room that the last tube needed
 _BURST = 1 / 3  # of a range: past the step where a tube is so wide, it says nothing
 _USUAL = 0.75  # the quantile of its width that stands in for it there
-_SPACINGS = (12, 24, 48, 96, 192)
+_SPACINGS, _DENSE = (12, 24, 48, 96, 192), 2  # from that one on, some may be left out
+_ROOMY = (0.4, 0.7)  # the quantiles of a path's room that are tried as enough for a checkpoint
+_AFTERMATH = 60  # steps, for which a checkpoint widens a tube
 
 
 def first_weights(layout: Layout, sides: Array | None = None) -> list[tuple[float, ...]]:
@@ -47,11 +52,12 @@ def find_tube(
     """A proved tube, or else the narrowest. Only if it `retunes` does it try new weights."""
     layout, style, work = request.layout, request.style, 0.0
     is_settled = bool(style.weights) and not retunes
-    rooms = None if is_settled and not style.weights[-1] else _rooms(request, path)
+    rooms = None if is_settled and not (style.weights[-1] or style.roomy) else _rooms(request, path)
 
     def attempt(weights: tuple[float, ...]) -> Plan:
         nonlocal work
         plan = examiner.draft(path, replace(style, weights=weights))
+        _place_checkpoints(layout, plan, rooms)
         plan = examiner.check(examiner.add_gains(plan, weights, rooms))
         work += plan.work
         return plan
@@ -136,14 +142,37 @@ def room_needed(request: Request, refused: Plan, refusals: int) -> Array:
     return np.minimum(_ALLOWANCE * room, _allowed(layout) * _LENIENCE[refusals % len(_LENIENCE)])
 
 
-def add_checkpoints(examiner: Examiner, plan: Plan) -> Plan:
-    """Give a proved tube checkpoints, as close together as it can bear."""
-    for spacing in (*_SPACINGS, NO_CHECKPOINTS):
-        plan.claim["spacing"] = spacing
-        plan = examiner.check(replace(plan, style=replace(plan.style, spacing=spacing)))
-        if plan.is_proved:
+def add_checkpoints(examiner: Examiner, request: Request, plan: Plan, path: Candidate) -> Plan:
+    """Give a proved tube checkpoints, as close together as it can bear.
+
+    If it cannot bear them everywhere, they go where there is room, or else only where it waits.
+    """
+    ways = [(spacing, 0.0) for spacing in _SPACINGS]
+    rooms = _rooms(request, path) if request.layout.placed else None
+    if rooms is not None:
+        levels = np.unique(np.quantile(rooms[request.step : plan.end].min(axis=1), _ROOMY))
+        sparse = [(spacing, float(level)) for level in levels for spacing in _SPACINGS[_DENSE:]]
+        ways = [*ways[: _DENSE + 1], *sparse, *ways[_DENSE + 1 :], (_SPACINGS[_DENSE], math.inf)]
+    for spacing, roomy in (*ways, (NO_CHECKPOINTS, 0.0)):
+        plan = replace(plan, style=replace(plan.style, spacing=spacing, roomy=roomy))
+        _place_checkpoints(request.layout, plan, rooms)
+        if (plan := examiner.check(plan)).is_proved:
             break
     return plan
+
+
+def _place_checkpoints(layout: Layout, plan: Plan, rooms: Array | None) -> None:
+    """As the plan's style has them. A box is wider than the tube that it holds, for a while."""
+    style, skipped = plan.style, np.zeros(SKIPPABLE, bool)
+    if style.roomy and rooms is not None:
+        steps = np.arange(0, plan.end, style.spacing)
+        ahead = minimum_filter1d(rooms.min(axis=1), _AFTERMATH, origin=-(_AFTERMATH // 2))[steps]
+        places = plan.witness.states[:, layout.placed]
+        moved = np.abs(places[(steps + _SPACINGS[1]).clip(max=plan.end)] - places[steps])
+        is_kept = (ahead >= style.roomy) | (moved <= layout.changes[layout.placed]).all(axis=1)
+        skipped[np.flatnonzero(~is_kept) % SKIPPABLE] = True
+    plan.claim["spacing"] = style.spacing
+    plan.claim["skipped"] = np.packbits(skipped, bitorder="little")
 
 
 def _ranges(layout: Layout, sides: Array) -> Array:
