@@ -19,7 +19,7 @@ from .layout import Layout
 from .obligations import reconsider
 from .shortfall import LOST, Ledger, new_ledger
 
-_MOST_ROOM = 0.7  # of the depth of a small set, that a path leaves for its tube
+_MOST_ROOM = 0.8  # of the depth of a small set, that a path leaves for its tube
 NO_CHECKPOINTS = 1 << 40
 # A wheeled robot that stands still cannot undo a push from the side. So it may go to and fro, or
 # else turn on the spot.
@@ -115,7 +115,11 @@ class Request:
         layout, style = self.layout, self.style
         outlines, reserve = layout.outlines.copy(), style.reserve * layout.reserve_radii
         reserved = np.linalg.norm(layout.reads[:, : layout.count] * reserve, axis=1)
-        room = np.minimum(outlines["slope"] * style.room, _MOST_ROOM * layout.depths_within)
+        # A small set must hold the corners of the tube's box.
+        corners = np.where(layout.depths_within < np.inf, 2**0.5, 1.0) ** layout.model.is_estimated
+        room = np.minimum(
+            corners * outlines["slope"] * style.room, _MOST_ROOM * layout.depths_within
+        )
         outlines["floor"] += room + outlines["slope"] * reserved
         ledger = new_ledger(layout.specification, self.past, outlines, self.seed)
         if style.due < layout.mission.steps:

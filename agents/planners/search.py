@@ -37,7 +37,7 @@ _WAITING, _WAITING_IN_WIND = (TURNS, TURNS, SHUTTLES), (SHUTTLES, SHUTTLES, STAN
 _REROUTES, _REFUSALS = 3, 24  # tries with more room: for routes, and for the optimiser
 _MORE_ROOM = 0.05  # of a clearance, after each
 _USUAL = 0.9  # the quantile of a tube's width that routes leave room for
-_ERRORS = 4.0  # of an estimate: about the radius that feedback on it keeps a wheeled robot in
+_ERRORS = 5.5  # of an estimate: about the radius that feedback on it keeps a wheeled robot in
 _ROOM_STEP = 1.3  # the most by which room grows at once, since some passage may not have it
 _ROOM_KEPT = 0.8  # from one round to the next, since the next tube may be narrower
 # Shares of the work in mending: for the held routes; for each run of the optimiser, beside routes

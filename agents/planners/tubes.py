@@ -33,7 +33,8 @@ _BURST = 1 / 3  # of a range: past the step where a tube is so wide, it says not
 _USUAL = 0.75  # the quantile of its width that stands in for it there
 _SPACINGS, _DENSE = (12, 24, 48, 96, 192), 2  # from that one on, some may be left out
 _ROOMY = (0.4, 0.7)  # the quantiles of a path's room that are tried as enough for a checkpoint
-_AFTERMATH = 60  # steps, for which a checkpoint widens a tube
+_AFTERMATH = 60, 150  # steps for which a checkpoint widens a tube: in motion, and while it waits
+_STEADY = 0.9  # of the room where it waits: less than that ahead is a goal, or a passage
 
 
 def first_weights(layout: Layout, sides: Array | None = None) -> list[tuple[float, ...]]:
@@ -166,10 +167,14 @@ def _place_checkpoints(layout: Layout, plan: Plan, rooms: Array | None) -> None:
     style, skipped = plan.style, np.zeros(SKIPPABLE, bool)
     if style.roomy and rooms is not None:
         steps = np.arange(0, plan.end, style.spacing)
-        ahead = minimum_filter1d(rooms.min(axis=1), _AFTERMATH, origin=-(_AFTERMATH // 2))[steps]
+        least = rooms[: plan.end + 1].min(axis=1)
+        ahead, further = (
+            minimum_filter1d(least, span, origin=-(span // 2))[steps] for span in _AFTERMATH
+        )
         places = plan.witness.states[:, layout.placed]
         moved = np.abs(places[(steps + _SPACINGS[1]).clip(max=plan.end)] - places[steps])
-        is_kept = (ahead >= style.roomy) | (moved <= layout.changes[layout.placed]).all(axis=1)
+        waits = (moved <= layout.changes[layout.placed]).all(axis=1)
+        is_kept = np.where(waits, further >= _STEADY * least[steps], ahead >= style.roomy)
         skipped[np.flatnonzero(~is_kept) % SKIPPABLE] = True
     plan.claim["spacing"] = style.spacing
     plan.claim["skipped"] = np.packbits(skipped, bitorder="little")
