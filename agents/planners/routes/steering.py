@@ -153,6 +153,7 @@ def steer(
     distance = _offset(controller, state, here, direction)
     onward = 0.0  # how far it may count on running past that point
     leeway = min(stop.leeways[progress.waypoint], stop.leeways[max(progress.waypoint - 1, 0)])
+    leeway /= tuning.SWERVE if leeway < stop.clearance else 1.0
     if progress.waypoint < stop.count:
         ahead, length, along = stop.waypoints[progress.waypoint + 1], 0.0, 0.0
         for axis in range(controller.dimensions):

@@ -57,5 +57,6 @@ TURNING = 0.7  # of the rate of turn on the way: that of a robot which turns whi
 SETTLING = 1.5  # half turns, at each stop: the last faces the way on
 CAREFUL_TURN = 0.55  # of the top rate, for such a robot: the rest is for a sensor's errors
 SPARED_ROOM = 0.35  # of what routes leave for an estimate's tube: only the checker can tell
+SWERVE = 3.0  # leeways, that a robot strays by in all, since its circle widens as it comes round
 REVERSES = 0.6  # of its top speed: a robot that is so fast in reverse need not turn round
 MATCHED_ACTIONS = 64  # that are tried at each step of a sketch
