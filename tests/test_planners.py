@@ -99,7 +99,7 @@ def test_the_optimiser_uses_the_inputs_up_to_their_limit(distance, is_near):
 def test_gains_far_from_the_end_are_those_of_the_algebraic_riccati_equation():
     request = posed(line({"x": "v", "v": "x + u"}, "G[0,20] x < 1", bounds={"x": [-2, 2]}))
     examiner, weights = Examiner(request), (3.0, 0.5, 2.0)
-    plan = examiner.add_gains(examiner.draft(guess(request, 0), Style()), weights)
+    plan = examiner.add_gains(examiner.draft(guess(request, 0), Style()), (*weights, 0))
     step = scipy.linalg.expm(0.05 * np.array([[0, 1, 0], [1, 0, 1], [0, 0, 0]]))
     A, B, R = step[:2, :2], step[:2, 2:], np.diag(weights[2:])
     P = scipy.linalg.solve_discrete_are(A, B, np.diag(weights[:2]), R)

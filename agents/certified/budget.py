@@ -51,7 +51,7 @@ def estimate_costs(layout: Layout, is_thorough: bool) -> Array:
     costs["improvement_income"] = factor * _IMPROVEMENT_INCOME * window
     costs["search_budget"] = factor * min(_SEARCH * window, _MOST_SEARCHES * SEARCH_WORK)
     # A search proves all of the horizon, and not only a window.
-    whole = max(window, min(work.proof(mission.steps, layout.prefers_tube), SEARCH_WORK / 2))
-    costs["search_income"] = factor * _SEARCH_INCOME * (whole if mission.steps > WINDOW else window)
+    whole = min(work.proof_step(layout.prefers_tube) * mission.steps, SEARCH_WORK / 2)
+    costs["search_income"] = factor * _SEARCH_INCOME * max(window, whole * (mission.steps > WINDOW))
     costs["least_search"] = min(_LEAST_SEARCH * window, SEARCH_WORK / 2)
     return costs

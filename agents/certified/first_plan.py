@@ -42,7 +42,7 @@ from .progress import Progress
 PLANNING_TIME = 15.0  # seconds of work, as estimated, unless the user gives another
 _QUICK, _QUICK_TRIALS = 0.15, 150  # seconds, or so many itineraries, before a longer search
 _TUBE = 0.5  # of the planning time, more, to give a plan its tube
-_OVERRUN, _LEAST_SECONDS = 1.7, 1.0  # of the planning time, by the processor's clock; at least
+_OVERRUN, _LEAST_SECONDS = 1.55, 1.0  # of the planning time, by the processor's clock; at least
 _USUAL_SHARE = 0.8  # of that, for the plan from the usual start, which others begin with
 _SPARE = 0.5  # of the time that an uncertified plan has to spare, which a policy may use up
 _LAST_TRY = 0.05  # of the planning time, for the best attempt when there is no plan
@@ -124,10 +124,8 @@ class FirstPlans:
             if self.mission.model.is_uncertain and purpose not in self._usual:
                 # The plan from the middle of the start. Its tube's tuning serves the other starts.
                 own = deadline if key == _key(self._middle) else deadline.sooner(_USUAL_SHARE)
-                self._usual[purpose] = (
-                    _key(self._middle),
-                    self._plan(self._middle, purpose, None, own),
-                )
+                first = self._plan(self._middle, purpose, None, own)
+                self._usual[purpose] = _key(self._middle), first
             usual = self._usual.get(purpose)
             for known in (usual, self._latest.get(purpose)):
                 if known is not None and known[0] == key:
@@ -186,9 +184,8 @@ class FirstPlans:
             return outcomes[-1].plan
 
         def failure(style: Style, proof: str | None) -> FirstPlan:
-            own = replace(
-                request, style=style, budget=1e6 * min(quick, max(_LAST_TRY * time, _QUICK))
-            )
+            seconds = min(quick, max(_LAST_TRY * time, _QUICK))
+            own = replace(request, style=style, budget=1e6 * seconds)
             plan = best_attempt(own)
             return FirstPlan(plan, explain_failure(own, plan, proof, time))
 

@@ -17,7 +17,7 @@ from ..planners.prospects import is_hopeless
 from ..planners.request import Candidate, Request, Routes, Style
 from ..planners.routes.geometry import can_steer
 from ..planners.search import best_attempt, find_witness, mend_witness
-from .budget import LONGEST_STEP, SEARCH_WORK, STEP_WORK
+from .budget import LONGEST_STEP, SEARCH_WORK, STEP_WORK, WINDOW
 from .first_plan import FirstPlans, Purpose, first_plans
 
 # Others may hold a robot up. So it aims to meet each goal within the first of these shares of its
@@ -89,10 +89,11 @@ class Replanner:
             # A candidate is proved once to end the search, and again when it is adopted.
             allowed = share * min(budget, STEP_WORK - status["spent"] - proof)
             least = _FEWEST_TRIALS * layout.work.trial(steps) + proof
-            if allowed < least:  # a long horizon may stretch the step, or it could never search
-                if least > min(status["search_budget"] / 2, LONGEST_STEP - status["spent"] - proof):
-                    return
-                allowed = least
+            if steps > WINDOW:  # a long horizon may stretch the step, or it could never search
+                most = min(status["search_budget"] / 2, LONGEST_STEP - status["spent"] - proof)
+                allowed = max(allowed, min(least, most))
+            if allowed < least:
+                return
             request, work = replace(self._warm(self._style), action=action, budget=allowed), allowed
             # A hopeless one is charged too, or the work would only go to the next proposal.
             if not is_hopeless(request):

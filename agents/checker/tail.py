@@ -15,7 +15,6 @@ from stlt_gym.systems.enclosure import (
     LARGEST,
     Sweep,
     add_push,
-    bound_push,
     enclose_path,
     find_rates,
     new_sweeps,
@@ -222,8 +221,8 @@ def _bound_held(
             low, high = state[axis] - radii[i], state[axis] + radii[i]
             piece.start.low[axis], piece.end.low[axis] = low, low - mean
             piece.start.high[axis], piece.end.high[axis] = high, high - mean
-    if robot.has_push_bound:
-        bound_push(world, robot, piece, piece.start)
+    for axis in robot.state_axes[:n]:  # that of this step says nothing of later ones
+        piece.push_bound[axis] = math.inf
     enclose_path(world, robot, piece, terms.rates, 3)
     add_push(world, robot, piece, piece.rates, 0.0, piece.path)
     for axis in robot.state_axes[:n]:

@@ -27,7 +27,7 @@ CHECKPOINT_ROOM = 1.25  # more would let paths rejoin sooner, but widen the tube
 ACTION_ROUNDING = 2e-7  # an action is applied as a float32
 _NEGLIGIBLE = 0.02  # of the box; it costs that much width, and saves most of the work
 _MOST_GENERATORS = 512
-_GENERATORS_PER_STATE = 32  # more make the tube hardly narrower; noise on the actions needs twice
+_GENERATORS_PER_STATE = 32  # and for each other that a step adds. More hardly narrow the tube.
 
 _FRESH = 2 + limits.ROBOT_INPUTS + limits.ROBOT_STATES  # the most that a step adds, beside its box
 
@@ -98,12 +98,8 @@ def advance_tube(
     Fills in the radii. Returns whether the step is defined on it, and the feedback fits the inputs.
     """
     robot, jacobian, radii = world.robots[index], tube.jacobians[index], witness.radii
-    states, gains, count, sources = (
-        robot.states,
-        witness.gains[step],
-        tube.counts[index],
-        tube.sources[index],
-    )
+    states, gains = robot.states, witness.gains[step]
+    count, sources = tube.counts[index], tube.sources[index]
     old, new = tube.generators[step & 1], tube.generators[1 - (step & 1)]
     sizes, box, closed_loop, sweep = new_vector(), new_vector(), new_vector(), new_sweeps()[0]
     fresh = _new_generators().reshape(limits.ROBOT_STATES, _FRESH)
@@ -169,10 +165,8 @@ def _linearise(
     point, inputs, radii, fits = new_vector(), new_vector(), witness.radii[step], True
     for own in range(robot.inputs):
         channel = robot.input_axes[own]
-        action, (low, high) = (
-            witness.actions[step, channel],
-            applied_range(world, witness, step, channel),
-        )
+        action = witness.actions[step, channel]
+        low, high = applied_range(world, witness, step, channel)
         fits &= abs(action) + radii[world.states + channel] <= 1
         inputs[channel] = to_input(world, channel, action)
         sizes[robot.states + own] = max(high - action, action - low) * half_range(world, channel)
@@ -198,10 +192,8 @@ def _linearise(
     for column in range(robot.states + robot.inputs):
         if column != x and column != y:
             ahead, aside = jacobian[x, column], jacobian[y, column]
-            jacobian[x, column], jacobian[y, column] = (
-                cosine * ahead - sine * aside,
-                sine * ahead + cosine * aside,
-            )
+            jacobian[x, column] = cosine * ahead - sine * aside
+            jacobian[y, column] = sine * ahead + cosine * aside
     for own in range(robot.states):
         fresh[own, 0] = fresh[own, 1] = 0.0
     fresh[x, 0], fresh[y, 0] = cosine * box[x], sine * box[x]

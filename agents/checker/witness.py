@@ -10,7 +10,7 @@ from stlt_gym.records import Record, Rows
 from stlt_gym.systems.enclosure import Intervals
 from stlt_gym.systems.world import SETS
 
-SKIPPABLE = 1024
+SKIPPABLE = 1024  # checkpoints. Later ones share the bits of earlier ones.
 
 
 class Clause(Record):
@@ -85,9 +85,7 @@ class Claim(Record):
     is_approximate: bool  # with no tube, it speaks of the integrator's path and not the ODE's
     is_coasting: bool  # feedback reads only states with no error, so those need no tube
     spacing: int  # steps between the tube's checkpoints
-    skipped: Annotated[
-        Array, np.uint8, SKIPPABLE // 8
-    ]  # a bit for each that is left out, cyclically
+    skipped: Annotated[Array, np.uint8, SKIPPABLE // 8]  # a bit for each that is left out
     reserve: Annotated[Array, limits.STATES]  # without a tube, radii to keep clear all the same
     waives_reserve: bool
     # Of the latest attempts at a proof:

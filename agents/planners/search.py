@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .checkpoints import add_checkpoints
 from .deadline import Deadline
 from .kinodynamic.planner import estimate_work, grow_tree
 from .optimiser.planner import carry_on, economise, follow_sketch, guess, optimise
@@ -20,7 +21,7 @@ from .prospects import is_hopeless
 from .request import SHUTTLES, STANDS, TURNS, Candidate, Planner, Request
 from .routes.geometry import can_sketch, can_steer
 from .routes.planner import follow_routes, recede, sketch, slow_down
-from .tubes import add_checkpoints, find_tube, first_weights, room_needed
+from .tubes import find_tube, first_weights, room_needed
 
 # In planning from nothing, each of a planner's turns has more work than the last.
 _FIRST_TRIALS, _COARSE_TRIALS = 500, 50  # of itineraries; fewer where steps are too long for them

@@ -104,9 +104,8 @@ class BoxKeys(pydantic.BaseModel):
 
     @property
     def sides(self) -> dict[str, Any]:
-        return (self.model_extra or {}) | (
-            {"grow": self.grow} if isinstance(self.grow, tuple) else {}
-        )
+        own = {"grow": self.grow} if isinstance(self.grow, tuple) else {}
+        return (self.model_extra or {}) | own
 
 
 def _cells(value: Any) -> Any:

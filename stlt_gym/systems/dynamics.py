@@ -48,12 +48,11 @@ class System:
 
         It is so if their rates are s*cos(heading) and s*sin(heading), and nothing else reads them.
         """
-        speeds = {state: _split_turn(rate) for state, rate in self.equations.items()}
-        for x, y in itertools.permutations(filter(speeds.get, speeds), 2):
-            (across, angle, speed), up = speeds[x] or ("", "", ()), speeds[y]
-            if across == "cos" and up == ("sin", angle, speed) and angle in self.states:
+        turns = {state: own for state, rate in self.equations.items() if (own := _split_turn(rate))}
+        for (x, (wave, angle, speed)), (y, up) in itertools.permutations(turns.items(), 2):
+            if wave == "cos" and up == ("sin", angle, speed) and angle in self.states:
                 others = [rate for state, rate in self.equations.items() if state not in (x, y)]
-                read = {signal.name for part in (*speed, *others) for signal in signals_in(part)}
+                read = {signal.name for part in (speed, *others) for signal in signals_in(part)}
                 if not self.is_discrete and read.isdisjoint([x, y, angle]):
                     return self.states.index(x), self.states.index(y), self.states.index(angle)
         return None
@@ -68,13 +67,13 @@ class System:
         return [state for state, right in self.equations.items() if not is_affine(right, inputs)]
 
 
-def _split_turn(rate: Expression) -> tuple[str, str, tuple[Expression, ...]] | None:
+def _split_turn(rate: Expression) -> tuple[str, str, Expression] | None:
     """Of a product with the cosine or the sine of a name: which, the name, and the other factor."""
     if isinstance(rate, Call) and rate.operation == "*":
         for factor, speed in (rate.arguments, rate.arguments[::-1]):
             match factor:
                 case Call("cos" | "sin" as wave, (Signal(angle),)):
-                    return wave, angle, (speed,)
+                    return wave, angle, speed
     return None
 
 

@@ -31,7 +31,6 @@ class Stop(Record):
     release: int
     delay: int  # a later release, which the mission allows but does not need
     pace: float  # the share of the top speed on the way
-
     gear: int  # 1 forward, -1 in reverse, 0 whichever is nearer
     keep: int  # a mask of the obstacles to go around
     clearance: float
@@ -121,17 +120,14 @@ def note_progress(
             along_out += beyond * (ahead[axis] - here[axis])
         # A corner is done with once the robot is near it, or across the line that halves it.
         is_past = along_in * math.sqrt(outgoing) + along_out * math.sqrt(incoming) > 0
-        if (
-            not is_past
-            and _offset(controller, state, here, direction) > stop.leeways[progress.waypoint]
-        ):
+        leeway = stop.leeways[progress.waypoint]
+        if not is_past and _offset(controller, state, here, direction) > leeway:
             break
         progress.waypoint += 1
     if progress.waited or _offset(controller, state, stop.point, direction) <= stop.tolerance:
         progress.waited, progress.waypoint = progress.waited + 1, stop.count
-        is_due = progress.waited > _dwell(controller, stop) and step >= max(
-            stop.release, stop.delay
-        )
+        is_due = progress.waited > _dwell(controller, stop)
+        is_due &= step >= max(stop.release, stop.delay)
         if is_due and progress.stop + 1 < progress.count:
             progress.stop, progress.waypoint, progress.waited = progress.stop + 1, 0, 0
 
