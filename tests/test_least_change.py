@@ -142,17 +142,18 @@ def test_an_action_passes_as_soon_as_nothing_is_in_its_way():
     assert not any(info["filter_intervened"] for info in infos[52:])
 
 
-def test_a_steady_push_that_has_been_eased_passes_whenever_it_is_proved():
-    mission = planar("G[0,20] !wall & F[0,20] b", "double_integrator")
-    env, push, eased = SafetyFilter(make(mission)), np.float32([1.0, 0.6]), 0
-    _, info = env.reset(seed=0)
+def test_a_steady_push_that_is_eased_passes_when_it_is_proved_unless_it_chatters():
+    env, eased = SafetyFilter(make(planar("G[0,20] !wall & F[0,20] b", "double_integrator"))), 0
     controller = env._guard.controller
-    while info["verdict"] == "pending":
-        eased += controller.filter.statuses["easing"]["rebounds"][0] >= 2
-        is_proved = controller.allows(0, push)
-        info = env.step(push)[-1]
-        assert not (is_proved and info["filter_intervened"])
-    assert eased > 20
+    for push in np.float32([[1, 0.6], [1, 0.1], [0.7, 0.9], [0.8, 0.3], [-0.5, 1], [0.3, 0.2]]):
+        info = env.reset(seed=0)[1]
+        while info["verdict"] == "pending":
+            rebounds = controller.filter.statuses["easing"]["rebounds"][0]
+            is_proved = rebounds < 5 and controller.allows(0, push)
+            eased += is_proved and rebounds >= 2
+            info = env.step(push)[-1]
+            assert not (is_proved and info["filter_intervened"])
+    assert eased
 
 
 def test_a_follower_that_keeps_its_distance_is_left_alone():

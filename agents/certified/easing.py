@@ -2,7 +2,8 @@
 
 A policy that keeps pressing against a deadline spends any slack at once, and the next step has to
 take it back. After two such rebounds under one steady proposal, a correction shrinks a little at a
-time, until the proposal changes. It may still grow at once, and a proposal that is proved passes.
+time, until the proposal changes. It may still grow at once. A proposal that is proved passes,
+unless letting it through has kept the rebounds coming.
 """
 
 import math
@@ -17,6 +18,7 @@ _RELEASE = 0.1  # the length by which a correction may shrink in a step
 _STEADY = 1e-3  # a proposal that moves by more answers to the state, and easing would fight it
 _JOLT, _SOON = 0.02, 3  # a rebound: it shrinks by more, and within so many steps grows by more
 _REBOUNDS = 2  # one may be a better witness, and then a new obstacle
+CHATTER = 5  # rebounds. A good policy that merely saturates seldom has so many.
 
 
 class Easing(Record):
@@ -38,11 +40,13 @@ def note_proposal(world: World, own: Easing, proposal: Array) -> None:
             own.length = math.nan  # so its correction is compared with none
         own.asked[channel] = asked
     own.kept = own.length - _RELEASE if own.rebounds >= _REBOUNDS else 0.0
+    if own.rebounds >= CHATTER:
+        ease(world, own, proposal)
 
 
 @inline_kernel
 def ease(world: World, own: Easing, proposal: Array) -> bool:
-    """Add what is kept of the last correction to a refused proposal, once. Returns whether any."""
+    """Add what is kept of the last correction to a proposal, once. Returns whether any."""
     kept, own.kept = own.kept, 0.0
     for channel in range(world.inputs):
         # Rounding would keep all of a discrete input's for good.
