@@ -12,7 +12,7 @@ import pytest
 import yaml
 from floors import Errand, Floor, floor_plan
 from helpers import box, disc, make, planar, run, team
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from PIL import Image
@@ -65,7 +65,7 @@ def grids(draw):
     return rows, rng
 
 
-@settings(max_examples=40)
+@settings(max_examples=40, phases=[Phase.generate])  # a seed does not shrink
 @given(grids(), st.sampled_from([0, 0, 0.6, -2.5]), st.sampled_from([0.05, 1.0]), st.floats(0, 1))
 def test_the_depth_is_that_of_brute_force(grid, turn, cell, grow):
     (rows, rng), origin = grid, np.array([3.0, -7.0])
@@ -77,7 +77,7 @@ def test_the_depth_is_that_of_brute_force(grid, turn, cell, grow):
     assert found == pytest.approx(cell * brute_force(rows, points) + grow, abs=1e-9)
 
 
-@settings(max_examples=40)
+@settings(max_examples=40, phases=[Phase.generate])  # a seed does not shrink
 @given(grids(), arrays(float, 2, elements=st.sampled_from([0, 0.3, 1, 2.5, 20])))
 def test_the_range_on_a_box_is_that_of_brute_force(grid, sides):
     rows, rng = grid

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from floors import Errand, Floor, floor_plan
 from helpers import box, disc, make, planar, run
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from plants import DT, SLED, advance, drive, sled, wheels, where
 from test_checker import offer
@@ -133,7 +133,7 @@ def is_certified(door, error, start=(2, 1, 0)):
     return shield.certified
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(
     st.floats(0.55, 1), st.floats(0.03, 0.06), st.floats(1, 3), st.floats(0.2, 1), st.floats(-3, 3)
 )
