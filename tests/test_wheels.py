@@ -108,6 +108,7 @@ def test_a_wheeled_tube_holds_the_worst_paths_and_little_more(heading, slip, err
             seen = states + errors * signs[1] * (1 if step < turn else -1)
             offsets = (seen - rows.states[step][:, None]) * (step > 0)
             inputs = rows.actions[step][:, None] + rows.gains[step] @ offsets
+            assert (np.abs(inputs.T - rows.actions[step]) <= rows.radii[step, 3:]).all()
             states = advance(wheels, states, inputs, DT) + DT * slip * abs(inputs[0]) * signs[2]
             apart = np.abs(states - rows.states[step + 1][:, None]).max(axis=1)
             radii = rows.radii[step + 1, :3] - 2 * errors[:, 0]
