@@ -166,7 +166,8 @@ class Errand:
             if verdict != "pending":
                 break
         path = np.array(path)[..., :2]
-        nearest = np.linalg.norm(path[:, -1, None] - self.goals, axis=2).min(axis=0)
+        samples = np.vstack([self.start[:2], path[:, -1]])
+        nearest = np.linalg.norm(samples[:, None] - self.goals, axis=2).min(axis=0)
         is_won = (nearest <= GOAL).all() and self.floor.clearances(np.vstack(path)).min() > BODY
         return is_certified, bool(is_won), float(np.mean(changed)), planning, times
 
